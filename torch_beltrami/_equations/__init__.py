@@ -1,0 +1,1 @@
+"""Equations turn an image into an operator, frozen for one time step."""

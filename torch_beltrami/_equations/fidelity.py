@@ -1,0 +1,95 @@
+"""Fidelity terms. Each tells a step where to pull the image, and how hard."""
+
+import torch
+from torch import Tensor, nn
+
+from .. import _checks
+from .convolution import Convolution
+
+
+class Fidelity(nn.Module):
+    """A term that ties the result to the observed image.
+
+    `forward(u, observed)` returns `(target, weight)`, for which the term's force on `u` is
+    2λ · weight · (target − u). The weight, shared by the channels, should bound the force's
+    slope: steps treat that much of it implicitly. In this form every term runs on the same
+    kernels.
+    """
+
+    def forward(self, u: Tensor, observed: Tensor) -> tuple[Tensor, Tensor | None]:
+        raise NotImplementedError
+
+
+class L2(Fidelity):
+    """λ‖u − F‖², for Gaussian noise."""
+
+    def forward(self, u: Tensor, observed: Tensor) -> tuple[Tensor, None]:
+        return observed, None
+
+
+class Charbonnier(Fidelity):
+    """λ Σ √((u − F)² + ε), for impulse noise. `eps` is in squared units of the data."""
+
+    def __init__(self, eps: float = 1e-3) -> None:
+        super().__init__()
+        self.eps = _checks.number("eps", eps)
+
+    def forward(self, u: Tensor, observed: Tensor) -> tuple[Tensor, Tensor]:
+        error = observed - u
+        slope = torch.rsqrt(error**2 + self.eps)
+        # The largest slope stands in for all, so that the channels share one factorisation.
+        bound = slope.amax(1, keepdim=True)
+        return u + slope / bound * error, bound / 2
+
+    def extra_repr(self) -> str:
+        return f"eps={self.eps}"
+
+
+class Blur(Fidelity):
+    """λ‖Ku − F‖², where K convolves with `kernel` after padding by reflection.
+
+    The kernel has one axis per spatial axis, is centred on index `size // 2`, and is used as
+    given, without normalising. Gradients reach it; an `nn.Parameter` is learned with the layer.
+
+    `splitting="bound"` treats a bound on KᵀK implicitly and is stable at any Δt. `"center"`
+    takes the centre tap of KᵀK, as Rosman et al. do, and diverges for wide kernels at large Δt.
+    """
+
+    kernel: Tensor
+
+    def __init__(self, kernel: object, *, splitting: str = "bound") -> None:
+        super().__init__()
+        self.splitting = _checks.choice("splitting", splitting, ("bound", "center"))
+        kernel = _checks.blur_kernel(kernel)
+        if isinstance(kernel, nn.Parameter):
+            self.kernel = kernel
+        else:
+            self.register_buffer("kernel", kernel if kernel.requires_grad else kernel.clone())
+
+    def blur(self, u: Tensor) -> Tensor:
+        """Ku, along the last axes of `u`."""
+        x = self._working(u)
+        return Convolution(self.kernel, x).apply(x).to(u.dtype)
+
+    def adjoint(self, u: Tensor) -> Tensor:
+        """Kᵀu, exact at the borders too."""
+        x = self._working(u)
+        return Convolution(self.kernel, x).adjoint(x).to(u.dtype)
+
+    @staticmethod
+    def _working(u: Tensor) -> Tensor:
+        return _checks.floating("u", u).to(_checks.working_dtype(u.dtype))
+
+    def forward(self, u: Tensor, observed: Tensor) -> tuple[Tensor, Tensor]:
+        if self.kernel.ndim != u.ndim - 2:
+            raise ValueError(
+                f"kernel must have {u.ndim - 2} axes, like the image, "
+                f"got shape {tuple(self.kernel.shape)}"
+            )
+        k = Convolution(self.kernel, u)
+        weight = k.bound() if self.splitting == "bound" else k.kernel.square().sum()
+        weight = weight[(None,) * (u.ndim - weight.ndim)]
+        return u + k.adjoint(observed - k.apply(u)) / weight, weight
+
+    def extra_repr(self) -> str:
+        return f"kernel={tuple(self.kernel.shape)}, splitting={self.splitting!r}"

@@ -1,0 +1,65 @@
+"""The spatial scheme and the constraint of Kim and Kwon: u_t = −Su + R(u₀ − u)."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+from .._grid import Grid, face_mean, mirror, pad, pairs
+from .._kernels.settings import MONTE_MODELS as MODELS
+from .._kernels.settings import PM, TV, MonteSettings
+from .operator import Operator
+
+__all__ = ["MODELS", "monte_operator"]
+
+
+@dataclass
+class WeightedOperator(Operator):
+    """Each sample weighs its two neighbours along each axis. Beyond the border it is its own."""
+
+    weights: Mapping[int, tuple[Tensor, Tensor]] = field(default_factory=dict)
+
+    def along(self, axis: int, u: Tensor) -> Tensor:
+        before, after = pairs(mirror(u, axis, 1, 1).diff(dim=axis), axis)
+        return self.weights[axis][1] * after - self.weights[axis][0] * before
+
+    def couplings(self, axis: int, scale: Tensor) -> tuple[Tensor, Tensor]:
+        before, after = (scale * weight for weight in self.weights[axis])
+        return pad(pairs(before, axis)[1], axis, 1, 0), pad(pairs(after, axis)[0], axis, 0, 1)
+
+    def largest_step(self) -> Tensor:
+        """Eq. 20: with it, an explicit step is a weighted mean of the neighbours and u₀."""
+        total = [before + after for before, after in self.weights.values()]
+        return 1 / (sum(total[1:], total[0]) + self.rate)
+
+
+def _weights(u: Tensor, axis: int, settings: MonteSettings, grid: Grid) -> tuple[Tensor, Tensor]:
+    """Eqs. 8 to 12."""
+    padded = mirror(u, axis, 1, 1)
+    square = grid.difference(padded, axis) ** 2
+    for other in grid.axes:
+        if other != axis:
+            square = square + face_mean(grid.central(padded, other), axis) ** 2
+    if settings.model == PM:
+        faces = 1 / (1 + square / settings.contrast**2)
+    else:
+        faces = (square + settings.eps**2) ** (-settings.power / 2)
+    before, after = pairs(faces, axis)
+    scale = (1 if settings.model in (PM, TV) else 2 / (before + after)) / grid.spacing[axis] ** 2
+    return scale * before, scale * after
+
+
+def monte_operator(
+    u: Tensor,
+    noisy: Tensor,
+    eta: Tensor,
+    settings: MonteSettings,
+    spacing: Sequence[float],
+    backend: str,
+) -> WeightedOperator:
+    grid = Grid(spacing)
+    weights = {axis: _weights(u, axis, settings, grid) for axis in grid.axes}
+    op = WeightedOperator(grid, {}, backend, weights=weights)
+    op.rate = eta * (noisy - u).abs() * op.velocity(u).abs()  # Eq. 14.
+    op.target = noisy
+    return op

@@ -1,0 +1,108 @@
+"""Fixed points, and their gradients by implicit differentiation."""
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from .. import _checks
+from .iterate import Map, Options, Solution, iterate
+
+
+def fixed_point(
+    fn: Map,
+    x0: Tensor,
+    *,
+    method: str = "rre",
+    k: int = 6,
+    n: int = 0,
+    tol: float = 1e-4,
+    max_steps: int = 1000,
+) -> Solution:
+    """Solve x = fn(x) by iteration, sped up by vector extrapolation.
+
+    Axis 0 is the batch, and `fn` must treat its items independently. An item has converged
+    when ‖fn(x) − x‖ ≤ tol · ‖fn(x0) − x0‖, or when the residual is down to rounding. One that
+    does not converge gives its best iterate, with a warning.
+
+    Gradients reach whatever `fn` closes over. They take one more call of `fn`, and memory that
+    does not grow with the number of steps.
+
+    Args:
+        fn: Maps a tensor to a new one of the same shape.
+        x0: Where to start.
+        method: "rre" (reduced rank), "mpe" (minimal polynomial) or "plain".
+        k: Each cycle extrapolates from k + 1 differences.
+        n: Plain steps at the start of each cycle.
+        tol: The factor by which to cut the residual.
+        max_steps: The most calls of `fn`.
+    """
+    return solve(fn, x0, Options(method, k, n, tol, max_steps))
+
+
+def solve(fn: Map, x0: Tensor, options: Options, subject: str = "the iteration") -> Solution:
+    if not callable(fn):
+        raise TypeError(f"fn must be callable, got {fn!r}")
+    if _checks.floating("x0", x0).ndim == 0:
+        raise ValueError("x0 must have a batch axis, got a scalar; use x0[None]")
+    x0 = x0.detach()
+    # The first call shows whether anything that `fn` uses wants a gradient.
+    first = [_checks.floating("fn(x0)", fn(x0))]
+    if first[0].shape != x0.shape:
+        raise ValueError(f"fn must keep the shape {tuple(x0.shape)}, got {tuple(first[0].shape)}")
+    learning = first[0].requires_grad and torch.is_grad_enabled()
+    first[0] = first[0].detach()
+    with torch.no_grad():
+        solution = iterate(fn, x0, first, options)
+    _warn_if_unfinished(solution, options, subject)
+    if not learning:
+        return solution
+    point = solution.value.detach().requires_grad_()
+    return replace(solution, value=_Implicit.apply(fn(point), (point, options)))
+
+
+def _warn_if_unfinished(solution: Solution, options: Options, subject: str) -> None:
+    exhausted = solution.steps == options.max_steps
+    diverged = ~solution.residuals[-1].isfinite() & ~solution.converged
+    if diverged.any():
+        items, cause = diverged, "met NaN or infinity"
+    elif exhausted and not solution.converged.all():
+        items, cause = ~solution.converged, f"did not converge in max_steps={options.max_steps}"
+    else:
+        return
+    warnings.warn(
+        f"{subject} {cause} for items {items.nonzero()[:, 0].tolist()}; using the best iterate",
+        RuntimeWarning,
+        stacklevel=4,
+    )
+
+
+class _Implicit(torch.autograd.Function):
+    """Passes x* on, and hands fn(x*) the adjoint a = grad + Jᵀa in place of grad."""
+
+    @staticmethod
+    def forward(ctx: Any, image: Tensor, problem: tuple[Tensor, Options]) -> Tensor:
+        ctx.point, ctx.options = problem
+        ctx.save_for_backward(image)
+        return ctx.point.detach().clone()
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        if ctx.options.cycles is not None:
+            raise RuntimeError(
+                "a fixed number of cycles does not end in a steady state and has no gradient; "
+                "train the unrolled layer, or leave out `cycles`"
+            )
+        (image,) = ctx.saved_tensors
+
+        def adjoint(a: Tensor) -> Tensor:
+            (pulled,) = torch.autograd.grad(
+                image, ctx.point, a, retain_graph=True, materialize_grads=True
+            )
+            return grad + pulled
+
+        return solve(adjoint, grad, ctx.options, "the gradient's iteration").value, None

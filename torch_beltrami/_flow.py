@@ -1,0 +1,64 @@
+"""The Beltrami flow of one input: what the layer and the function have in common."""
+
+from collections.abc import Iterable
+
+from torch import Tensor
+
+from . import _checks
+from ._equations.beltrami import STENCILS
+from ._equations.fidelity import Fidelity
+from ._inputs import Batch, Value
+from ._kernels import BACKENDS
+from ._schemes import BELTRAMI_SCHEMES
+from ._step import Fields, Method, advance
+
+
+def make_method(
+    scheme: str, stencil: str, ndim: int, spacing: float | Iterable[float] | None, backend: str
+) -> Method:
+    method = Method(
+        _checks.choice("scheme", scheme, BELTRAMI_SCHEMES),
+        _checks.choice("stencil", stencil, STENCILS),
+        _checks.spacing(spacing, ndim),
+        _checks.choice("backend", backend, BACKENDS),
+    )
+    if ndim == 3 and scheme in ("lod", "aos"):
+        raise ValueError(
+            f"scheme must be 'douglas' or 'explicit' when ndim=3, got {scheme!r}: with mixed "
+            "terms on three axes its Crank-Nicolson weight of 1/2 is not stable"
+        )
+    return method
+
+
+def check_fidelity(fidelity: object) -> None:
+    if fidelity is not None and not isinstance(fidelity, Fidelity):
+        raise TypeError(
+            f"fidelity must be None or an instance such as tb.L2(), tb.Charbonnier() or "
+            f"tb.Blur(kernel), got {fidelity!r}"
+        )
+
+
+class Flow:
+    """Holds what stays fixed from step to step."""
+
+    def __init__(
+        self,
+        batch: Batch,
+        observed: Tensor | None,
+        guide: Tensor | None,
+        fidelity: Fidelity | None,
+        method: Method,
+    ) -> None:
+        self.batch, self.fidelity, self.method = batch, fidelity, method
+        self.observed = batch.u if observed is None else batch.image("observed", observed)
+        self.guide = None if guide is None else batch.image("guide", guide, any_channels=True)
+
+    def step(self, u: Tensor, beta: Value, lam: Value, dt: Value) -> Tensor:
+        strength, target = self.batch.parameter("lam", lam, zero=True), None
+        if isinstance(lam, Tensor) or lam != 0:
+            target = self.observed
+            if self.fidelity is not None:
+                target, weight = self.fidelity(u, self.observed)
+                strength = strength if weight is None else strength * weight
+        beta, dt = self.batch.parameter("beta", beta, zero=True), self.batch.parameter("dt", dt)
+        return advance(Fields(u, target, self.guide, beta, strength, dt), self.method)

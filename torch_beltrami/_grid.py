@@ -1,0 +1,71 @@
+"""Differences and averages on a regular grid with reflecting borders.
+
+Samples and faces alternate along an axis. Only the n − 1 inner faces are stored; whatever
+lives on faces is zero on the two outer ones. Axes count from the end: −1 is the width.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+
+def pad(x: Tensor, axis: int, before: int, after: int) -> Tensor:
+    """Add zeros at the ends of an axis."""
+    return torch.nn.functional.pad(x, (0, 0) * (-axis - 1) + (before, after))
+
+
+def pairs(x: Tensor, axis: int) -> tuple[Tensor, Tensor]:
+    """The samples before and after each inner face."""
+    faces = x.shape[axis] - 1
+    return x.narrow(axis, 0, faces), x.narrow(axis, 1, faces)
+
+
+def sides(faces: Tensor, axis: int) -> tuple[Tensor, Tensor]:
+    """The faces before and after each sample."""
+    return pairs(pad(faces, axis, 1, 1), axis)
+
+
+def face_mean(x: Tensor, axis: int) -> Tensor:
+    before, after = pairs(x, axis)
+    return (before + after) / 2
+
+
+def sample_mean(faces: Tensor, axis: int) -> Tensor:
+    before, after = sides(faces, axis)
+    return (before + after) / 2
+
+
+def mirror(x: Tensor, axis: int, before: int, after: int) -> Tensor:
+    """Extend an axis by any amount, reflecting about the outer faces."""
+    n = x.shape[axis]
+    index = torch.arange(-before, n + after, device=x.device) % (2 * n)
+    return x.index_select(axis, torch.minimum(index, 2 * n - 1 - index))
+
+
+@dataclass(frozen=True)
+class Grid:
+    spacing: Sequence[float]
+
+    @property
+    def axes(self) -> tuple[int, ...]:
+        """The spatial axes in the papers' order: width first."""
+        return tuple(range(-1, -len(self.spacing) - 1, -1))
+
+    def difference(self, u: Tensor, axis: int) -> Tensor:
+        """δu, on the faces."""
+        before, after = pairs(u, axis)
+        return self._per_length(after - before, axis)
+
+    def central(self, u: Tensor, axis: int) -> Tensor:
+        """cu, at the samples."""
+        return sample_mean(self.difference(u, axis), axis)
+
+    def divergence(self, flux: Tensor, axis: int) -> Tensor:
+        """−δᵀ of a flux on the faces."""
+        before, after = sides(flux, axis)
+        return self._per_length(after - before, axis)
+
+    def _per_length(self, x: Tensor, axis: int) -> Tensor:
+        return x if self.spacing[axis] == 1 else x / self.spacing[axis]

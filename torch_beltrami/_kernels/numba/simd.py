@@ -1,0 +1,326 @@
+"""Explicit SIMD for Numba: a vector type, and a view that reads and writes vectors.
+
+LLVM's auto-vectoriser gives up on stencils over many arrays and cannot transpose. With these
+types a kernel states its vectors, and LLVM maps them to whatever the processor has.
+
+    plane[y, x]          the LANES samples from column x on
+    plane[y, x, count]   the same, touching no memory beyond the first `count` of them
+    2.0 * vector         scalars take the vector's precision, so float32 stays float32
+"""
+
+import operator
+import platform
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.typing.templates import AbstractTemplate, infer_global, signature
+from numba.extending import intrinsic, lower_builtin, models, register_model
+
+LANES = 8
+
+Vector = Any
+"""Annotates a `VectorType` value, which exists only in compiled code."""
+Planes = Any
+"""Annotates a `PlanesType` value: a stack of 2-D planes, whose first can be indexed."""
+
+_I32, _I64 = ir.IntType(32), ir.IntType(64)
+
+
+class VectorType(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(f"Vector({dtype})")
+
+
+class PlanesType(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(f"Planes({dtype})")
+
+
+@register_model(VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: VectorType) -> None:
+        scalar = manager.lookup(kind.dtype).get_value_type()
+        super().__init__(manager, kind, ir.VectorType(scalar, LANES))
+
+
+@register_model(PlanesType)
+class _PlanesModel(models.StructModel):
+    def __init__(self, manager: Any, kind: PlanesType) -> None:
+        members = [("data", types.CPointer(kind.dtype)), ("pitch", types.int64)]
+        super().__init__(manager, kind, [*members, ("stride", types.int64)])
+
+
+def _lanes(indices: Any) -> Any:
+    return ir.Constant(ir.VectorType(_I32, LANES), list(indices))
+
+
+def _splat(builder: Any, scalar: Any) -> Any:
+    blank = ir.Constant(ir.VectorType(scalar.type, LANES), ir.Undefined)
+    first = builder.insert_element(blank, scalar, _I32(0))
+    return builder.shuffle_vector(first, blank, _lanes([0] * LANES))
+
+
+def _as_vector(context: Any, builder: Any, value: Any, kind: Any, dtype: Any) -> Any:
+    if isinstance(kind, VectorType):
+        return value
+    return _splat(builder, context.cast(builder, value, kind, dtype))
+
+
+def _call(builder: Any, name: str, result: Any, *args: Any) -> Any:
+    prototype = ir.FunctionType(result, [arg.type for arg in args])
+    return builder.call(cgutils.get_or_insert_function(builder.module, prototype, name), args)
+
+
+def _suffix(vector: Any) -> str:
+    return f"v{LANES}f{32 if vector.element == ir.FloatType() else 64}"
+
+
+def _typing(function: Any) -> Callable[[Any], None]:
+    """Register a rule from the argument types of `function` to its result type, or None."""
+
+    def register(rule: Any) -> None:
+        class Template(AbstractTemplate):
+            key = function
+
+            def generic(self, args: Any, kws: Any) -> Any:
+                result = rule(*args)
+                return None if result is None else signature(result, *args)
+
+        infer_global(function)(Template)
+
+    return register
+
+
+def _define_arithmetic(function: Any, emit: Callable[[Any, Any, Any], Any]) -> None:
+    @_typing(function)
+    def _(*args: Any) -> Any:
+        return next((arg for arg in args if isinstance(arg, VectorType)), None)
+
+    @lower_builtin(function, VectorType, VectorType)
+    @lower_builtin(function, VectorType, types.Number)
+    @lower_builtin(function, types.Number, VectorType)
+    def _(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        dtype = sig.return_type.dtype
+        a, b = (_as_vector(context, builder, args[i], sig.args[i], dtype) for i in (0, 1))
+        return emit(builder, a, b)
+
+
+def maximum(a: Vector, b: Vector) -> Vector:
+    """The larger of each pair; NaN in `a` stays."""
+    raise NotImplementedError("only compiled code has vectors")
+
+
+for _name, _instruction in dict(add="fadd", sub="fsub", mul="fmul", truediv="fdiv").items():
+    for _function in (getattr(operator, _name), getattr(operator, "i" + _name)):
+        _define_arithmetic(
+            _function, lambda b, x, y, op=_instruction: getattr(b, op)(x, y, flags=["contract"])
+        )
+_define_arithmetic(maximum, lambda b, x, y: b.select(b.fcmp_ordered("<", x, y), y, x))
+
+
+def _unary(name: str) -> Any:
+    @intrinsic
+    def function(typing: Any, vector: Any) -> Any:
+        def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+            kind = args[0].type
+            return _call(builder, f"llvm.{name}.{_suffix(kind)}", kind, args[0])
+
+        return vector(vector), emit
+
+    return function
+
+
+sqrt, absolute, exp, log = map(_unary, ("sqrt", "fabs", "exp", "log"))
+
+
+@intrinsic
+def splat(typing: Any, like: Any, value: Any) -> Any:
+    """A vector that holds `value` in every lane, in the precision of `like`."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        return _as_vector(context, builder, args[1], sig.args[1], like.dtype)
+
+    return VectorType(like.dtype)(like, value), emit
+
+
+def _first_lanes(builder: Any, count: Any) -> Any:
+    return builder.icmp_signed("<", _lanes(range(LANES)), _splat(builder, builder.trunc(count, _I32)))
+
+
+@intrinsic
+def total(typing: Any, vector: Any, count: Any) -> Any:
+    """The sum of the first `count` lanes."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        value = builder.select(_first_lanes(builder, args[1]), args[0], args[0].type(None))
+        for half in (4, 2, 1):
+            partner = builder.shuffle_vector(value, value, _lanes(i ^ half for i in range(LANES)))
+            value = builder.fadd(value, partner)
+        return builder.extract_element(value, _I32(0))
+
+    return vector.dtype(vector, types.int64), emit
+
+
+@intrinsic
+def view(typing: Any, array: Any, offset: Any, pitch: Any, stride: Any) -> Any:
+    """Planes in a contiguous array, with the distances between rows and between planes."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        data = context.make_array(array)(context, builder, args[0]).data
+        return cgutils.make_anonymous_struct(builder, [builder.gep(data, [args[1]]), *args[2:]])
+
+    return PlanesType(array.dtype)(array, types.int64, types.int64, types.int64), emit
+
+
+def _address(builder: Any, planes: Any, y: Any, x: Any) -> Any:
+    data, pitch = (builder.extract_value(planes, i) for i in (0, 1))
+    return builder.gep(builder.gep(data, [builder.mul(y, pitch)]), [x])
+
+
+@intrinsic
+def plane(typing: Any, planes: Any, index: Any) -> Any:
+    """The stack from plane `index` on."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        data, stride = (builder.extract_value(args[0], i) for i in (0, 2))
+        return builder.insert_value(args[0], builder.gep(data, [builder.mul(args[1], stride)]), 0)
+
+    return planes(planes, types.int64), emit
+
+
+@intrinsic
+def shift(typing: Any, planes: Any, y: Any, x: Any) -> Any:
+    """The stack with its origin moved to (y, x)."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        return builder.insert_value(args[0], _address(builder, *args), 0)
+
+    return planes(planes, types.int64, types.int64), emit
+
+
+@intrinsic
+def peek(typing: Any, planes: Any, y: Any, x: Any) -> Any:
+    """Read one sample."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        return builder.load(_address(builder, *args))
+
+    return planes.dtype(planes, types.int64, types.int64), emit
+
+
+@intrinsic
+def poke(typing: Any, planes: Any, y: Any, x: Any, value: Any) -> Any:
+    """Write one sample."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        builder.store(args[3], _address(builder, *args[:3]))
+
+    return types.none(planes, types.int64, types.int64, planes.dtype), emit
+
+
+def _vector_address(context: Any, builder: Any, kind: Any, *position: Any) -> tuple[Any, Any]:
+    vector = context.get_value_type(VectorType(kind.dtype))
+    return builder.bitcast(_address(builder, *position), vector.as_pointer()), vector
+
+
+@_typing(operator.getitem)
+def _(planes: Any, index: Any) -> Any:
+    return VectorType(planes.dtype) if isinstance(planes, PlanesType) else None
+
+
+@_typing(operator.setitem)
+def _(planes: Any, index: Any, value: Any) -> Any:
+    return types.none if isinstance(planes, PlanesType) else None
+
+
+@lower_builtin(operator.getitem, PlanesType, types.BaseTuple)
+def _load(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+    y, x, *count = cgutils.unpack_tuple(builder, args[1])
+    address, vector = _vector_address(context, builder, sig.args[0], args[0], y, x)
+    if not count:
+        return builder.load(address, align=4, typ=vector)
+    result = cgutils.alloca_once(builder, vector)
+    full = builder.icmp_signed(">=", count[0], _I64(LANES))
+    with builder.if_else(full, likely=True) as (whole, part):
+        with whole:
+            builder.store(builder.load(address, align=4, typ=vector), result)
+        with part:
+            name, mask = f"llvm.masked.load.{_suffix(vector)}.p0", _first_lanes(builder, count[0])
+            builder.store(_call(builder, name, vector, address, _I32(4), mask, vector(None)), result)
+    return builder.load(result)
+
+
+@lower_builtin(operator.setitem, PlanesType, types.BaseTuple, types.Any)
+def _store(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+    y, x, *count = cgutils.unpack_tuple(builder, args[1])
+    address, vector = _vector_address(context, builder, sig.args[0], args[0], y, x)
+    value = _as_vector(context, builder, args[2], sig.args[2], sig.args[0].dtype)
+    full = builder.icmp_signed(">=", count[0], _I64(LANES)) if count else cgutils.true_bit
+    with builder.if_else(full, likely=True) as (whole, part):
+        with whole:
+            builder.store(value, address, align=4)
+        with part:
+            if count:
+                name, mask = f"llvm.masked.store.{_suffix(vector)}.p0", _first_lanes(builder, *count)
+                _call(builder, name, ir.VoidType(), value, address, _I32(4), mask)
+    return context.get_dummy_value()
+
+
+# Each round of an 8×8 transposition pairs rows this far apart and deals their lanes out so.
+_ROUNDS = (
+    (1, (0, 8, 1, 9, 4, 12, 5, 13), (2, 10, 3, 11, 6, 14, 7, 15)),
+    (2, (0, 1, 8, 9, 4, 5, 12, 13), (2, 3, 10, 11, 6, 7, 14, 15)),
+    (4, (0, 1, 2, 3, 8, 9, 10, 11), (4, 5, 6, 7, 12, 13, 14, 15)),
+)
+
+
+@intrinsic
+def transpose_tile(typing: Any, source: Any, target: Any) -> Any:
+    """Transpose the LANES × LANES tile at the origin of `source` into that of `target`."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        def row(planes: Any, y: int) -> tuple[Any, Any]:
+            return _vector_address(context, builder, source, planes, _I64(y), _I64(0))
+
+        places = (row(args[0], y) for y in range(LANES))
+        rows = [builder.load(address, align=4, typ=vector) for address, vector in places]
+        for gap, low, high in _ROUNDS:
+            for i in (i for i in range(LANES) if not i & gap):
+                pair = rows[i], rows[i + gap]
+                rows[i], rows[i + gap] = (
+                    builder.shuffle_vector(*pair, _lanes(order)) for order in (low, high)
+                )
+        for value, y in zip(rows, (0, 2, 1, 3, 4, 6, 5, 7), strict=True):
+            builder.store(value, row(args[1], y)[0], align=4)
+
+    return types.none(source, target), emit
+
+
+FLUSH_DENORMALS = 0x8040
+
+
+@intrinsic
+def swap_float_mode(typing: Any, mode: Any) -> Any:
+    """Set this thread's denormal handling and return the old one.
+
+    A solve spreads exponential tails into flat regions, where they decay into denormals, and
+    x86 processors slow down badly on those. Elsewhere this does nothing.
+    """
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        if platform.machine().lower() not in ("x86_64", "amd64"):
+            return args[0]
+        slot = cgutils.alloca_once(builder, _I32)
+        address = builder.bitcast(slot, cgutils.voidptr_t)
+        _call(builder, "llvm.x86.sse.stmxcsr", ir.VoidType(), address)
+        old = builder.load(slot)
+        builder.store(builder.or_(builder.and_(old, _I32(~FLUSH_DENORMALS)), args[0]), slot)
+        _call(builder, "llvm.x86.sse.ldmxcsr", ir.VoidType(), address)
+        return builder.and_(old, _I32(FLUSH_DENORMALS))
+
+    return types.int32(types.int32), emit

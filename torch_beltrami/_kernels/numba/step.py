@@ -1,0 +1,93 @@
+"""The fused 2-D step: its memory, and how its passes are shared out among threads."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+from torch import Tensor
+
+from ..layout import as_map
+from ..settings import AOS, EXPLICIT, Settings
+from . import backward, forward, threads
+from .arrays import as_array, empty_like
+from .forward import Passes
+from .surface import Inputs, surface_planes
+from .thomas import GROUP, row_scratch
+from .tridiagonal import strip_width
+from .window import window_layout
+
+_WINDOW_SAMPLES = 1 << 13  # Per plane, so that a window stays in the second-level cache.
+
+
+def _inputs(tensors: Sequence[Tensor]) -> Inputs:
+    maps = [as_map(parameter, tensors[0]) for parameter in tensors[3:]]
+    return Inputs(*map(as_array, (*tensors[:3], *maps)))
+
+
+def _band_rows(width: int) -> int:
+    return max(1, _WINDOW_SAMPLES // (width * GROUP)) * GROUP
+
+
+def _band_stage(
+    kernel: partial[None], inputs: Inputs, rows: int, halo: int, spare: int
+) -> threads.Stage:
+    _, channels, height, width = inputs.u.shape
+    rows = height if height <= rows + 2 * halo else rows
+    _, stride = window_layout(rows, halo, width)
+    size = row_scratch(channels, width) + (surface_planes(inputs) + spare) * stride
+
+    def work(first: int, last: int) -> None:
+        kernel(rows, threads.scratch(size, inputs.u.dtype), first, last)
+
+    return threads.Stage(work, -(-height // rows))
+
+
+def _solve_stages(
+    inputs: Inputs, settings: Settings, passes: Passes, grad: np.ndarray, base: np.ndarray
+) -> list[threads.Stage]:
+    batch, channels, _, width = inputs.u.shape
+    rows = partial(forward.row_pass, inputs, settings, passes, grad)
+    spare = forward.spare_planes(channels)
+    stages = [_band_stage(rows, inputs, _band_rows(width), forward.HALO, spare)]
+    strip = strip_width(width, -(-threads.thread_count(inputs.u.size) // batch))
+
+    def columns(first: int, last: int) -> None:
+        forward.column_pass(passes, base, strip, threads.scratch(strip, base.dtype), first, last)
+
+    if settings.scheme != EXPLICIT:
+        stages.append(threads.Stage(columns, -(-width // strip)))
+    return stages
+
+
+def _temporary(u: np.ndarray, channels: int, slot: str) -> np.ndarray:
+    shape = (len(u), channels, *u.shape[2:])
+    return threads.scratch(u.size // u.shape[1] * channels, u.dtype, slot).reshape(shape)
+
+
+def step(tensors: Sequence[Tensor], settings: Settings) -> Tensor:
+    """One step from (u, target, guide, beta, lam, dt)."""
+    inputs, out = _inputs(tensors), empty_like(tensors[0])
+    u, down = inputs.u, as_array(out)
+    across = _temporary(u, u.shape[1], "across") if settings.scheme == AOS else down
+    passes = Passes(across, down, _temporary(u, 2, "bands"))
+    stages = _solve_stages(inputs, settings, passes, u[:0], across if settings.scheme == AOS else u)
+    threads.run(stages, len(u), threads.thread_count(u.size))
+    return out
+
+
+def step_backward(grad: Tensor, tensors: Sequence[Tensor], settings: Settings) -> list[Tensor]:
+    """The gradients of `step`. Those of the parameters are still to be summed to their shapes."""
+    inputs, incoming = _inputs(tensors), as_array(grad)
+    u = inputs.u
+    batch, channels, height, width = u.shape
+    grads = [empty_like(tensor) for tensor in tensors[:3]]
+    grads += [empty_like(grad, (batch, 1, height, p.shape[3])) for p in inputs[3:]]
+    across, down = _temporary(u, channels, "across"), _temporary(u, 2 * channels, "down")
+    passes = Passes(across, down, _temporary(u, 2, "bands"))
+    stages = _solve_stages(inputs, settings, passes, incoming, u[:0])
+    outputs = Inputs(*map(as_array, grads))
+    last = partial(backward.gradient_pass, inputs, settings, passes, incoming, outputs)
+    rows = max(_band_rows(width), 2 * GROUP) - 4  # The row solve takes two more on either side.
+    stages.append(_band_stage(last, inputs, rows, backward.HALO, backward.spare_planes(channels)))
+    threads.run(stages, batch, threads.thread_count(u.size))
+    return grads

@@ -1,0 +1,54 @@
+"""The constants of the fused steps, in the form that every kernel takes."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+
+FUSED_SCHEMES = ("explicit", "lod", "aos", "douglas")
+EXPLICIT, LOD, AOS, DOUGLAS = range(4)
+
+
+def pivot_floor(dtype: torch.dtype) -> float:
+    """The share of a diagonal entry of the metric below which its pivot is mere rounding."""
+    return 8 * torch.finfo(dtype).eps
+
+
+class Settings(NamedTuple):
+    scheme: int
+    central: bool
+    theta: float
+    scale_x: float  # 1/(2hx²)
+    scale_y: float  # 1/(2hy²)
+    scale_xy: float  # 1/(4 hx hy)
+    floor: float
+    least_dt: float
+
+
+def make_settings(
+    scheme: str, stencil: str, spacing: Sequence[float], dtype: torch.dtype, *, backward: bool
+) -> Settings:
+    hy, hx = spacing
+    # The backward pass divides by Δt. Where that is zero it takes the limit from just above.
+    least_dt = 1e-10 if dtype == torch.float32 else 1e-50
+    return Settings(
+        scheme=FUSED_SCHEMES.index(scheme),
+        central=stencil == "central",
+        theta=1.0 if scheme == "aos" else 0.5,
+        scale_x=0.5 / hx**2,
+        scale_y=0.5 / hy**2,
+        scale_xy=0.25 / (hx * hy),
+        floor=pivot_floor(dtype),
+        least_dt=least_dt if backward else 0.0,
+    )
+
+
+MONTE_MODELS = ("pm", "tv", "itv", "ccad")
+PM, TV = range(2)
+
+
+class MonteSettings(NamedTuple):
+    model: int
+    power: float  # q
+    eps: float
+    contrast: float

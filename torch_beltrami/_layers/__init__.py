@@ -1,0 +1,1 @@
+"""Layers: parameters, argument checks and unrolling."""

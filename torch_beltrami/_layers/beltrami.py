@@ -1,0 +1,164 @@
+"""The Beltrami layer."""
+
+from collections.abc import Collection, Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+from .._equations.fidelity import L2, Fidelity
+from .._flow import Flow, check_fidelity, make_method
+from .._inputs import Batch, Value
+from .._step import Method
+from .base import Device, Initial, UnrolledLayer, last, step_index
+
+
+class BeltramiDiffusion(UnrolledLayer):
+    """Unrolled steps of the Beltrami flow (Rosman, Dascal, Tai and Kimmel, 2011).
+
+        u_t = [div(√g G⁻¹ ∇u) + 2λ(F − u)] / √g,    G = I + β² Σₐ ∇uₐ ∇uₐᵀ,    g = det G
+
+    Takes `(N, C, *spatial)` or `(C, *spatial)` and returns the same shape and dtype. The
+    defaults suit images in [0, 1].
+
+    Args:
+        beta: Differences above about 1/β count as edges.
+        lam: The pull towards the observed image. Zero means none, and stays zero.
+        dt: The time step.
+        steps: How many steps `forward` takes.
+        scheme: "douglas", "lod", "aos" or "explicit".
+        stencil: "one_sided", or the paper's "central", which cannot see single-pixel noise.
+        learn: Which of "beta", "lam" and "dt" are parameters.
+        per_step: Give each step its own values. They may then start from sequences.
+        fidelity: `L2()`, the default, `Charbonnier()` or `Blur(kernel)`.
+        ndim: The number of spatial axes, 1 to 3.
+        spacing: The sample distance of each axis, in the tensor's order.
+        checkpoint: Recompute steps in the backward pass, to save memory.
+        backend: "auto", "torch", "numba" or "triton".
+    """
+
+    def __init__(
+        self,
+        beta: Initial = 30.0,
+        lam: Initial = 0.0,
+        dt: Initial = 1.0,
+        steps: int = 5,
+        *,
+        scheme: str = "douglas",
+        stencil: str = "one_sided",
+        learn: Collection[str] = ("beta", "lam", "dt"),
+        per_step: bool = False,
+        fidelity: Fidelity | None = None,
+        ndim: int = 2,
+        spacing: float | Sequence[float] | None = None,
+        checkpoint: bool = False,
+        backend: str = "auto",
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        steps = _checks.integer("steps", steps)
+        method = make_method(scheme, stencil, ndim, spacing, backend)
+        check_fidelity(fidelity)
+        _checks.required(beta=beta, dt=dt)
+        values = {"beta": beta, "lam": None if _is_zero(lam) else lam, "dt": dt}
+        super().__init__(values, learn, steps if per_step else None, checkpoint, device, dtype)
+        self.steps, self.ndim = steps, ndim
+        self.scheme, self.stencil, self.spacing, self.backend = method
+        self.fidelity = L2() if fidelity is None else fidelity
+        if scheme == "explicit":
+            # On a flat image the operator is the Laplacian less 2λ.
+            pull = self._largest("lam") if type(self.fidelity) is L2 else 0
+            self._warn_above("dt", 1 / (sum(2 / h**2 for h in self.spacing) + pull))
+
+    @property
+    def beta(self) -> Tensor:
+        """β: a scalar, or one per step."""
+        return self._value("beta")
+
+    @property
+    def lam(self) -> Tensor:
+        """λ: a scalar, or one per step."""
+        return self._value("lam") if "lam" in self._initial else torch.zeros_like(self.beta)
+
+    @property
+    def dt(self) -> Tensor:
+        """Δt: a scalar, or one per step."""
+        return self._value("dt")
+
+    def forward(
+        self,
+        u: Tensor,
+        observed: Tensor | None = None,
+        *,
+        guide: Tensor | None = None,
+        beta: Value | None = None,
+        lam: Value | None = None,
+        dt: Value | None = None,
+    ) -> Tensor:
+        """Take all steps.
+
+        Args:
+            u: The image to start from.
+            observed: F, by default `u`.
+            guide: Gives the metric in place of `u`, with any number of channels.
+            beta, lam, dt: Replace the layer's own. Each is a number, or a tensor that
+                broadcasts to `(N, 1, *spatial)`. Where `lam` is zero, the image is inpainted.
+        """
+        batch = Batch(u, self.ndim)
+        images = self._unroll(batch, observed, guide, (beta, lam, dt), range(self.steps))
+        return batch.restore(last(images))
+
+    def step(
+        self,
+        u: Tensor,
+        observed: Tensor | None = None,
+        *,
+        guide: Tensor | None = None,
+        beta: Value | None = None,
+        lam: Value | None = None,
+        dt: Value | None = None,
+        index: int = 0,
+    ) -> Tensor:
+        """Take one step: with `per_step`, step number `index`."""
+        batch, indices = Batch(u, self.ndim), step_index(index, self.steps)
+        return batch.restore(last(self._unroll(batch, observed, guide, (beta, lam, dt), indices)))
+
+    def trajectory(
+        self,
+        u: Tensor,
+        observed: Tensor | None = None,
+        *,
+        guide: Tensor | None = None,
+        beta: Value | None = None,
+        lam: Value | None = None,
+        dt: Value | None = None,
+    ) -> Tensor:
+        """The input and the result of every step: `(steps + 1, *u.shape)`."""
+        batch = Batch(u, self.ndim)
+        images = self._unroll(batch, observed, guide, (beta, lam, dt), range(self.steps))
+        return torch.stack([u, *map(batch.restore, images)])
+
+    def _unroll(
+        self,
+        batch: Batch,
+        observed: Tensor | None,
+        guide: Tensor | None,
+        given: tuple[Value | None, ...],
+        indices: Sequence[int],
+    ) -> Iterator[Tensor]:
+        method = Method(self.scheme, self.stencil, self.spacing, self.backend)
+        flow, u = Flow(batch, observed, guide, self.fidelity, method), batch.u
+        named = zip(("beta", "lam", "dt"), given, strict=True)
+        schedules = [self._schedule(name, value, indices) for name, value in named]
+        for values in zip(*schedules, strict=True):
+            u = self._call(flow.step, u, *values)
+            yield u
+
+    def extra_repr(self) -> str:
+        return self._describe(["beta", "lam", "dt"], ["steps", "scheme", "stencil", "ndim"])
+
+
+def _is_zero(value: Initial) -> bool:
+    value = value.tolist() if hasattr(value, "tolist") else value
+    values = value if isinstance(value, list | tuple) else [value]
+    return all(_checks.number("lam", x, zero=True) == 0 for x in values)

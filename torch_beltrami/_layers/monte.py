@@ -1,0 +1,145 @@
+"""The MONTE layer."""
+
+import warnings
+from collections.abc import Collection, Iterator, Sequence
+from itertools import islice
+
+import torch
+from torch import Tensor
+
+from .. import _checks, _kernels, _schemes
+from .._equations.monte import MODELS, monte_operator
+from .._extrapolation import Solution
+from .._inputs import Batch
+from .._kernels.settings import MonteSettings
+from .base import Device, UnrolledLayer
+
+
+class MONTE(UnrolledLayer):
+    """Denoising by the method of nonflat time evolution (Kim and Kwon, 2006).
+
+    An explicit scheme in which each sample takes its own largest stable step, tied to the noisy
+    image u₀ by R = η |u₀ − u| |Su|. Channels are filtered independently. Takes
+    `(N, C, *spatial)` or `(C, *spatial)`. The defaults suit images in [0, 1].
+
+    Args:
+        sigma: The deviation of the noise. η starts at 0.4/σ².
+        model: The diffusion term S: "itv", "tv", "ccad" or "pm".
+        steps: A fixed number of steps, or None to stop each image at `tol`.
+        tol: Stop once no sample changes by more than this in a step.
+        ndim: 2 or 3 spatial axes.
+        scheme: "explicit", or the paper's comparator "aos", which steps by `dt`.
+        eps: Keeps the gradient's magnitude above zero.
+        q: The exponent of "ccad", from 0 up to but not including 2.
+        contrast: The K of "pm".
+        max_steps: With `steps=None`, warn and stop after this many.
+        learn: `("eta",)` or `()`.
+
+    The other arguments are those of `BeltramiDiffusion`.
+    """
+
+    def __init__(
+        self,
+        sigma: float,
+        *,
+        model: str = "itv",
+        steps: int | None = None,
+        tol: float = 0.01,
+        ndim: int = 2,
+        scheme: str = "explicit",
+        dt: float = 0.4,
+        eps: float = 0.01,
+        q: float = 1.5,
+        contrast: float = 0.1,
+        max_steps: int = 200,
+        learn: Collection[str] = ("eta",),
+        spacing: float | Sequence[float] | None = None,
+        checkpoint: bool = False,
+        backend: str = "auto",
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        sigma = _checks.number("sigma", sigma)
+        super().__init__({"eta": 0.4 / sigma**2}, learn, None, checkpoint, device, dtype)
+        if ndim not in (2, 3):
+            raise ValueError(f"ndim must be 2 or 3, got {ndim!r}")
+        if _checks.number("q", q, zero=True) >= 2:
+            raise ValueError(f"q must be at least 0 and below 2, got {q!r}")
+        self.sigma, self.q, self.ndim = sigma, float(q), ndim
+        self.model = _checks.choice("model", model, MODELS)
+        self.steps = None if steps is None else _checks.integer("steps", steps)
+        self.tol = _checks.number("tol", tol, zero=True)
+        self.scheme = _checks.choice("scheme", scheme, ("explicit", "aos"))
+        self.dt, self.eps = _checks.number("dt", dt), _checks.number("eps", eps)
+        self.contrast = _checks.number("contrast", contrast)
+        self.max_steps = _checks.integer("max_steps", max_steps)
+        self.spacing = _checks.spacing(spacing, ndim)
+        self.backend = _checks.choice("backend", backend, _kernels.BACKENDS)
+
+    @property
+    def eta(self) -> Tensor:
+        """η."""
+        return self._value("eta")
+
+    def forward(self, u: Tensor, observed: Tensor | None = None) -> Tensor:
+        """Denoise `observed`, by default `u` itself, starting from `u`."""
+        batch = Batch(u, self.ndim)
+        noisy = batch.u if observed is None else batch.image("observed", observed)
+        if self.steps is None or self._is_fused(batch.u, noisy):
+            return self.solve(u, observed).value
+        result = batch.u
+        for _ in range(self.steps):
+            result = self._call(self._advance, result, noisy, self.eta)
+        return batch.restore(result)
+
+    def solve(self, u: Tensor, observed: Tensor | None = None) -> Solution:
+        """As `forward`. The residuals are the largest change of each image in each step."""
+        batch = Batch(u, self.ndim)
+        noisy = batch.u if observed is None else batch.image("observed", observed)
+        active = torch.ones(len(noisy), dtype=torch.bool, device=noisy.device)
+        sweep = self._fused_steps if self._is_fused(batch.u, noisy) else self._plain_steps
+        changes: list[Tensor] = []
+        for result, change in islice(sweep(batch.u, noisy, active), self.steps or self.max_steps):  # noqa: B007
+            changes.append(torch.where(active, change, changes[-1]) if changes else change)
+            if self.steps is None and not active.logical_and_(change > self.tol).any():
+                break
+        if self.steps is None and active.any():
+            warnings.warn(
+                f"MONTE did not reach tol={self.tol} in max_steps={self.max_steps}; "
+                "are sigma, eps and tol in the units of the data?",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        converged = changes[-1] <= self.tol
+        return Solution(batch.restore(result), len(changes), torch.stack(changes), converged)
+
+    @property
+    def _settings(self) -> MonteSettings:
+        power = self.q if self.model == "ccad" else 1.0
+        return MonteSettings(MODELS.index(self.model), power, self.eps, self.contrast)
+
+    def _advance(self, u: Tensor, noisy: Tensor, eta: Tensor) -> Tensor:
+        op = monte_operator(u, noisy, eta.to(u), self._settings, self.spacing, self.backend)
+        if self.scheme == "aos":
+            return _schemes.constrained_aos(op, u, u.new_full((), self.dt))
+        return _schemes.explicit(op, u, op.largest_step())
+
+    def _plain_steps(self, u: Tensor, noisy: Tensor, active: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """Each step's result and largest changes. The caller may switch images off in `active`."""
+        while True:
+            moved = self._call(self._advance, u, noisy, self.eta)
+            change = (moved - u).detach().abs().flatten(1).amax(1)
+            u = torch.where(active.clone().view(-1, *[1] * (u.ndim - 1)), moved, u)
+            yield u, change
+
+    def _fused_steps(self, u: Tensor, noisy: Tensor, active: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        kernels = _kernels.load("numba")
+        return kernels.monte_steps(u, noisy, active, self.eta.item(), self._settings, self.spacing)
+
+    def _is_fused(self, u: Tensor, noisy: Tensor) -> bool:
+        learning = any(x.requires_grad for x in (u, noisy, self.log_eta)) and torch.is_grad_enabled()
+        wanted = self.scheme == "explicit" and self.backend in ("auto", "numba")
+        return wanted and not learning and _kernels.holds_cpu_values(u)
+
+    def extra_repr(self) -> str:
+        return self._describe(["eta"], ["model", "steps", "tol", "scheme", "ndim"])

@@ -1,0 +1,176 @@
+"""The nonlinear diffusion layer."""
+
+from collections.abc import Collection, Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+from .._equations import nonlinear
+from .._equations.nonlinear import DIFFUSIVITIES, Diffusivity
+from .._grid import Grid
+from .._inputs import Batch, Value
+from .._kernels import BACKENDS
+from .._schemes import NONLINEAR_SCHEMES
+from .base import Device, Initial, UnrolledLayer, last, step_index
+
+
+class NonlinearDiffusion(UnrolledLayer):
+    """Unrolled steps of u_t = div(g ∇u), with the splittings of Barash et al. (2003).
+
+    The channels share one diffusivity g(s), where s = Σₐ |∇uₐ|² / contrast². Takes
+    `(N, C, *spatial)` or `(C, *spatial)`. The defaults suit images in [0, 1].
+
+    Args:
+        contrast: Gradients above this count as edges.
+        dt: The time step.
+        steps: How many steps `forward` takes.
+        diffusivity: "weickert", "perona_malik", "exponential", "charbonnier", "you", or a
+            function or module from s to g.
+        presmooth: The deviation of a Gaussian applied before s is measured.
+        scheme: "aos", "lod", "strang", "afi", "adi", "explicit", "dufort_frankel", or in 1-D
+            "crank_nicolson". Here "lod" and "aos" are the backward-Euler forms.
+        edge_dt: A second time step, for where s ≥ 1: the multiple-timestep method.
+        learn: Which of "contrast", "dt" and "edge_dt" are parameters.
+
+    The other arguments are those of `BeltramiDiffusion`.
+    """
+
+    def __init__(
+        self,
+        contrast: Initial = 0.04,
+        dt: Initial = 1.0,
+        steps: int = 5,
+        *,
+        diffusivity: str | Diffusivity = "weickert",
+        presmooth: float = 0.0,
+        scheme: str = "aos",
+        ndim: int = 2,
+        edge_dt: Initial | None = None,
+        learn: Collection[str] = ("contrast", "dt", "edge_dt"),
+        per_step: bool = False,
+        spacing: float | Sequence[float] | None = None,
+        checkpoint: bool = False,
+        backend: str = "auto",
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        steps = _checks.integer("steps", steps)
+        values = {"contrast": contrast, "dt": dt, "edge_dt": edge_dt}
+        _checks.required(contrast=contrast, dt=dt)
+        super().__init__(values, learn, steps if per_step else None, checkpoint, device, dtype)
+        self.steps, self.ndim, self.spacing = steps, ndim, _checks.spacing(spacing, ndim)
+        self.scheme = _checks.choice("scheme", scheme, NONLINEAR_SCHEMES)
+        self.backend = _checks.choice("backend", backend, BACKENDS)
+        self.presmooth = _checks.number("presmooth", presmooth, zero=True)
+        if not callable(diffusivity):
+            _checks.choice("diffusivity", diffusivity, DIFFUSIVITIES)
+        self.diffusivity = diffusivity
+        if scheme == "crank_nicolson" and ndim != 1:
+            raise ValueError(f"scheme='crank_nicolson' needs ndim=1, got {ndim}; use scheme='adi'")
+        if scheme == "explicit":
+            for name in ("dt", "edge_dt"):
+                self._warn_above(name, 1 / sum(2 / h**2 for h in self.spacing))
+
+    @property
+    def contrast(self) -> Tensor:
+        """A scalar, or one per step."""
+        return self._value("contrast")
+
+    @property
+    def dt(self) -> Tensor:
+        """Δt: a scalar, or one per step."""
+        return self._value("dt")
+
+    @property
+    def edge_dt(self) -> Tensor:
+        """Δt at edges."""
+        return self._value("edge_dt" if "edge_dt" in self._initial else "dt")
+
+    def forward(
+        self,
+        u: Tensor,
+        *,
+        guide: Tensor | None = None,
+        contrast: Value | None = None,
+        dt: Value | None = None,
+    ) -> Tensor:
+        """Take all steps. The keywords work as in `BeltramiDiffusion.forward`."""
+        batch = Batch(u, self.ndim)
+        return batch.restore(last(self._unroll(batch, None, guide, contrast, dt, range(self.steps))))
+
+    def step(
+        self,
+        u: Tensor,
+        *,
+        guide: Tensor | None = None,
+        contrast: Value | None = None,
+        dt: Value | None = None,
+        previous: Tensor | None = None,
+        index: int = 0,
+    ) -> Tensor:
+        """Take one step. "dufort_frankel" and "crank_nicolson" use the image before, `previous`."""
+        batch, indices = Batch(u, self.ndim), step_index(index, self.steps)
+        previous = None if previous is None else batch.image("previous", previous)
+        return batch.restore(last(self._unroll(batch, previous, guide, contrast, dt, indices)))
+
+    def trajectory(
+        self,
+        u: Tensor,
+        *,
+        guide: Tensor | None = None,
+        contrast: Value | None = None,
+        dt: Value | None = None,
+    ) -> Tensor:
+        """The input and the result of every step: `(steps + 1, *u.shape)`."""
+        batch = Batch(u, self.ndim)
+        images = self._unroll(batch, None, guide, contrast, dt, range(self.steps))
+        return torch.stack([u, *map(batch.restore, images)])
+
+    def _unroll(
+        self,
+        batch: Batch,
+        previous: Tensor | None,
+        guide: Tensor | None,
+        contrast: Value | None,
+        dt: Value | None,
+        indices: Sequence[int],
+    ) -> Iterator[Tensor]:
+        guide = None if guide is None else batch.image("guide", guide, any_channels=True)
+        u = batch.u
+        given = {"contrast": contrast, "dt": dt, "edge_dt": None}
+        names = [name for name in given if name in self._initial]
+        schedules = [self._schedule(name, given[name], indices) for name in names]
+        for row in zip(*schedules, strict=True):
+            values = [batch.parameter(name, x) for name, x in zip(names, row, strict=True)]
+            u, previous = self._call(self._advance, u, previous, guide, *values), u
+            yield u
+
+    def _advance(
+        self,
+        u: Tensor,
+        previous: Tensor | None,
+        guide: Tensor | None,
+        contrast: Tensor,
+        dt: Tensor,
+        edge_dt: Tensor | None = None,
+    ) -> Tensor:
+        grid, diffusivity = Grid(self.spacing), self.diffusivity
+        function = DIFFUSIVITIES[diffusivity] if isinstance(diffusivity, str) else diffusivity
+
+        def conductance(z: Tensor) -> Tensor:
+            s = nonlinear.edge_strength(z, contrast, self.presmooth, grid)
+            g = function(s).to(s.dtype).expand_as(s)
+            # Scaling g, not the rows of the matrix, keeps the mean.
+            return g if edge_dt is None else torch.where(s < 1, g, g * (edge_dt / dt))
+
+        g = conductance(u if guide is None else guide)
+        if self.scheme == "crank_nicolson" and previous is not None and guide is None:
+            g = nonlinear.extrapolate(g, conductance(previous))
+        op = nonlinear.isotropic_operator(g, grid, self.backend, previous)
+        return NONLINEAR_SCHEMES[self.scheme](op, u, dt)
+
+    def extra_repr(self) -> str:
+        names = ["steps", "scheme", "presmooth", "ndim"]
+        names += ["diffusivity"] if isinstance(self.diffusivity, str) else []
+        return self._describe(list(self._initial), names)

@@ -1,0 +1,82 @@
+"""Wrappers that run a layer to its steady state."""
+
+from dataclasses import replace
+from typing import Any
+
+from torch import Tensor, nn
+
+from .._extrapolation import Options, Solution, solve
+from .._inputs import Batch
+from .beltrami import BeltramiDiffusion
+from .nonlinear import NonlinearDiffusion
+
+
+class _SteadyState(nn.Module):
+    _method: str
+
+    def __init__(
+        self,
+        layer: BeltramiDiffusion | NonlinearDiffusion,
+        k: int = 6,
+        n: int = 0,
+        tol: float = 1e-4,
+        max_steps: int = 1000,
+        *,
+        cycles: int | None = None,
+    ) -> None:
+        super().__init__()
+        if not isinstance(layer, BeltramiDiffusion | NonlinearDiffusion):
+            raise TypeError(
+                f"layer must be a BeltramiDiffusion or NonlinearDiffusion, got {type(layer).__name__}; "
+                "tb.fixed_point takes any map"
+            )
+        if layer.per_step:
+            raise ValueError(
+                "layer has per_step=True: its steps differ, so there is no one map with a steady "
+                "state; use per_step=False"
+            )
+        if cycles is None and getattr(layer, "log_lam", None) is None:
+            raise ValueError(
+                "layer has lam=0, so its steady state is a flat image; give it lam > 0, or pass "
+                "cycles=... for an extrapolated scale space"
+            )
+        Options(self._method, k, n, tol, max_steps, cycles)
+        self.layer, self.k, self.n = layer, k, n
+        self.tol, self.max_steps, self.cycles = tol, max_steps, cycles
+
+    def forward(self, observed: Tensor, **keywords: Any) -> Tensor:
+        """The steady state. Takes the keywords of `solve`."""
+        return self.solve(observed, **keywords).value
+
+    def solve(self, observed: Tensor, *, initial: Tensor | None = None, **keywords: Any) -> Solution:
+        """Iterate from `initial`, by default `observed`. Other keywords go to `layer.step`."""
+        batch = Batch(observed, self.layer.ndim)
+        start = batch.u if initial is None else batch.image("initial", initial)
+        if keywords.get("guide") is not None:
+            keywords["guide"] = batch.image("guide", keywords["guide"], any_channels=True)
+        if isinstance(self.layer, BeltramiDiffusion):
+            keywords["observed"] = batch.u
+        options = Options(self._method, self.k, self.n, self.tol, self.max_steps, self.cycles)
+        solution = solve(lambda u: self.layer.step(u, **keywords), start, options)
+        return replace(solution, value=batch.restore(solution.value))
+
+    def extra_repr(self) -> str:
+        names = ("k", "n", "tol", "max_steps", "cycles")
+        return ", ".join(f"{name}={getattr(self, name)}" for name in names)
+
+
+class RRE(_SteadyState):
+    """The steady state of `layer.step`, by reduced rank extrapolation.
+
+    `k`, `n`, `tol` and `max_steps` are those of `fixed_point`. Gradients come from implicit
+    differentiation, so β and λ can be learned for the converged result. With `cycles`, it stops
+    after that many extrapolations instead: a fast scale space, which has no gradient.
+    """
+
+    _method = "rre"
+
+
+class MPE(_SteadyState):
+    """As `RRE`, by minimal polynomial extrapolation."""
+
+    _method = "mpe"

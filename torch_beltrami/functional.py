@@ -1,0 +1,68 @@
+"""Stateless functions of images."""
+
+import math
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from . import _checks, _flow, _grid, _inputs
+from ._equations import beltrami as _beltrami
+from ._equations.fidelity import Fidelity
+
+__all__ = ["beltrami_area", "beltrami_step", "richardson"]
+
+
+def beltrami_step(
+    u: Tensor,
+    observed: Tensor | None = None,
+    *,
+    beta: float | Tensor,
+    lam: float | Tensor = 0.0,
+    dt: float | Tensor,
+    guide: Tensor | None = None,
+    scheme: str = "douglas",
+    stencil: str = "one_sided",
+    fidelity: Fidelity | None = None,
+    ndim: int = 2,
+    spacing: float | Sequence[float] | None = None,
+    backend: str = "auto",
+) -> Tensor:
+    """One step of the Beltrami flow. The arguments are those of `BeltramiDiffusion`."""
+    method = _flow.make_method(scheme, stencil, ndim, spacing, backend)
+    _flow.check_fidelity(fidelity)
+    batch = _inputs.Batch(u, ndim)
+    flow = _flow.Flow(batch, observed, guide, fidelity, method)
+    return batch.restore(flow.step(batch.u, beta, lam, dt))
+
+
+def beltrami_area(
+    u: Tensor,
+    beta: float | Tensor,
+    *,
+    stencil: str = "one_sided",
+    ndim: int = 2,
+    spacing: float | Sequence[float] | None = None,
+) -> Tensor:
+    """The area ∫√g of each image's surface: shape (N,), or a scalar for unbatched input.
+
+    Differentiable, so usable as a loss. Half types give float32, since areas overflow them.
+    """
+    grid = _grid.Grid(_checks.spacing(spacing, ndim))
+    _checks.choice("stencil", stencil, _beltrami.STENCILS)
+    batch = _inputs.Batch(u, ndim)
+    g = _beltrami.metric(batch.u, batch.parameter("beta", beta, zero=True), grid, stencil)
+    area = _beltrami.invert(g, grid.axes)[0].flatten(1).sum(1) * math.prod(grid.spacing)
+    return area if batch.batched else area[0]
+
+
+def richardson(coarse: Tensor, fine: Tensor, *, order: int = 2) -> Tensor:
+    """Cancel the leading error of two runs to the same time, `fine` with half the step.
+
+    `order` is the scheme's order in time. The default gives (4·fine − coarse)/3, eq. 29 of
+    Barash et al.; backward-Euler splittings such as "aos" need `order=1`.
+    """
+    if _checks.floating("coarse", coarse).shape != _checks.floating("fine", fine).shape:
+        raise ValueError(
+            f"coarse and fine must have one shape, got {tuple(coarse.shape)} and {tuple(fine.shape)}"
+        )
+    return fine + (fine - coarse) / (2 ** _checks.integer("order", order) - 1)
