@@ -1,8 +1,52 @@
+"""Edge-preserving diffusion as learnable PyTorch layers."""
+
+import importlib as _importlib
+import typing as _typing
+
 from . import functional
 from ._equations.fidelity import L2, Blur, Charbonnier, Fidelity
-from ._layers.beltrami import BeltramiDiffusion
-from ._tridiagonal import solve_tridiagonal
 from ._extrapolation import Solution, fixed_point
+from ._fit import fit
+from ._layers.beltrami import BeltramiDiffusion
 from ._layers.monte import MONTE
 from ._layers.nonlinear import NonlinearDiffusion
 from ._layers.steady import MPE, RRE
+from ._net import BeltramiNet
+from ._restore.deblur import deblur
+from ._restore.denoise import denoise
+from ._storage import load, save
+from ._training.loop import FitResult
+from ._tridiagonal import solve_tridiagonal
+from ._version import __version__ as __version__
+
+if _typing.TYPE_CHECKING:
+    from . import transforms as transforms
+
+__all__ = [
+    "L2",
+    "MONTE",
+    "MPE",
+    "RRE",
+    "BeltramiDiffusion",
+    "BeltramiNet",
+    "Blur",
+    "Charbonnier",
+    "Fidelity",
+    "FitResult",
+    "NonlinearDiffusion",
+    "Solution",
+    "deblur",
+    "denoise",
+    "fit",
+    "fixed_point",
+    "functional",
+    "load",
+    "save",
+    "solve_tridiagonal",
+]
+
+
+def __getattr__(name: str) -> object:
+    if name == "transforms":  # It imports torchvision, which fails beside some builds of torch.
+        return _importlib.import_module(f"{__name__}.transforms")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -75,7 +75,9 @@ def adi(op: Operator, u: Tensor, dt: Tensor) -> Tensor:
     return _mean([crank_nicolson(op, u, dt, order) for order in permutations(op.axes)])
 
 
-def crank_nicolson(op: Operator, u: Tensor, dt: Tensor, axes: Sequence[int] | None = None) -> Tensor:
+def crank_nicolson(
+    op: Operator, u: Tensor, dt: Tensor, axes: Sequence[int] | None = None
+) -> Tensor:
     """Barash, eq. 14, by (I − M)⁻¹(I + M) = 2(I − M)⁻¹ − I, which cancels nothing at large Δt."""
     for axis in axes or op.axes:
         u = 2 * op.solve(axis, dt / 2, u) - u

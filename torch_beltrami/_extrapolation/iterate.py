@@ -121,7 +121,10 @@ def iterate(fn: Map, x0: Tensor, first: list[Tensor], options: Options) -> Solut
         if fallback is not None:
             # A bad extrapolation costs one call: the item takes up its plain sequence again.
             failed = on_trial & ~(residual < _TOLERATED * progress.residuals[-2])
-            fx, difference = _select(failed, fallback[0], fx), _select(failed, fallback[1], difference)
+            fx, difference = (
+                _select(failed, fallback[0], fx),
+                _select(failed, fallback[1], difference),
+            )
             fallback, on_trial = None, nobody
         if progress.stopped.all() or cycles == options.cycles:
             break
@@ -140,7 +143,9 @@ def iterate(fn: Map, x0: Tensor, first: list[Tensor], options: Options) -> Solut
         del fx, difference
         fx = flat(fn(shaped(x)))
 
-    value = _select(progress.stopped, progress.best, fx) if cycles == options.cycles else progress.best
+    value = (
+        _select(progress.stopped, progress.best, fx) if cycles == options.cycles else progress.best
+    )
     residuals = torch.stack(progress.residuals).to(x.dtype).to(x0.device)
     converged = progress.converged.to(x0.device)
     return Solution(shaped(value).clone(), len(residuals), residuals, converged)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-_LANES = 8  # Fewer systems than this side by side leave a vector unit idle.
+_LANES = 16  # Fewer systems than this side by side leave a vector unit idle.
 
 Solver = Callable[[Tensor, Tensor, Tensor, Tensor, bool], Tensor]
 """Solves along axis 3 of (B, C, P, n, Q), where the C right-hand sides share a matrix."""
@@ -45,7 +45,7 @@ def solve_broadcast(
     arranged = rhs.permute(order).reshape(b, c, p, n, q)
     if count(own) == 1 and c > 1:
         # One matrix alone is repeated across the lanes, so that its right-hand sides fill them.
-        lanes = min(c, 2 * _LANES)
+        lanes = min(c, _LANES)
         padded = torch.nn.functional.pad(arranged.reshape(c, n), (0, 0, 0, -c % lanes))
         lower, middle, upper = (x.expand(1, 1, lanes, n, 1) for x in (lower, middle, upper))
         result = solver(lower, middle, upper, padded.reshape(1, -1, lanes, n, 1), row_sums)

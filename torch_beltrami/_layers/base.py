@@ -41,12 +41,14 @@ class UnrolledLayer(nn.Module):
         self.learn = tuple(_checks.choice("learn", name, values) for name in names)
         self.per_step, self.checkpoint = steps is not None, bool(checkpoint)
         self._initial = {
-            name: _logarithms(name, value, steps) for name, value in values.items() if value is not None
+            name: _positive(name, value, steps)
+            for name, value in values.items()
+            if value is not None
         }
         for name in values:
             log = None
             if name in self._initial:
-                log = torch.tensor(self._initial[name], device=device, dtype=dtype)
+                log = torch.tensor(_log(self._initial[name]), device=device, dtype=dtype)
             if log is not None and name in self.learn:
                 self.register_parameter(f"log_{name}", nn.Parameter(log))
             else:
@@ -57,7 +59,7 @@ class UnrolledLayer(nn.Module):
         with torch.no_grad():
             for name, initial in self._initial.items():
                 log = getattr(self, f"log_{name}")
-                log.copy_(log.new_tensor(initial))
+                log.copy_(log.new_tensor(_log(initial)))
 
     def _value(self, name: str) -> Tensor:
         log = getattr(self, f"log_{name}")
@@ -77,8 +79,8 @@ class UnrolledLayer(nn.Module):
 
     def _largest(self, name: str) -> float:
         """The largest initial value, or zero for an absent one."""
-        log = self._initial.get(name, -math.inf)
-        return math.exp(max(log) if isinstance(log, list) else log)
+        value = self._initial.get(name, 0.0)
+        return max(value) if isinstance(value, list) else value
 
     def _warn_above(self, name: str, limit: float) -> None:
         if self._largest(name) > limit * (1 + 1e-6):
@@ -99,17 +101,21 @@ class UnrolledLayer(nn.Module):
         return ", ".join(parts + [f"{name}={getattr(self, name)!r}" for name in settings])
 
 
-def _logarithms(name: str, value: Initial, steps: int | None) -> float | list[float]:
+def _log(value: float | list[float]) -> float | list[float]:
+    return [math.log(x) for x in value] if isinstance(value, list) else math.log(value)
+
+
+def _positive(name: str, value: Initial, steps: int | None) -> float | list[float]:
     if hasattr(value, "tolist"):
         value = value.tolist()
     if not isinstance(value, list | tuple):
-        log = math.log(_checks.number(name, value))
-        return log if steps is None else [log] * steps
+        number = _checks.number(name, value)
+        return number if steps is None else [number] * steps
     if len(value) != steps:
         raise ValueError(
             f"{name} must be a number, or one for each step with per_step=True, got {value!r}"
         )
-    return [math.log(_checks.number(name, x)) for x in value]
+    return [_checks.number(name, x) for x in value]
 
 
 def step_index(index: int, steps: int) -> list[int]:

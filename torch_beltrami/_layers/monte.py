@@ -124,7 +124,9 @@ class MONTE(UnrolledLayer):
             return _schemes.constrained_aos(op, u, u.new_full((), self.dt))
         return _schemes.explicit(op, u, op.largest_step())
 
-    def _plain_steps(self, u: Tensor, noisy: Tensor, active: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    def _plain_steps(
+        self, u: Tensor, noisy: Tensor, active: Tensor
+    ) -> Iterator[tuple[Tensor, Tensor]]:
         """Each step's result and largest changes. The caller may switch images off in `active`."""
         while True:
             moved = self._call(self._advance, u, noisy, self.eta)
@@ -132,12 +134,16 @@ class MONTE(UnrolledLayer):
             u = torch.where(active.clone().view(-1, *[1] * (u.ndim - 1)), moved, u)
             yield u, change
 
-    def _fused_steps(self, u: Tensor, noisy: Tensor, active: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    def _fused_steps(
+        self, u: Tensor, noisy: Tensor, active: Tensor
+    ) -> Iterator[tuple[Tensor, Tensor]]:
         kernels = _kernels.load("numba")
         return kernels.monte_steps(u, noisy, active, self.eta.item(), self._settings, self.spacing)
 
     def _is_fused(self, u: Tensor, noisy: Tensor) -> bool:
-        learning = any(x.requires_grad for x in (u, noisy, self.log_eta)) and torch.is_grad_enabled()
+        learning = (
+            any(x.requires_grad for x in (u, noisy, self.log_eta)) and torch.is_grad_enabled()
+        )
         wanted = self.scheme == "explicit" and self.backend in ("auto", "numba")
         return wanted and not learning and _kernels.holds_cpu_values(u)
 

@@ -97,7 +97,9 @@ class NonlinearDiffusion(UnrolledLayer):
     ) -> Tensor:
         """Take all steps. The keywords work as in `BeltramiDiffusion.forward`."""
         batch = Batch(u, self.ndim)
-        return batch.restore(last(self._unroll(batch, None, guide, contrast, dt, range(self.steps))))
+        return batch.restore(
+            last(self._unroll(batch, None, guide, contrast, dt, range(self.steps)))
+        )
 
     def step(
         self,

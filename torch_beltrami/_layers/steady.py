@@ -48,7 +48,9 @@ class _SteadyState(nn.Module):
         """The steady state. Takes the keywords of `solve`."""
         return self.solve(observed, **keywords).value
 
-    def solve(self, observed: Tensor, *, initial: Tensor | None = None, **keywords: Any) -> Solution:
+    def solve(
+        self, observed: Tensor, *, initial: Tensor | None = None, **keywords: Any
+    ) -> Solution:
         """Iterate from `initial`, by default `observed`. Other keywords go to `layer.step`."""
         batch = Batch(observed, self.layer.ndim)
         start = batch.u if initial is None else batch.image("initial", initial)

@@ -1,5 +1,5 @@
 """Batched tridiagonal solves and their derivatives."""
 
-from .solve import solve_diffusion, solve_tridiagonal
+from .api import solve_diffusion, solve_tridiagonal
 
 __all__ = ["solve_diffusion", "solve_tridiagonal"]

@@ -23,7 +23,13 @@ torch.library.define(
 
 
 def _run(
-    lower: Tensor, middle: Tensor, upper: Tensor, rhs: Tensor, dim: int, row_sums: bool, backend: str
+    lower: Tensor,
+    middle: Tensor,
+    upper: Tensor,
+    rhs: Tensor,
+    dim: int,
+    row_sums: bool,
+    backend: str,
 ) -> Tensor:
     if rhs.numel() == 0:
         return rhs.new_empty(rhs.shape)
@@ -93,7 +99,13 @@ class _Solve(torch.autograd.Function):
 
 
 def solve(
-    lower: Tensor, middle: Tensor, upper: Tensor, rhs: Tensor, dim: int, row_sums: bool, backend: str
+    lower: Tensor,
+    middle: Tensor,
+    upper: Tensor,
+    rhs: Tensor,
+    dim: int,
+    row_sums: bool,
+    backend: str,
 ) -> Tensor:
     if not _kernels.under_transform():
         return torch.ops.torch_beltrami.solve(lower, middle, upper, rhs, dim, row_sums, backend)

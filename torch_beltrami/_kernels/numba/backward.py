@@ -216,7 +216,9 @@ def _guide_gradient(
         for y in range(span[0], span[1]):
             for x in range(0, width, LANES):
                 if central:
-                    value = flux_x[y, x + 1] - flux_x[y, x - 1] + flux_y[y + 1, x] - flux_y[y - 1, x]
+                    value = (
+                        flux_x[y, x + 1] - flux_x[y, x - 1] + flux_y[y + 1, x] - flux_y[y - 1, x]
+                    )
                 else:
                     value = 2.0 * (along(sums.wx, z, y, x, X) + along(sums.wy, z, y, x, Y))
                 before = result[y, x, width - x] if add else splat(z, 0.0)
@@ -252,7 +254,7 @@ def gradient_pass(
         index, top = task // per_image, task % per_image * rows
         span = (top, min(top + rows, height))
         near, far = widen(span, 1, size), widen(span, 2, size)
-        window = open_window(scratch[row_scratch(channels, width) :], span, HALO, width)
+        window = open_window(scratch[row_scratch(width) :], span, HALO, width)
         surface = build_surface(window, inputs, settings, index, far, True)
         s = plane(surface.spare, 2)
         sums = _Sums(s, plane(s, 1), plane(s, 2), plane(s, 3), plane(s, 4), plane(s, 5))

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..settings import AOS, EXPLICIT, LOD, Settings
 from .jit import kernel, routine
-from .simd import FLUSH_DENORMALS, LANES, Planes, plane, shift, swap_float_mode, view
+from .simd import FLUSH_DENORMALS, LANES, Planes, plane, shift, swap_float_mode
 from .stencils import X, Y, along, faces, mixed
 from .surface import (
     Inputs,
@@ -87,7 +87,9 @@ def solve_band(
 
 
 @routine
-def _copy(source: Planes, base: Planes, add: bool, out: Planes, size: tuple[int, Span, int]) -> None:
+def _copy(
+    source: Planes, base: Planes, add: bool, out: Planes, size: tuple[int, Span, int]
+) -> None:
     channels, span, width = size
     for c in range(channels):
         for y in range(span[0], span[1]):
@@ -119,7 +121,7 @@ def row_pass(
     for task in range(first, last):
         index, top = task // per_image, task % per_image * rows
         span = (top, min(top + rows, height))
-        window = open_window(scratch[row_scratch(channels, width) :], span, HALO, width)
+        window = open_window(scratch[row_scratch(width) :], span, HALO, width)
         around = widen(span, 1, (height, width))
         surface = build_surface(window, inputs, settings, index, around, False)
         across, down = image(passes.across, index), image(passes.down, index)
@@ -154,6 +156,6 @@ def column_pass(
         lower, out = shift(image(passes.bands, index), 0, x), shift(image(passes.down, index), 0, x)
         bands = Bands(lower, lower, plane(lower, 1), UNIT_ROW_SUMS)
         size = (channels, height, min(strip, width - x))
-        eliminate(bands, out, out, bands.upper, view(scratch, 0, 0, 0), size)
+        eliminate(bands, out, out, bands.upper, scratch, size)
         substitute(out, bands.upper, shift(image(base, index), 0, x), base.size > 0, size)
     swap_float_mode(mode)

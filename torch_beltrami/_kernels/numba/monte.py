@@ -57,7 +57,9 @@ def _fetch(source: np.ndarray, row: int, ndim: int, out: Planes) -> None:
     z, y = row // height % depth, row % height
     for dz in range(2 - ndim, ndim - 1):
         for dy in range(-1, 2):
-            near = (min(max(z + dz, 0), depth - 1) - z) * height + min(max(y + dy, 0), height - 1) - y
+            near = (
+                (min(max(z + dz, 0), depth - 1) - z) * height + min(max(y + dy, 0), height - 1) - y
+            )
             values, i = view(source, (row + near) * width, 0, 0), _CENTRE + 3 * dz + dy
             for x in range(0, width, LANES):
                 out[i, x] = values[0, x, width - x]

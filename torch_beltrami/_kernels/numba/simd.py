@@ -19,7 +19,9 @@ from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, infer_global, signature
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
-LANES = 8
+LANES = 16
+"""Two registers of AVX2. The second halves the loop overhead and hides the first's latency."""
+TILE = 8
 
 Vector = Any
 """Annotates a `VectorType` value, which exists only in compiled code."""
@@ -56,7 +58,7 @@ class _PlanesModel(models.StructModel):
 
 
 def _lanes(indices: Any) -> Any:
-    return ir.Constant(ir.VectorType(_I32, LANES), list(indices))
+    return ir.Constant(ir.VectorType(_I32, len(indices)), list(indices))
 
 
 def _splat(builder: Any, scalar: Any) -> Any:
@@ -149,7 +151,9 @@ def splat(typing: Any, like: Any, value: Any) -> Any:
 
 
 def _first_lanes(builder: Any, count: Any) -> Any:
-    return builder.icmp_signed("<", _lanes(range(LANES)), _splat(builder, builder.trunc(count, _I32)))
+    return builder.icmp_signed(
+        "<", _lanes(range(LANES)), _splat(builder, builder.trunc(count, _I32))
+    )
 
 
 @intrinsic
@@ -158,8 +162,8 @@ def total(typing: Any, vector: Any, count: Any) -> Any:
 
     def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
         value = builder.select(_first_lanes(builder, args[1]), args[0], args[0].type(None))
-        for half in (4, 2, 1):
-            partner = builder.shuffle_vector(value, value, _lanes(i ^ half for i in range(LANES)))
+        for half in (8, 4, 2, 1):
+            partner = builder.shuffle_vector(value, value, _lanes([i ^ half for i in range(LANES)]))
             value = builder.fadd(value, partner)
         return builder.extract_element(value, _I32(0))
 
@@ -223,6 +227,17 @@ def poke(typing: Any, planes: Any, y: Any, x: Any, value: Any) -> Any:
     return types.none(planes, types.int64, types.int64, planes.dtype), emit
 
 
+@intrinsic
+def prefetch(typing: Any, planes: Any, y: Any, x: Any) -> Any:
+    """Start fetching a cache line. The address need not be valid."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        address = builder.bitcast(_address(builder, *args), cgutils.voidptr_t)
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _I32(0), _I32(2), _I32(1))
+
+    return types.none(planes, types.int64, types.int64), emit
+
+
 def _vector_address(context: Any, builder: Any, kind: Any, *position: Any) -> tuple[Any, Any]:
     vector = context.get_value_type(VectorType(kind.dtype))
     return builder.bitcast(_address(builder, *position), vector.as_pointer()), vector
@@ -251,7 +266,9 @@ def _load(context: Any, builder: Any, sig: Any, args: Any) -> Any:
             builder.store(builder.load(address, align=4, typ=vector), result)
         with part:
             name, mask = f"llvm.masked.load.{_suffix(vector)}.p0", _first_lanes(builder, count[0])
-            builder.store(_call(builder, name, vector, address, _I32(4), mask, vector(None)), result)
+            builder.store(
+                _call(builder, name, vector, address, _I32(4), mask, vector(None)), result
+            )
     return builder.load(result)
 
 
@@ -266,7 +283,10 @@ def _store(context: Any, builder: Any, sig: Any, args: Any) -> Any:
             builder.store(value, address, align=4)
         with part:
             if count:
-                name, mask = f"llvm.masked.store.{_suffix(vector)}.p0", _first_lanes(builder, *count)
+                name, mask = (
+                    f"llvm.masked.store.{_suffix(vector)}.p0",
+                    _first_lanes(builder, *count),
+                )
                 _call(builder, name, ir.VoidType(), value, address, _I32(4), mask)
     return context.get_dummy_value()
 
@@ -281,16 +301,18 @@ _ROUNDS = (
 
 @intrinsic
 def transpose_tile(typing: Any, source: Any, target: Any) -> Any:
-    """Transpose the LANES × LANES tile at the origin of `source` into that of `target`."""
+    """Transpose the TILE × TILE tile at the origin of `source` into that of `target`."""
 
     def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
         def row(planes: Any, y: int) -> tuple[Any, Any]:
-            return _vector_address(context, builder, source, planes, _I64(y), _I64(0))
+            vector = ir.VectorType(context.get_value_type(source.dtype), TILE)
+            address = _address(builder, planes, _I64(y), _I64(0))
+            return builder.bitcast(address, vector.as_pointer()), vector
 
-        places = (row(args[0], y) for y in range(LANES))
+        places = (row(args[0], y) for y in range(TILE))
         rows = [builder.load(address, align=4, typ=vector) for address, vector in places]
         for gap, low, high in _ROUNDS:
-            for i in (i for i in range(LANES) if not i & gap):
+            for i in (i for i in range(TILE) if not i & gap):
                 pair = rows[i], rows[i + gap]
                 rows[i], rows[i + gap] = (
                     builder.shuffle_vector(*pair, _lanes(order)) for order in (low, high)

@@ -12,7 +12,8 @@ from . import backward, forward, threads
 from .arrays import as_array, empty_like
 from .forward import Passes
 from .surface import Inputs, surface_planes
-from .thomas import GROUP, row_scratch
+from .simd import LANES
+from .thomas import column_scratch, row_scratch
 from .tridiagonal import strip_width
 from .window import window_layout
 
@@ -25,16 +26,16 @@ def _inputs(tensors: Sequence[Tensor]) -> Inputs:
 
 
 def _band_rows(width: int) -> int:
-    return max(1, _WINDOW_SAMPLES // (width * GROUP)) * GROUP
+    return max(1, _WINDOW_SAMPLES // (width * LANES)) * LANES
 
 
 def _band_stage(
     kernel: partial[None], inputs: Inputs, rows: int, halo: int, spare: int
 ) -> threads.Stage:
-    _, channels, height, width = inputs.u.shape
+    height, width = inputs.u.shape[2:]
     rows = height if height <= rows + 2 * halo else rows
     _, stride = window_layout(rows, halo, width)
-    size = row_scratch(channels, width) + (surface_planes(inputs) + spare) * stride
+    size = row_scratch(width) + (surface_planes(inputs) + spare) * stride
 
     def work(first: int, last: int) -> None:
         kernel(rows, threads.scratch(size, inputs.u.dtype), first, last)
@@ -52,7 +53,8 @@ def _solve_stages(
     strip = strip_width(width, -(-threads.thread_count(inputs.u.size) // batch))
 
     def columns(first: int, last: int) -> None:
-        forward.column_pass(passes, base, strip, threads.scratch(strip, base.dtype), first, last)
+        scratch = threads.scratch(column_scratch(strip), base.dtype)
+        forward.column_pass(passes, base, strip, scratch, first, last)
 
     if settings.scheme != EXPLICIT:
         stages.append(threads.Stage(columns, -(-width // strip)))
@@ -87,7 +89,7 @@ def step_backward(grad: Tensor, tensors: Sequence[Tensor], settings: Settings) -
     stages = _solve_stages(inputs, settings, passes, incoming, u[:0])
     outputs = Inputs(*map(as_array, grads))
     last = partial(backward.gradient_pass, inputs, settings, passes, incoming, outputs)
-    rows = max(_band_rows(width), 2 * GROUP) - 4  # The row solve takes two more on either side.
+    rows = max(_band_rows(width), 2 * LANES) - 4  # The row solve takes two more on either side.
     stages.append(_band_stage(last, inputs, rows, backward.HALO, backward.spare_planes(channels)))
     threads.run(stages, batch, threads.thread_count(u.size))
     return grads

@@ -4,14 +4,30 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import routine
-from .simd import LANES, Planes, peek, plane, poke, shift, splat, transpose_tile, view
+from .jit import inline, routine
+from .simd import (
+    LANES,
+    TILE,
+    Planes,
+    Vector,
+    peek,
+    plane,
+    poke,
+    prefetch,
+    shift,
+    splat,
+    transpose_tile,
+    view,
+)
 
 # What `Bands.middle` holds. Given row sums, a diffusion matrix is eliminated without a
 # single subtraction of like signs, so that no time step is too large for float32.
 DIAGONAL, ROW_SUMS, UNIT_ROW_SUMS = range(3)
 
-GROUP = 2 * LANES  # Rows solved at once: two vectors hide the latency of the division.
+_AHEAD = 2  # Rows. The hardware prefetcher does not follow a strip from row to row.
+
+Extent = tuple[int, int, int]
+"""Channels, height and width."""
 
 
 class Bands(NamedTuple):
@@ -21,89 +37,132 @@ class Bands(NamedTuple):
     form: int
 
 
+@inline
+def _pivot(
+    lower: Vector, middle: Vector, upper: Vector, carry: Vector, form: int
+) -> tuple[Vector, Vector]:
+    """A row's reciprocal pivot, and what it carries to the next row."""
+    rest = middle - lower * carry
+    inverse = 1.0 / (rest if form == DIAGONAL else rest - upper)
+    return inverse, (upper if form == DIAGONAL else rest) * inverse
+
+
+@routine
+def column_scratch(width: int) -> int:
+    """The scratch samples that `eliminate` needs."""
+    return 3 * (width + LANES)
+
+
 @routine
 def eliminate(
-    bands: Bands, rhs: Planes, out: Planes, ratio: Planes, carry: Planes, size: tuple[int, int, int]
+    bands: Bands, rhs: Planes, out: Planes, ratio: Planes, scratch: np.ndarray, size: Extent
 ) -> None:
-    """Sweep down the columns. `out` may be `rhs`, and `ratio` may be the upper band."""
+    """Sweep down the columns, a whole row at a time; `substitute` must follow.
+
+    `out` may be `rhs`, and `ratio` may be the upper band.
+    """
     channels, n, width = size
-    zero = splat(rhs, 0.0)
+    zero, row = splat(rhs, 0.0), view(scratch, 0, (width + LANES - 1) // LANES * LANES, 0)
     for y in range(n):
         for x in range(0, width, LANES):
             count = width - x
-            lower = bands.lower[y, x, count] if y > 0 else zero
+            prefetch(bands.lower, y + _AHEAD, x)
+            prefetch(bands.upper, y + _AHEAD, x)
+            lower, carry = (bands.lower[y, x, count], row[0, x]) if y > 0 else (zero, zero)
+            middle = zero + 1.0 if bands.form == UNIT_ROW_SUMS else bands.middle[y, x, count]
             upper = bands.upper[y, x, count] if y < n - 1 else zero
-            rest = zero + 1.0 if bands.form == UNIT_ROW_SUMS else bands.middle[y, x, count]
-            if y > 0:
-                rest -= lower * carry[0, x]
-            inverse = 1.0 / (rest if bands.form == DIAGONAL else rest - upper)
-            carry[0, x] = (upper if bands.form == DIAGONAL else rest) * inverse
-            ratio[y, x, count] = upper * inverse
-            for c in range(channels):
-                result = plane(out, c)
-                above = result[y - 1, x, count] if y > 0 else zero
-                result[y, x, count] = (plane(rhs, c)[y, x, count] - lower * above) * inverse
+            inverse, row[0, x] = _pivot(lower, middle, upper, carry, bands.form)
+            row[1, x], row[2, x], ratio[y, x, count] = inverse, lower * inverse, upper * inverse
+        for c in range(channels):
+            source, result = plane(rhs, c), plane(out, c)
+            for x in range(0, width, LANES):
+                prefetch(source, y + _AHEAD, x)
+                value = source[y, x, width - x] * row[1, x]
+                if y > 0:
+                    value -= row[2, x] * result[y - 1, x, width - x]
+                result[y, x, width - x] = value
 
 
 @routine
-def substitute(
-    out: Planes, ratio: Planes, base: Planes, add: bool, size: tuple[int, int, int]
-) -> None:
+def substitute(out: Planes, ratio: Planes, base: Planes, add: bool, size: Extent) -> None:
     """Sweep back up the columns. With `add`, leave base + solution."""
     channels, n, width = size
-    for y in range(n - 1, 0, -1):
-        for x in range(0, width, LANES):
-            count = width - x
-            factor = ratio[y - 1, x, count]
-            for c in range(channels):
-                result = plane(out, c)
-                below = result[y, x, count]
-                result[y - 1, x, count] = result[y - 1, x, count] - factor * below
+    for y in range(n - 1, -1, -1):
+        for c in range(channels):
+            result, start = plane(out, c), plane(base, c)
+            for x in range(0, width, LANES):
+                count = width - x
+                value = result[y, x, count]
+                prefetch(result, y - 1 - _AHEAD, x)
+                prefetch(start, y - _AHEAD, x)
+                if y > 0:
+                    result[y - 1, x, count] -= ratio[y - 1, x, count] * value
                 if add:
-                    result[y, x, count] = plane(base, c)[y, x, count] + below
-    for c in range(channels if add else 0):
-        for x in range(0, width, LANES):
-            result, count = plane(out, c), width - x
-            result[0, x, count] = plane(base, c)[0, x, count] + result[0, x, count]
+                    result[y, x, count] = start[y, x, count] + value
 
 
 @routine
 def transpose(source: Planes, target: Planes, height: int, width: int) -> None:
-    for y in range(0, height, LANES):
-        for x in range(0, width, LANES):
-            if y + LANES <= height and x + LANES <= width:
-                transpose_tile(shift(source, y, x), shift(target, x, y))
-            else:
-                for i in range(y, min(y + LANES, height)):
-                    for j in range(x, min(x + LANES, width)):
-                        poke(target, j, i, peek(source, i, j))
+    if height < TILE or width < TILE:
+        for y in range(height):
+            for x in range(width):
+                poke(target, x, y, peek(source, y, x))
+        return
+    # The last tiles overlap the ones before, so that all are whole.
+    for top in range(0, height, TILE):
+        y = min(top, height - TILE)
+        for left in range(0, width, TILE):
+            x = min(left, width - TILE)
+            transpose_tile(shift(source, y, x), shift(target, x, y))
 
 
 @routine
-def row_scratch(channels: int, n: int) -> int:
+def _factorise(bands: Bands, n: int) -> None:
+    """One vector of systems, in place: the reciprocal pivots, and the other bands times them."""
+    zero = carry = splat(bands.lower, 0.0)
+    bands.lower[0, 0] = bands.upper[n - 1, 0] = zero
+    for i in range(n):
+        lower, upper = bands.lower[i, 0], bands.upper[i, 0]
+        middle = zero + 1.0 if bands.form == UNIT_ROW_SUMS else bands.middle[i, 0]
+        inverse, carry = _pivot(lower, middle, upper, carry, bands.form)
+        bands.lower[i, 0], bands.middle[i, 0], bands.upper[i, 0] = (
+            lower * inverse,
+            inverse,
+            upper * inverse,
+        )
+
+
+@routine
+def _sweep(factors: Bands, values: Planes, n: int) -> None:
+    value = splat(values, 0.0)
+    for i in range(n):
+        value = values[i, 0] * factors.middle[i, 0] - factors.lower[i, 0] * value
+        values[i, 0] = value
+    for i in range(n - 2, -1, -1):
+        value = values[i, 0] - factors.upper[i, 0] * value
+        values[i, 0] = value
+
+
+@routine
+def row_scratch(n: int) -> int:
     """The scratch samples that `solve_rows` needs."""
-    return (channels + 4) * (n + 1) * GROUP
+    return 4 * (n + 1) * LANES
 
 
 @routine
-def solve_rows(
-    bands: Bands, rhs: Planes, out: Planes, scratch: np.ndarray, size: tuple[int, int, int]
-) -> None:
-    """Solve along the rows, by turning a few at a time into columns that stay in cache."""
+def solve_rows(bands: Bands, rhs: Planes, out: Planes, scratch: np.ndarray, size: Extent) -> None:
+    """Solve along the rows, by turning a vector of them at a time into columns."""
     channels, height, n = size
-    carry = view(scratch, 0, GROUP, (n + 1) * GROUP)
-    turned = Bands(plane(carry, 1), plane(carry, 2), plane(carry, 3), bands.form)
-    work = plane(carry, 4)
-    for y in range(0, height, GROUP):
-        rows = min(GROUP, height - y)
+    values = view(scratch, 0, LANES, (n + 1) * LANES)
+    turned = Bands(plane(values, 1), plane(values, 2), plane(values, 3), bands.form)
+    for y in range(0, height, LANES):
+        rows = min(LANES, height - y)
         transpose(shift(bands.lower, y, 0), turned.lower, rows, n)
         transpose(shift(bands.upper, y, 0), turned.upper, rows, n)
         if bands.form != UNIT_ROW_SUMS:
             transpose(shift(bands.middle, y, 0), turned.middle, rows, n)
+        _factorise(turned, n)
         for c in range(channels):
-            transpose(shift(plane(rhs, c), y, 0), plane(work, c), rows, n)
-        group = (channels, n, LANES if rows <= LANES else GROUP)
-        eliminate(turned, work, work, turned.upper, carry, group)
-        substitute(work, turned.upper, work, False, group)
-        for c in range(channels):
-            transpose(plane(work, c), shift(plane(out, c), y, 0), n, rows)
+            transpose(shift(plane(rhs, c), y, 0), values, rows, n)
+            _sweep(turned, values, n)
+            transpose(values, shift(plane(out, c), y, 0), n, rows)

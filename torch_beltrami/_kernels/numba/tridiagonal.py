@@ -9,9 +9,9 @@ from .jit import kernel
 from .simd import FLUSH_DENORMALS, LANES, swap_float_mode, view
 from .thomas import (
     DIAGONAL,
-    GROUP,
     ROW_SUMS,
     Bands,
+    column_scratch,
     eliminate,
     row_scratch,
     solve_rows,
@@ -25,21 +25,21 @@ _WIDEST_STRIP = 512
 def strip_width(width: int, thread_count: int) -> int:
     """Columns per task: long enough runs for the prefetcher, and a strip for every thread."""
     strips = -(-width // (_WIDEST_STRIP * thread_count)) * thread_count
-    return -(-width // (strips * GROUP)) * GROUP
+    return -(-width // (strips * LANES)) * LANES
 
 
 @kernel
 def _along_rows(arrays: _Arrays, form: int, scratch: np.ndarray, first: int, last: int) -> None:
     lower, middle, upper, rhs, out = arrays
     _, channels, rows, n, _ = rhs.shape
-    groups = (rows + GROUP - 1) // GROUP
+    groups = (rows + LANES - 1) // LANES
     mode = swap_float_mode(FLUSH_DENORMALS)
     for task in range(first, last):
-        image, y = task // groups, task % groups * GROUP
+        image, y = task // groups, task % groups * LANES
         at, start = (image * rows + y) * n, (image * channels * rows + y) * n
         bands = Bands(view(lower, at, n, 0), view(middle, at, n, 0), view(upper, at, n, 0), form)
         source, result = view(rhs, start, n, rows * n), view(out, start, n, rows * n)
-        solve_rows(bands, source, result, scratch, (channels, min(GROUP, rows - y), n))
+        solve_rows(bands, source, result, scratch, (channels, min(LANES, rows - y), n))
     swap_float_mode(mode)
 
 
@@ -50,7 +50,7 @@ def _along_columns(
     lower, middle, upper, rhs, out = arrays
     _, channels, slices, n, w = rhs.shape
     strips, stride = (w + strip - 1) // strip, slices * n * w
-    carry, ratio = view(scratch, 0, strip, 0), view(scratch, strip, strip, 0)
+    ratio = view(scratch, column_scratch(strip), strip, 0)
     mode = swap_float_mode(FLUSH_DENORMALS)
     for task in range(first, last):
         matrix, x = task // strips, task % strips * strip
@@ -58,7 +58,7 @@ def _along_columns(
         start = at + matrix // slices * (channels - 1) * stride
         bands = Bands(view(lower, at, w, 0), view(middle, at, w, 0), view(upper, at, w, 0), form)
         result, size = view(out, start, w, stride), (channels, n, min(strip, w - x))
-        eliminate(bands, view(rhs, start, w, stride), result, ratio, carry, size)
+        eliminate(bands, view(rhs, start, w, stride), result, ratio, scratch, size)
         substitute(result, ratio, result, False, size)
     swap_float_mode(mode)
 
@@ -66,19 +66,19 @@ def _along_columns(
 def solve_arrays(arrays: _Arrays, form: int) -> None:
     """Solve (lower, middle, upper, rhs, out) in the layout of `solve`; `out` may be `rhs`."""
     rhs = arrays[3]
-    images, channels, before, n, after = rhs.shape
+    images, _, before, n, after = rhs.shape
     count = threads.thread_count(rhs.size)
     strip = strip_width(after, 1 if images * before >= count else count)
 
     def rows(first: int, last: int) -> None:
-        _along_rows(arrays, form, threads.scratch(row_scratch(channels, n), rhs.dtype), first, last)
+        _along_rows(arrays, form, threads.scratch(row_scratch(n), rhs.dtype), first, last)
 
     def columns(first: int, last: int) -> None:
-        scratch = threads.scratch((n + 1) * strip + LANES, rhs.dtype)
+        scratch = threads.scratch(column_scratch(strip) + n * strip, rhs.dtype)
         _along_columns(arrays, form, strip, scratch, first, last)
 
     if after == 1:
-        threads.share(rows, images * -(-before // GROUP), count)
+        threads.share(rows, images * -(-before // LANES), count)
     else:
         threads.share(columns, images * before * -(-after // strip), count)
 

@@ -61,7 +61,12 @@ def _theta(d: tuple[Vector, ...]) -> Vector:
 
 @kernel
 def _fill_weights(
-    guide: np.ndarray, maps: tuple[np.ndarray, ...], s: _Settings, out: np.ndarray, first: int, last: int
+    guide: np.ndarray,
+    maps: tuple[np.ndarray, ...],
+    s: _Settings,
+    out: np.ndarray,
+    first: int,
+    last: int,
 ) -> None:
     _, height, width = s.size
     for z in range(first, last):
@@ -80,7 +85,9 @@ def _fill_weights(
                 beta = read(betas, y, x, count)
                 b = beta * beta
                 diagonal = (1.0 + b * k[0] * xx, 1.0 + b * k[1] * yy, 1.0 + b * k[2] * zz)
-                volume, d = _invert((*diagonal, b * k[3] * xy, b * k[4] * xz, b * k[5] * yz), s.floor)
+                volume, d = _invert(
+                    (*diagonal, b * k[3] * xy, b * k[4] * xz, b * k[5] * yz), s.floor
+                )
                 for i in range(6):
                     plane(result, i)[y, x, count] = d[i] * k[i]
                 gain = gain_of(volume, read(lams, y, x, count), read(dts, y, x, count), s.scheme)
@@ -119,7 +126,10 @@ def _fill_bands(
     depth, height, width = s.size
     direction = (X, Y, (height + 2, 0))[axis]
     for z in range(first, last):
-        w, lower = _slice(weights, z), view(bands, z * height * width, width, depth * height * width)
+        w, lower = (
+            _slice(weights, z),
+            view(bands, z * height * width, width, depth * height * width),
+        )
         gain, out = plane(w, _IMPLICIT_GAIN), (lower, plane(lower, 1))
         fill_bands(plane(w, axis), gain, 1.0, direction, out, (0, height), width)
 
@@ -178,7 +188,14 @@ def volume_step(
         EXPLICIT if scheme == "explicit" else DOUGLAS,
         stencil == "central",
         pivot_floor(u.dtype),
-        (0.5 / hx**2, 0.5 / hy**2, 0.5 / hz**2, 0.25 / (hx * hy), 0.25 / (hx * hz), 0.25 / (hy * hz)),
+        (
+            0.5 / hx**2,
+            0.5 / hy**2,
+            0.5 / hz**2,
+            0.25 / (hx * hy),
+            0.25 / (hx * hz),
+            0.25 / (hy * hz),
+        ),
         (u.shape[2], u.shape[3], u.shape[4]),
     )
     arrays = [as_array(x) for x in (*tensors[:3], *(as_map(p, u) for p in tensors[3:]))]

@@ -22,9 +22,15 @@ class _Step:
     def __init__(self, tensors: Sequence[Tensor], settings: Settings) -> None:
         u, target, guide = (x.contiguous() for x in tensors[:3])
         self.settings, self.pulled, self.guided = settings, target.numel() > 0, guide.numel() > 0
-        self.u, self.target, self.guide = u, target if self.pulled else u, guide if self.guided else u
+        self.u, self.target, self.guide = (
+            u,
+            target if self.pulled else u,
+            guide if self.guided else u,
+        )
         self.maps = [as_map(p, u) for p in tensors[3:]]
-        self.strides = tuple((p[0].numel() * (len(p) > 1), int(p[0].numel() > 1)) for p in self.maps)
+        self.strides = tuple(
+            (p[0].numel() * (len(p) > 1), int(p[0].numel() > 1)) for p in self.maps
+        )
         images, channels, height, width = u.shape
         self.surface = u.new_empty(images, 5, height, width)
         self.bands = u.new_empty(4, images, 1, height, width)

@@ -27,7 +27,9 @@ def solve_tridiagonal(
     _checks.choice("backend", backend, _kernels.BACKENDS)
     for name, tensor in named.items():
         if tensor.device != rhs.device:
-            raise ValueError(f"{name} is on {tensor.device} but rhs on {rhs.device}; use one device")
+            raise ValueError(
+                f"{name} is on {tensor.device} but rhs on {rhs.device}; use one device"
+            )
     try:
         shape = torch.broadcast_tensors(*tensors)[0].shape
     except RuntimeError:

@@ -1,0 +1,47 @@
+import os
+
+import pytest
+import torch
+from hypothesis import settings
+
+if not torch.cuda.is_available():
+    os.environ["TRITON_INTERPRET"] = "1"
+if "PYTEST_XDIST_WORKER" in os.environ:
+    torch.set_num_threads(1)
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture
+def threads():
+    """Sets torch's thread count, and restores it afterwards."""
+    before = torch.get_num_threads()
+    yield torch.set_num_threads
+    torch.set_num_threads(before)
+
+
+@pytest.fixture(params=["torch", "numba"])
+def backend(request):
+    return request.param
+
+
+@pytest.fixture(scope="session")
+def photo():
+    """A (1, 3, 96, 128) crop of a photograph, in [0, 1]."""
+    data = pytest.importorskip("skimage.data")
+    return (
+        torch.from_numpy(data.astronaut()[64:160, 160:288]).permute(2, 0, 1).contiguous()[None]
+        / 255
+    )
+
+
+@pytest.fixture
+def no_grad():
+    with torch.no_grad():
+        yield

@@ -1,0 +1,40 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import torch
+
+ROOT = Path(__file__).parent.parent
+
+
+def rand(*shape, grad=False):
+    return torch.rand(shape, dtype=torch.float64, requires_grad=grad)
+
+
+def close(actual, expected, tol=1e-10):
+    torch.testing.assert_close(actual, expected, rtol=tol, atol=tol)
+
+
+def psnr(image, clean):
+    return -10 * (image.clamp(0, 1) - clean).square().mean().log10().item()
+
+
+def noisy(image, sigma=0.1):
+    return image + sigma * torch.randn_like(image)
+
+
+def python(*args, cwd=None, **env):
+    """Run Python in a new process, with the interpreter of Triton off, and return its output."""
+    base = {k: v for k, v in os.environ.items() if k != "TRITON_INTERPRET"}
+    env = {**base, "PYTHONPATH": str(ROOT), "OMP_NUM_THREADS": "1", **env}
+    command = [sys.executable, *map(str, args)]
+    done = subprocess.run(command, cwd=cwd, env=env, capture_output=True, text=True, timeout=600)
+    assert done.returncode == 0, done.stderr[-4000:]
+    return done.stdout
+
+
+def torchrun(*args, **options):
+    """Two processes on the loopback interface."""
+    flags = ["--nproc-per-node=2", "--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0"]
+    return python("-m", "torch.distributed.run", *flags, "--local-addr=127.0.0.1", *args, **options)

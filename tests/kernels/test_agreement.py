@@ -1,0 +1,92 @@
+"""Every fused step against the PyTorch path: Triton on a GPU, or else in its interpreter."""
+
+import importlib.util
+
+import pytest
+import torch
+
+import torch_beltrami as tb
+from tests.helpers import close, rand
+from torch_beltrami.functional import beltrami_step
+
+SCHEMES = ["douglas", "lod", "aos", "explicit"]
+GPU = "cuda" if torch.cuda.is_available() else "cpu"
+triton = pytest.mark.skipif(not importlib.util.find_spec("triton"), reason="needs Triton")
+
+
+def assert_agree(backend, shape, dtype, rich, device="cpu", **options):
+    """Compare a step and all its gradients. `rich` adds a guide and maps of the parameters."""
+    n, _, *size = shape
+    inputs = {"u": rand(*shape), "beta": 9 * rand(1, 1, *size) if rich else 9 * rand(n, 1, 1, 1)}
+    inputs["dt"] = 2 * rand(n, 1, *size).round() if rich else 1 + rand()  # With zeros.
+    if rich:
+        inputs |= {"observed": rand(*shape), "guide": rand(n, 2, *size), "lam": rand(size[0], 1)}
+    inputs = {name: x.to(device, dtype).requires_grad_() for name, x in inputs.items()}
+    grad, results = torch.randn(shape).to(device, dtype), []
+    for name in (backend, "torch"):
+        out = beltrami_step(**inputs, backend=name, spacing=(0.8, 1.3), **options)
+        results.append([out, *torch.autograd.grad(out, list(inputs.values()), grad)])
+    for actual, expected in zip(*results, strict=True):
+        scale = 1 + expected.abs().max()
+        close(actual / scale, expected / scale, 1e-11 if dtype == torch.float64 else 1e-4)
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize("stencil", ["one_sided", "central"])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(
+    "shape", [(1, 1, 1, 1), (2, 3, 1, 9), (3, 1, 8, 1), (2, 4, 17, 23), (1, 2, 75, 301)]
+)
+def test_numba_agrees_with_pytorch(scheme, stencil, dtype, shape):
+    for rich in (False, True):
+        assert_agree("numba", shape, dtype, rich, scheme=scheme, stencil=stencil)
+
+
+@pytest.mark.parametrize("shape", [(1, 2, 131, 1100), (3, 1, 1100, 70), (1, 1, 3, 40000)])
+@pytest.mark.parametrize("scheme", ["douglas", "aos"])
+def test_numba_agrees_across_bands_strips_and_threads(shape, scheme, threads):
+    threads(2)
+    assert_agree("numba", shape, torch.float64, True, scheme=scheme)
+
+
+@triton
+@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize(
+    ("shape", "dtype", "rich", "stencil"),
+    [
+        ((2, 2, 3, 5), torch.float64, True, "central"),
+        ((2, 1, 4, 3), torch.float32, False, "one_sided"),
+        ((1, 1, 1, 1), torch.float32, True, "one_sided"),
+    ],
+)
+def test_triton_agrees_with_pytorch(scheme, shape, dtype, rich, stencil):
+    assert_agree("triton", shape, dtype, rich, GPU, scheme=scheme, stencil=stencil)
+
+
+@triton
+@pytest.mark.parametrize("wide", [False, True])
+def test_triton_agrees_across_blocks_and_with_wide_offsets(wide, monkeypatch):
+    monkeypatch.setattr("torch_beltrami._kernels.triton.launch.WIDE_FROM", 0 if wide else 2**31)
+    monkeypatch.setattr("torch_beltrami._kernels.triton.step._BLOCK", 16)
+    assert_agree("triton", (1, 2, 5, 7), torch.float64, True, GPU)
+
+
+@triton
+@pytest.mark.parametrize("dim", [-1, -2])
+@pytest.mark.parametrize("row_sums", [False, True])
+def test_the_triton_solve_carries_across_tiles(dim, row_sums, monkeypatch):
+    monkeypatch.setattr("torch_beltrami._kernels.triton.tridiagonal._TILE", 4 if dim == -1 else 32)
+    lower, upper, rhs = (-rand(2, c, 10, 9).to(GPU) for c in (1, 1, 2))
+    lower.select(dim, 0).fill_(torch.nan)
+    upper.select(dim, -1).fill_(torch.nan)
+    arguments = (lower, 2 + rand(2, 1, 10, 9).to(GPU), upper, rhs, dim, row_sums)
+    close(*(torch.ops.torch_beltrami.solve(*arguments, b) for b in ("triton", "torch")))
+
+
+@triton
+def test_layers_without_a_fused_step_use_the_triton_solve():
+    u = torch.rand(1, 4, 6, device=GPU)
+    close(
+        *(tb.NonlinearDiffusion(0.3, 1e6, 1, backend=b).to(GPU)(u) for b in ("triton", "torch")),
+        1e-5,
+    )

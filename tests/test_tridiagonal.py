@@ -1,0 +1,115 @@
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from torch.autograd import gradcheck, gradgradcheck
+
+import torch_beltrami as tb
+from tests.helpers import close, rand
+
+
+def system(matrix, rhs=None):
+    return rand(*matrix) - 0.5, rand(*matrix) + 1.5, rand(*matrix) - 0.5, rand(*(rhs or matrix))
+
+
+def dense_solve(lower, diag, upper, rhs, dim=-1):
+    a, b, c, d = (x.movedim(dim, -1) for x in torch.broadcast_tensors(lower, diag, upper, rhs))
+    matrix = a[..., 1:].diag_embed(-1) + b.diag_embed() + c[..., :-1].diag_embed(1)
+    return torch.linalg.solve(matrix, d[..., None])[..., 0].movedim(-1, dim)
+
+
+@pytest.mark.parametrize("n", [1, 2, 3, 7, 8, 9, 16, 33])
+@pytest.mark.parametrize("dim", [0, 1, -1])
+def test_equals_a_dense_solve(n, dim, backend):
+    shape = [19, 3, 11]
+    shape[dim] = n
+    inputs = system(shape)
+    close(tb.solve_tridiagonal(*inputs, dim, backend=backend), dense_solve(*inputs, dim))
+
+
+@given(st.data(), st.sampled_from(["torch", "numba"]))
+def test_any_broadcast_equals_a_dense_solve(data, backend):
+    shape = data.draw(st.lists(st.sampled_from([1, 2, 3, 9, 18]), min_size=1, max_size=4))
+    dim = data.draw(st.integers(-len(shape), len(shape) - 1))
+    shapes = [[data.draw(st.sampled_from([1, n])) for n in shape] for _ in range(4)]
+    inputs = [system(own)[i] for i, own in enumerate(shapes)]
+    close(tb.solve_tridiagonal(*inputs, dim, backend=backend), dense_solve(*inputs, dim))
+
+
+@pytest.mark.parametrize("count", [2, 16, 37])
+def test_one_matrix_serves_many_right_hand_sides(count, backend):
+    inputs = system((12,), (count, 12))
+    close(tb.solve_tridiagonal(*inputs, backend=backend), dense_solve(*inputs))
+
+
+def test_strided_inputs_are_read_and_left_alone(backend):
+    inputs = [x[::2, 1::3].T for x in system((20, 40))]
+    copies = [x.clone() for x in inputs]
+    close(tb.solve_tridiagonal(*inputs, backend=backend), dense_solve(*copies))
+    close(inputs, copies, 0)
+
+
+@pytest.mark.parametrize("dim", [0, 1])
+def test_the_unused_corners_may_hold_anything(dim, backend):
+    inputs = system((10, 10))
+    expected = dense_solve(*inputs, dim)
+    inputs[0].select(dim, 0).fill_(torch.nan)
+    inputs[2].select(dim, -1).fill_(torch.inf)
+    result = tb.solve_tridiagonal(*(x.requires_grad_() for x in inputs), dim, backend=backend)
+    close(result, expected)
+    assert all(g.isfinite().all() for g in torch.autograd.grad(result.sum(), inputs))
+
+
+@pytest.mark.parametrize("n", [1, 4])
+def test_derivatives_of_first_and_second_order_are_right(n, backend):
+    inputs = [x.requires_grad_() for x in system((1, n, 2), (2, n, 2))]
+
+    def solve(*args):
+        return tb.solve_tridiagonal(*args, 1, backend=backend)
+
+    assert gradcheck(solve, inputs, check_forward_ad=True, check_batched_grad=True)
+    assert gradgradcheck(solve, inputs, check_fwd_over_rev=True)
+
+
+def test_backward_keeps_only_the_bands_and_the_solution(backend):
+    inputs, saved = [x.requires_grad_() for x in system((3, 64))], []
+    with torch.autograd.graph.saved_tensors_hooks(lambda x: saved.append(x) or x, lambda x: x):
+        tb.solve_tridiagonal(*inputs, backend=backend)
+    assert len(saved) == 4
+
+
+def test_function_transforms_agree_with_the_dense_solve():
+    lower, diag, upper, rhs = system((5,), (3, 5))
+    results = []
+    for solve in (tb.solve_tridiagonal, dense_solve):
+
+        def energy(d, solve=solve):
+            return solve(lower, d, upper, rhs).square().sum()
+
+        many = torch.stack([diag, diag + 1])
+        jacfwd = torch.func.jacfwd
+        results.append([torch.vmap(torch.func.grad(energy))(many), jacfwd(jacfwd(energy))(diag)])
+    close(*results)
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_half_types_are_solved_in_float32(dtype):
+    inputs = [x.to(dtype) for x in system((4, 30))]
+    expected = tb.solve_tridiagonal(*(x.float() for x in inputs)).to(dtype)
+    close(tb.solve_tridiagonal(*inputs), expected, 0)
+
+
+def test_an_empty_batch_gives_an_empty_result(backend):
+    assert tb.solve_tridiagonal(*system((0, 4)), backend=backend).shape == (0, 4)
+
+
+def test_bad_arguments_are_named():
+    lower, diag, upper, rhs = system((4,))
+    with pytest.raises(ValueError, match=r"broadcast.*upper \(3,\)"):
+        tb.solve_tridiagonal(lower, diag, upper[1:], rhs)
+    with pytest.raises(ValueError, match="dim.*got 1"):
+        tb.solve_tridiagonal(lower, diag, upper, rhs, 1)
+    with pytest.raises(TypeError, match="rhs.*int64"):
+        tb.solve_tridiagonal(lower, diag, upper, rhs.long())
+    with pytest.raises(ValueError, match="backend.*'cuda'"):
+        tb.solve_tridiagonal(lower, diag, upper, rhs, backend="cuda")

@@ -1,0 +1,156 @@
+"""The command's arguments and help."""
+
+import argparse
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from .._files.document import MAX_PIXELS
+from .._schemes import BELTRAMI_SCHEMES
+from .._version import __version__
+from . import demo, filters, fit
+
+_EXAMPLES = {
+    "demo": ["demo -o results"],
+    "denoise": ["denoise noisy.png -o clean.png", "denoise photos/ -o cleaned/ --sigma 15"],
+    "smooth": [
+        "smooth photo.jpg -o smooth.png --beta 50 --steps 10",
+        "smooth stack.tif -o smooth.tif --volume --spacing 2,1,1",
+    ],
+    "deblur": [
+        "deblur shaken.png -o sharp.png --kernel motion:15,30",
+        "deblur scans/ -o sharp/ --kernel psf.csv",
+    ],
+    "fit": [
+        "fit --clean clean/ --noisy noisy/ -o model.pt",
+        "fit --clean photos/ --sigma 25 -o model.pt",
+        "denoise new/ -o cleaned/ --model model.pt",
+    ],
+}
+
+
+def _number(kind: type, *, zero: bool = False) -> Callable[[str], Any]:
+    def parse(text: str) -> Any:
+        try:
+            value = kind(text)
+        except ValueError:
+            value = math.nan
+        if not (0 < value < math.inf or (zero and value == 0)):
+            allowed = (
+                f"{'an integer' if kind is int else 'a number'} {'from' if zero else 'above'} 0"
+            )
+            raise argparse.ArgumentTypeError(f"must be {allowed}, got {text!r}")
+        return value
+
+    return parse
+
+
+_positive, _from_zero, _count = _number(float), _number(float, zero=True), _number(int)
+
+
+def _spacing(text: str) -> tuple[float, ...]:
+    return tuple(map(_positive, text.split(",")))
+
+
+def _channel_axis(text: str) -> int | str | None:
+    if text.lower() in ("auto", "none"):
+        return "auto" if text.lower() == "auto" else None
+    if not text.removeprefix("-").isdecimal():
+        raise argparse.ArgumentTypeError(f"must be auto, none or an axis, got {text!r}")
+    return int(text)
+
+
+def _device(text: str) -> torch.device:
+    try:
+        device = torch.device(text)
+        torch.ones(1, device=device).item()
+    except Exception as error:  # Each back end refuses in its own way.
+        reason = str(error).strip().splitlines()[0]
+        raise argparse.ArgumentTypeError(f"{text!r} cannot be used here: {reason}") from None
+    return device
+
+
+def _epilog(examples: list[str]) -> dict[str, Any]:
+    text = "examples:\n" + "\n".join(f"  torch-beltrami {example}" for example in examples)
+    return {"epilog": text, "formatter_class": argparse.RawDescriptionHelpFormatter}
+
+
+def _add_common(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--device", type=_device, default="cpu", help="such as cpu (the default), cuda or cuda:1")
+    add("--data-range", type=_positive, metavar="R", help="the span from black to white")
+    add("--overwrite", action="store_true", help="replace existing outputs, but never an input")
+    add("-q", "--quiet", action="store_true", help="show no progress bar")
+
+
+def _add_files(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("inputs", nargs="+", type=Path, metavar="INPUT", help="image files, or folders of them")
+    add("-o", "--output", required=True, help="a file for a single input, otherwise a folder")
+    text = "refuse files that declare more pixels (default: %(default)s)"
+    add("--max-pixels", type=_count, default=MAX_PIXELS, metavar="N", help=text)
+    text = "of .npy files: auto (the default), none, or an axis"
+    add("--channel-axis", type=_channel_axis, default="auto", metavar="A", help=text)
+    _add_common(command)
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        "torch-beltrami",
+        description="Edge-preserving diffusion for images and volumes.",
+        **_epilog([examples[0] for examples in _EXAMPLES.values()]),
+    )
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    commands = parser.add_subparsers(title="commands", required=True, metavar="COMMAND")
+
+    def command(
+        name: str, run: Callable[[argparse.Namespace], int], text: str
+    ) -> argparse.ArgumentParser:
+        result = commands.add_parser(name, help=text, description=text, **_epilog(_EXAMPLES[name]))
+        result.set_defaults(run=run)
+        return result
+
+    add = command("demo", demo.run, "learn a filter and denoise a photograph with it").add_argument
+    add("-o", "--output", type=Path, default=Path(), metavar="DIR", help="the picture's folder")
+
+    sigma = "the noise's deviation in the file's units, such as 25 of 255 (default: estimated)"
+    denoise = command("denoise", filters.denoise, "remove noise")
+    _add_files(denoise)
+    denoise.add_argument("--sigma", type=_from_zero, metavar="S", help=sigma)
+    denoise.add_argument("--model", type=Path, metavar="FILE", help="from fit or tb.save")
+
+    smooth = command("smooth", filters.smooth, "run the Beltrami flow")
+    _add_files(smooth)
+    add = smooth.add_argument
+    text = "edges are steps above about 1/B of the range (default: 30)"
+    add("--beta", type=_positive, default=30.0, metavar="B", help=text)
+    add("--lam", type=_from_zero, default=0.0, metavar="L", help="pull to the input (default: 0)")
+    add("--dt", type=_positive, default=1.0, metavar="T", help="time step (default: 1)")
+    add("--steps", type=_count, default=5, metavar="N", help="number of steps (default: 5)")
+    add("--scheme", choices=BELTRAMI_SCHEMES, default="douglas", help="(default: douglas)")
+    add("--volume", action="store_true", help="treat pages as slices, as is always done for NIfTI")
+    add("--spacing", type=_spacing, metavar="[Z,]Y,X", help="distances between samples")
+
+    deblur = command("deblur", filters.deblur, "undo a known blur")
+    _add_files(deblur)
+    text = "an image, .npy or text file; gaussian:SIGMA; or motion:LENGTH,ANGLE"
+    deblur.add_argument("--kernel", required=True, help=text)
+    deblur.add_argument("--sigma", type=_from_zero, metavar="S", help=sigma)
+
+    learn = command("fit", fit.run, "learn a model; an interrupted run resumes when repeated")
+    add, noise = learn.add_argument, learn.add_mutually_exclusive_group()
+    add("--clean", type=Path, required=True, metavar="DIR", help="clean images")
+    noise.add_argument("--noisy", type=Path, metavar="DIR", help="noisy images of the same names")
+    text = "add noise of this deviation, in the files' units (default: a tenth of the range)"
+    noise.add_argument("--sigma", type=_positive, metavar="S", help=text)
+    add("-o", "--output", type=Path, required=True, metavar="FILE", help="the model to write")
+    text = "layer (five steps, the default), a pretrained color or gray network, or a model file"
+    add("--start", default="layer", metavar="MODEL", help=text)
+    add("--steps", type=_count, default=500, metavar="N", help="updates (default: 500)")
+    add("--lr", type=_positive, help="learning rate (default: 0.05, or 0.002 for a network)")
+    add("--seed", type=_number(int, zero=True), default=0, help="(default: 0)")
+    _add_common(learn)
+    return parser

@@ -1,0 +1,122 @@
+"""Running a filter over files and folders, so that nothing is lost."""
+
+import argparse
+import logging
+import os
+import sys
+import unicodedata
+from collections import Counter
+from collections.abc import Callable, Iterable
+from datetime import timedelta
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from torch import distributed
+from tqdm import tqdm
+
+from .._files import formats
+from .._files.document import Document, Reading
+
+
+class Job(NamedTuple):
+    source: Path
+    target: Path
+
+
+def explain(error: BaseException) -> str:
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    return str(error) or type(error).__name__
+
+
+def plan(inputs: list[Path], output: str) -> tuple[list[Job], list[str]]:
+    """Each input file with its output, and complaints about inputs that yield none."""
+    place = Path(output)
+    if formats.suffix_of(place) and not place.is_dir() and not output.endswith(("/", os.sep)):
+        if len(inputs) > 1 or inputs[0].is_dir():
+            raise ValueError(f"{output} names one file; for several inputs, give a folder to -o")
+        return [Job(inputs[0], place)], []
+    if place.is_file():
+        raise ValueError(f"{output} is a file of no known image format, and not a folder")
+    one_file = len(inputs) == 1 and not inputs[0].is_dir()
+    if one_file and place.suffix[1:].isalpha() and not place.exists() and output[-1] not in "/\\":
+        raise ValueError(
+            f"{output} must end in one of {', '.join(formats.SUFFIXES)}, or in / for a folder"
+        )
+    jobs, complaints = [], []
+    for source in inputs:
+        if not source.is_dir():
+            jobs.append(Job(source, place / source.name))
+            continue
+        found = formats.find_images(source)
+        if source.resolve() in place.resolve().parents:  # Earlier results are no inputs.
+            found = [path for path in found if place.resolve() not in path.resolve().parents]
+        jobs += [Job(path, place / path.relative_to(source)) for path in found]
+        complaints += [] if found else [f"{source}: there are no images in this folder"]
+    return list({(job.source.resolve(), job.target): job for job in jobs}.values()), complaints
+
+
+def _identity(path: Path) -> tuple[int, int] | None:
+    """The same for all names of a file, links included."""
+    return (path.stat().st_dev, path.stat().st_ino) if path.exists() else None
+
+
+def _spelling(path: Path) -> str:
+    """The same for all names that some file system would not tell apart."""
+    return unicodedata.normalize("NFC", str(path.resolve())).casefold()
+
+
+def check_output(target: Path, protected: set[tuple[int, int] | None], overwrite: bool) -> None:
+    if target.exists() and _identity(target) in protected:
+        raise ValueError(f"the output {target} is an input, which is never overwritten")
+    if target.is_dir():
+        raise ValueError(f"the output {target} is a folder")
+    if target.exists() and not overwrite:
+        raise ValueError(f"the output {target} exists; pass --overwrite to replace it")
+
+
+def identities(paths: Iterable[Path]) -> set[tuple[int, int] | None]:
+    return set(map(_identity, paths))
+
+
+def process(
+    args: argparse.Namespace, function: Callable[[Document], None], also_read: Iterable[Path] = ()
+) -> int:
+    """Filter every input in place in memory and write it. A failure stops only its own file."""
+    logging.getLogger("tifffile").setLevel(logging.CRITICAL)  # Failures are reported here.
+    jobs, complaints = plan(args.inputs, args.output)
+    protected = identities([*also_read, *(job.source for job in jobs)])
+    claims = Counter(_spelling(job.target) for job in jobs)
+    reading = Reading(args.max_pixels, args.channel_axis)
+    rank, ranks = (int(os.environ.get(*pair)) for pair in (("RANK", "0"), ("WORLD_SIZE", "1")))
+    for complaint in complaints if rank == 0 else []:
+        print(f"torch-beltrami: {complaint}", file=sys.stderr)
+    failures = len(complaints)
+    for source, target in tqdm(jobs[rank::ranks], unit="file", position=rank, disable=args.quiet):
+        try:
+            source.stat()
+            if claims[_spelling(target)] > 1:
+                raise ValueError(f"another input would land on {target} too; filter them apart")
+            check_output(target, protected, args.overwrite)
+            document = formats.read(source, reading)
+            function(document)
+            target.parent.mkdir(parents=True, exist_ok=True)
+            check_output(target, protected, args.overwrite)  # Time has passed.
+            formats.write(document, target)
+        except Exception as error:  # Decoders raise all kinds.
+            reason = explain(error).removeprefix(f"{source}: ")
+            tqdm.write(f"torch-beltrami: {source}: {reason}", file=sys.stderr)
+            failures += 1
+    return int(_any_rank(failures > 0, ranks))
+
+
+def _any_rank(failed: bool, ranks: int) -> bool:
+    """Wait for the other ranks: `torchrun` would stop them all as soon as one exits in failure."""
+    if ranks == 1 or "MASTER_ADDR" not in os.environ:
+        return failed
+    distributed.init_process_group("gloo", timeout=timedelta(days=7))
+    verdict = torch.tensor(int(failed))
+    distributed.all_reduce(verdict)
+    distributed.destroy_process_group()
+    return bool(verdict)

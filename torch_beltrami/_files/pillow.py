@@ -1,0 +1,129 @@
+"""PNG, JPEG, WebP and BMP. Pillow does the work, and imagecodecs what Pillow would degrade."""
+
+import io
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import imagecodecs
+import numpy as np
+from PIL import ExifTags, Image
+
+from .._restore.images import with_continuous_tones
+from .document import Document, Page, Reading, upright
+
+_NAMES = {".png": "PNG", ".jpg": "JPEG", ".jpeg": "JPEG", ".webp": "WEBP", ".bmp": "BMP"}
+SUFFIXES = tuple(_NAMES)
+
+_MODES = {(1, 0): "L", (1, 1): "LA", (3, 0): "RGB", (3, 1): "RGBA", (4, 0): "CMYK"}
+_HOLDS = {
+    "PNG": ("L", "LA", "RGB", "RGBA"),
+    "JPEG": ("L", "RGB", "CMYK"),
+    "WEBP": ("L", "LA", "RGB", "RGBA"),
+    "BMP": ("L", "RGB", "RGBA"),
+}
+_OPTIONS: dict[str, dict[str, Any]] = {
+    "JPEG": {"quality": 95, "subsampling": 0},
+    "WEBP": {"lossless": True, "exact": True},
+}
+_PNG_HEADER = 33  # The signature and the IHDR chunk.
+_PNG_DEPTH = 24
+_PNG_KEPT = (b"gAMA", b"cHRM", b"sRGB", b"cICP", b"tEXt", b"zTXt", b"iTXt")
+
+
+def _open(data: bytes) -> Image.Image:
+    """Read the header only. `Reading.admit` takes the place of Pillow's own limit."""
+    limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
+    try:
+        return Image.open(io.BytesIO(data), formats=list(_HOLDS))
+    except Image.UnidentifiedImageError:
+        raise ValueError("it is not a PNG, JPEG, WebP or BMP image, or is damaged") from None
+    finally:
+        Image.MAX_IMAGE_PIXELS = limit
+
+
+def _png_chunks(data: bytes) -> list[tuple[bytes, bytes]]:
+    """Each chunk's type, and the whole of it."""
+    chunks, start = [], _PNG_HEADER
+    while start < len(data):
+        stop = start + 12 + int.from_bytes(data[start : start + 4], "big")
+        chunks.append((data[start + 4 : start + 8], data[start:stop]))
+        start = stop
+    return chunks
+
+
+def read(path: Path, reading: Reading) -> Document:
+    data = path.read_bytes()
+    image = _open(data)
+    reading.admit(image.width * image.height)
+    # The further frames of a camera's JPEG are previews and gain maps.
+    if getattr(image, "n_frames", 1) > 1 and image.format != "MPO":
+        raise ValueError("it is animated; save its frames as files, or as the pages of a TIFF")
+    exif = image.getexif()
+    native = {"exif": image.info.get("exif"), "xmp": image.info.get("xmp")}
+    if image.format == "PNG":
+        native["png"] = [chunk for chunk in _png_chunks(data) if chunk[0] in _PNG_KEPT]
+    if image.format == "PNG" and data[_PNG_DEPTH] == 16:
+        samples = np.atleast_3d(imagecodecs.png_decode(data))
+    else:
+        samples = np.atleast_3d(np.array(with_continuous_tones(image)))
+    cmyk, dpi = image.mode == "CMYK", image.info.get("dpi")
+    page = Page.split(
+        samples,
+        alphas=int(samples.shape[2] in (2, 4) and not cmyk),
+        cmyk=cmyk,
+        icc=image.info.get("icc_profile"),
+        dpi=(float(dpi[0]), float(dpi[1])) if dpi and min(dpi) > 0 else None,
+        orientation=exif.get(ExifTags.Base.Orientation, 1),
+        native=native,
+    )
+    return Document([page])
+
+
+def _metadata(page: Page) -> dict[str, Any]:
+    exif = page.native.get("exif")
+    if not exif and page.orientation != 1:
+        exif = Image.Exif()
+        exif[ExifTags.Base.Orientation] = page.orientation
+    known = {"icc_profile": page.icc, "dpi": page.dpi, "exif": exif, "xmp": page.native.get("xmp")}
+    return {key: value for key, value in known.items() if value}
+
+
+def _mode(document: Document, name: str) -> str:
+    page, advice = document.pages[0], "write a TIFF or .npy file instead"
+    if len(document.pages) > 1:
+        raise ValueError(f"{name} cannot hold {len(document.pages)} pages; {advice}")
+    dtype, colours, alphas = page.colour.dtype, page.colour.shape[2], page.alpha.shape[2]
+    if dtype.name not in (("uint8", "uint16") if name == "PNG" else ("uint8",)):
+        raise ValueError(f"{name} cannot hold {dtype.name} samples; {advice}")
+    mode = _MODES.get((colours, alphas))
+    if mode is None or mode not in _HOLDS[name] or page.cmyk != (mode == "CMYK"):
+        raise ValueError(f"{name} cannot hold {colours} channels and {alphas} of alpha; {advice}")
+    return mode
+
+
+def write(document: Document, file: BinaryIO, suffix: str) -> None:
+    name, page = _NAMES[suffix], document.pages[0]
+    mode, samples = _mode(document, name), page.samples
+    if page.native.get("tiff", {}).get("photometric") == 0:  # Zero is white.
+        samples[..., 0] = ~samples[..., 0]
+    if name == "PNG":
+        file.write(_encode_png(samples, page))
+        return
+    if name == "BMP":  # It has no orientation tag.
+        samples = np.ascontiguousarray(upright(samples, page.orientation))
+    if name == "BMP" and mode == "RGBA":  # Pillow's header would not declare the alpha.
+        density = {"ppm": round(page.dpi[0] / 0.0254)} if page.dpi else {}
+        file.write(imagecodecs.bmp_encode(samples, **density))
+        return
+    image = Image.frombytes(mode, samples.shape[1::-1], samples.tobytes())
+    image.save(file, name, **_metadata(page), **_OPTIONS.get(name, {}))
+
+
+def _encode_png(samples: np.ndarray, page: Page) -> bytes:
+    """Pixels from libpng, which writes any depth, and metadata from Pillow."""
+    body = bytes(imagecodecs.png_encode(samples.astype(samples.dtype.name, order="C")))
+    carrier = io.BytesIO()
+    Image.new("L", (1, 1)).save(carrier, "PNG", **_metadata(page))
+    chunks = _png_chunks(carrier.getvalue()) + page.native.get("png", [])
+    extra = b"".join(chunk for kind, chunk in chunks if kind not in (b"IDAT", b"IEND"))
+    return body[:_PNG_HEADER] + extra + body[_PNG_HEADER:]

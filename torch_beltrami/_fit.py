@@ -1,0 +1,142 @@
+"""`tb.fit`: from folders or lists of images to a trained model."""
+
+import os
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor, nn
+
+from . import _checks
+from ._atomic import PathLike
+from ._restore.images import ChannelAxis, nominal_range, unpack
+from ._training.examples import Example, Sampler, fingerprint, split, validation_pairs
+from ._training.loop import FitResult, Trainer
+
+Images = PathLike | Iterable[Any]
+
+
+def fit(
+    model: nn.Module,
+    clean: Images,
+    noisy: Images | None = None,
+    *,
+    sigma: float | tuple[float, float] | None = None,
+    steps: int = 500,
+    batch_size: int = 8,
+    patch_size: int = 48,
+    lr: float = 0.02,
+    validation: float = 0.1,
+    augment: str = "flips",
+    data_range: float | None = None,
+    seed: int = 0,
+    checkpoint: PathLike | None = None,
+    checkpoint_every: int = 100,
+    progress: bool = True,
+) -> FitResult:
+    """Train `model` in place, on its own device, to turn noisy images into clean ones.
+
+    The model sees patches scaled to [0, 1], and their noise level if its `forward` has an
+    argument named `sigma`.
+
+    Args:
+        clean: A folder of image files, or images of any kind that `denoise` takes.
+        noisy: Their noisy versions: a folder with the same names, or images in the same order.
+        sigma: In place of `noisy`, add Gaussian noise of this deviation, or from this range, in
+            the units of the data.
+        steps: The number of updates.
+        lr: The learning rate of logarithms such as β. Convolutions take half, the rest a quarter.
+        validation: The share of the images to hold out.
+        augment: "none", "flips" (and quarter turns), or "all": with synthetic noise, also
+            changes of scale, hue and saturation.
+        data_range: The span from black to white. By default it is judged from each image.
+        checkpoint: A file to keep the run's state in. If it exists, the run resumes from it.
+        checkpoint_every: The updates between validations and checkpoints.
+    """
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"model must be an nn.Module, got {model!r}")
+    if (noisy is None) == (sigma is None):
+        raise ValueError("pass either noisy images or sigma, for synthetic noise, and not both")
+    if not _checks.number("validation", validation, zero=True) < 1:
+        raise ValueError(f"validation must be a share below 1, got {validation!r}")
+    settings: dict[str, Any] = {
+        "sigma": _noise_range(sigma),
+        "batch_size": _checks.integer("batch_size", batch_size),
+        "patch_size": _checks.integer("patch_size", patch_size),
+        "augment": _checks.choice("augment", augment, ("none", "flips", "all")),
+        "seed": _checks.integer("seed", seed, 0),
+    }
+    path = None if checkpoint is None else Path(checkpoint)
+    if path is not None and not path.parent.is_dir():
+        raise FileNotFoundError(f"checkpoint is in the folder {path.parent}, which does not exist")
+    every = _checks.integer("checkpoint_every", checkpoint_every)
+
+    training, held_out = split(list(_examples(clean, noisy, data_range)), validation)
+    settings["patch_size"] = min(patch_size, *(n for x in training for n in x.clean.shape[1:]))
+    sampler = Sampler(training, **settings)
+    trainer = Trainer(model, sampler, _checks.number("lr", lr), _checks.integer("steps", steps))
+    # What a checkpoint must agree on. The rate and the length may change, to rescue or extend a run.
+    shapes = {name: list(value.shape) for name, value in model.state_dict().items()}
+    run = {**settings, "images": fingerprint(training), "model": shapes}
+    mode = model.training
+    try:
+        return trainer.run(validation_pairs(held_out, sampler.sigma), path, every, run, progress)
+    finally:
+        model.train(mode)
+
+
+def _noise_range(sigma: float | tuple[float, float] | None) -> tuple[float, float]:
+    if sigma is None:
+        return 0.0, 0.0
+    bounds = sigma if isinstance(sigma, tuple | list) and len(sigma) == 2 else (sigma, sigma)
+    low, high = _checks.number("sigma", bounds[0], zero=True), _checks.number("sigma", bounds[1])
+    if low > high:
+        raise ValueError(f"sigma must be a number or (low, high), got {sigma!r}")
+    return low, high
+
+
+def _gather(role: str, images: Images) -> dict[str, Tensor]:
+    """(C, H, W) tensors by name."""
+    axis: ChannelAxis
+    if isinstance(images, str | os.PathLike):
+        from ._files.formats import read_folder  # Loads the codecs.
+
+        named, axis = read_folder(Path(images)), -1
+    else:
+        named, axis = {f"image {i}": image for i, image in enumerate(images)}, "auto"
+    if not named:
+        place = images if isinstance(images, str | os.PathLike) else "the list"
+        raise ValueError(f"there are no {role} images in {place}")
+    result = {}
+    for name, image in named.items():
+        try:
+            values = unpack(image, axis).values.cpu()
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"{role} {name}: {error}") from error
+        result |= {f"{name} ({i})" if i else name: x for i, x in enumerate(values)}
+    return result
+
+
+def _examples(clean: Images, noisy: Images | None, data_range: float | None) -> Iterator[Example]:
+    targets = _gather("clean", clean)
+    sources = None if noisy is None else _gather("noisy", noisy)
+    if sources is not None and (alone := sorted(targets.keys() ^ sources.keys())):
+        role = "noisy" if alone[0] in targets else "clean"
+        raise ValueError(f"{alone[0]} has no {role} partner ({len(alone)} unmatched in all)")
+    channels = {len(image) for image in targets.values()}
+    if len(channels) > 1 and channels != {1, 3}:
+        raise ValueError(f"the clean images differ in their number of channels: {sorted(channels)}")
+    for name, target in targets.items():
+        shape, source = (max(channels), -1, -1), None  # Grey photographs may be among colour ones.
+        if sources is not None:
+            if _kind(target) != _kind(sources[name]):
+                raise ValueError(
+                    f"the pair {name} is unequal: clean is {_kind(target)}, "
+                    f"noisy is {_kind(sources[name])}"
+                )
+            source = sources[name].expand(shape)
+        yield Example(target.expand(shape), source, nominal_range(target, data_range))
+
+
+def _kind(image: Tensor) -> str:
+    return f"{tuple(image.shape)} {'float' if image.is_floating_point() else image.dtype}"

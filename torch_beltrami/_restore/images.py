@@ -1,0 +1,152 @@
+"""Any kind of image as an (N, C, H, W) tensor of its own dtype, and the way back."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import torch
+from PIL import Image
+from torch import Tensor
+
+from .. import _checks
+
+AnyImage = TypeVar("AnyImage", Tensor, np.ndarray, Image.Image)
+ChannelAxis = int | str | None
+
+_FEW_CHANNELS = 4
+
+
+class Pixels(NamedTuple):
+    values: Tensor
+    """(N, C, H, W). May share memory with the caller's image, so never write to it."""
+    rebuild: Callable[[Tensor], Any]
+    """Turns a tensor like `values` into an image like the caller's."""
+
+
+def unpack(image: AnyImage, channel_axis: ChannelAxis) -> Pixels:
+    if isinstance(image, Image.Image):
+        return _unpack_pil(image)
+    if isinstance(image, np.ndarray):
+        return _unpack_array(image, channel_axis)
+    if not isinstance(image, Tensor):
+        raise TypeError(
+            f"image must be a tensor, a NumPy array or a PIL image, got {type(image).__name__}"
+        )
+    if image.dtype == torch.bool or image.is_complex():
+        raise TypeError(f"image must hold integers or real numbers, got {image.dtype}")
+    return _unpack_tensor(image.detach(), channel_axis, usual=-3)
+
+
+def _unpack_tensor(x: Tensor, channel_axis: ChannelAxis, usual: int) -> Pixels:
+    axis = find_channel_axis(tuple(x.shape), channel_axis, usual)
+    if x.is_floating_point() and not all(bound.isfinite() for bound in torch.aminmax(x)):
+        first = int((~x.isfinite()).flatten().byte().argmax())
+        position = tuple(int(i) for i in np.unravel_index(first, x.shape))
+        raise ValueError(f"image must be finite, got {x[position].item()} at position {position}")
+    arranged = x.unsqueeze(-3) if axis is None else x.movedim(axis, -3)
+
+    def rebuild(result: Tensor) -> Tensor:
+        result = result.reshape(arranged.shape)
+        return (result.squeeze(-3) if axis is None else result.movedim(-3, axis)).contiguous()
+
+    return Pixels(arranged.reshape(-1, *arranged.shape[-3:]), rebuild)
+
+
+def find_channel_axis(shape: tuple[int, ...], channel_axis: ChannelAxis, usual: int) -> int | None:
+    """The `usual` axis is taken unless the shape casts doubt on it."""
+    if len(shape) < 2 or 0 in shape:
+        raise ValueError(f"image must have two or more axes and not be empty, got shape {shape}")
+    if channel_axis is None or (channel_axis == "auto" and len(shape) == 2):
+        return None
+    if channel_axis == "auto":
+        others = [shape[axis] for axis in (-3, -2, -1) if axis != usual]
+        if shape[usual] <= _FEW_CHANNELS or shape[usual] < min(others):
+            return usual
+        raise ValueError(
+            f"the channel axis of shape {shape} is ambiguous; pass channel_axis={len(shape) - 3} "
+            "for channels first, channel_axis=-1 for channels last, or channel_axis=None for a "
+            "stack of grey images"
+        )
+    known = isinstance(channel_axis, int | np.integer) and -len(shape) <= channel_axis < len(shape)
+    if not known or len(shape) == 2:
+        raise ValueError(
+            "channel_axis must be 'auto', None, or an axis of an image with three or more, "
+            f"got {channel_axis!r} for shape {shape}"
+        )
+    return int(channel_axis)
+
+
+def _unpack_array(array: np.ndarray, channel_axis: ChannelAxis) -> Pixels:
+    if array.dtype.kind not in "uif":
+        raise TypeError(f"image must hold integers or real numbers, got {array.dtype}")
+    native = np.dtype(f"{array.dtype.kind}{min(array.dtype.itemsize, 8)}")
+    tensor = torch.from_numpy(np.require(array, native, ["C", "A", "W", "E"]))
+    values, rebuild = _unpack_tensor(tensor, channel_axis, usual=-1)
+    return Pixels(values, lambda x: rebuild(x).cpu().numpy().astype(array.dtype, copy=False))
+
+
+def with_continuous_tones(image: Image.Image) -> Image.Image:
+    """Palettes, colour keys, single bits and hue angles cannot be filtered as they are."""
+    keyed = "transparency" in image.info
+    if image.mode in ("1", "L"):
+        return image.convert("LA" if keyed else "L")
+    if image.mode in ("P", "PA", "RGB", "HSV"):
+        result = image.convert("RGBA" if image.has_transparency_data else "RGB")
+        result.info.pop("transparency", None)
+        return result
+    return image
+
+
+def _unpack_pil(original: Image.Image) -> Pixels:
+    image = with_continuous_tones(original)
+    array = np.atleast_3d(np.array(image))
+    colours = array.shape[2] - (image.mode in ("LA", "La", "RGBA", "RGBa", "RGBX"))
+    values, rebuild = _unpack_array(array[..., :colours], -1)
+
+    def rebuild_image(result: Tensor) -> Image.Image:
+        merged = np.concatenate([rebuild(result), array[..., colours:]], 2, dtype=array.dtype)
+        new = Image.frombytes(image.mode, image.size, merged.tobytes())
+        new.info.update(image.info)
+        return new.convert("HSV") if original.mode == "HSV" else new
+
+    return Pixels(values, rebuild_image)
+
+
+def widen(x: Tensor) -> Tensor:
+    """A floating tensor that holds the values of `x` without loss."""
+    wide = x.element_size() > (4 if x.is_floating_point() else 2)
+    return x.to(torch.float64 if wide else torch.float32)
+
+
+def narrow(x: Tensor, dtype: torch.dtype) -> Tensor:
+    """Back to `dtype`: rounded and clipped, never wrapped."""
+    if dtype.is_floating_point:
+        return x.clamp(torch.finfo(dtype).min, torch.finfo(dtype).max).to(dtype)
+    least, most = torch.iinfo(dtype).min, torch.iinfo(dtype).max
+    top = most if float(most) == most else math.nextafter(most, 0)
+    return x.round().clamp(float(least), float(top)).to(dtype)
+
+
+def nominal_range(x: Tensor, data_range: float | None = None) -> float:
+    """What to divide by, so that parameters chosen for [0, 1] apply."""
+    if data_range is not None:
+        return _checks.number("data_range", data_range)
+    if x.dtype == torch.uint8:
+        return 255.0
+    low, high = (bound.item() for bound in torch.aminmax(widen(x)))
+    if x.dtype == torch.uint16:
+        return next(2.0**bits - 1 for bits in (8, 10, 12, 14, 16) if high < 2**bits)
+    # Noise takes a floating image in [0, 1] some way beyond it.
+    return 1.0 if high - low < (4 if x.is_floating_point() else 1) else high - low
+
+
+def signal_range(x: Tensor) -> tuple[float, float]:
+    """The least and greatest mean of small blocks of (C, H, W), which noise hardly moves."""
+    block = [min(4, max(1, n // 4)) for n in x.shape[1:]]
+    means = [torch.nn.functional.avg_pool2d(widen(rows), block) for rows in _strips(x, block[0])]
+    return min(m.min().item() for m in means), max(m.max().item() for m in means)
+
+
+def _strips(x: Tensor, multiple: int) -> list[Tensor]:
+    return [rows for rows in x.split(64 * multiple, 1) if rows.shape[1] >= multiple]

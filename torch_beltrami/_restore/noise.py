@@ -1,0 +1,47 @@
+"""The level of white noise in an image."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .images import widen
+
+_MOST_PATCHES = 20_000
+_PATCHES_PER_DIMENSION = 20
+
+
+def estimate(image: Tensor) -> float:
+    """The deviation of the noise in (C, H, W), in its own units.
+
+    Patches of a photograph lie near a subspace, so most eigenvalues of their covariance belong
+    to the noise alone. Those are symmetric about their mean: drop the largest until the mean
+    has come down to the median.
+    """
+    patches = _patches(image)
+    varying = (patches != patches[:, :, :1]).any(2)
+    # Padding, burnt-out sky and constant channels hold no noise, and would hide that of the rest.
+    patches = patches[varying.any(1)][:, varying.any(0)].flatten(1)
+    count, dimensions = patches.shape
+    if count <= 2 * dimensions or dimensions == 0:
+        return 0.0
+    values = torch.linalg.eigvalsh(torch.cov(patches.T)).clamp(min=0)
+    for kept in range(dimensions, 0, -1):
+        if values[:kept].mean() <= values[kept // 2]:
+            break
+    return math.sqrt(values[:kept].mean())
+
+
+def _patches(image: Tensor) -> Tensor:
+    """(count, channels, samples), as large as the image has enough of, in float64."""
+    channels, height, width = image.shape
+    for side in range(7, 1, -1):
+        rows, columns = min(side, height), min(side, width)
+        places = (height - rows + 1) * (width - columns + 1)
+        if places >= _PATCHES_PER_DIMENSION * channels * rows * columns:
+            break
+    stride = math.ceil(math.sqrt(places / _MOST_PATCHES))
+    patches = image.unfold(1, rows, stride).unfold(2, columns, stride)
+    return (
+        widen(patches).cpu().double().permute(1, 2, 0, 3, 4).reshape(-1, channels, rows * columns)
+    )

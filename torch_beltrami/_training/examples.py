@@ -1,0 +1,128 @@
+"""Training images, their validation split, and the random patches drawn from them."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._restore.images import widen
+
+_VALIDATION_SIDE = 256
+
+
+@dataclass(frozen=True)
+class Example:
+    """Images stay (C, H, W) in their own dtype. Divided by `scale`, they span about [0, 1]."""
+
+    clean: Tensor
+    noisy: Tensor | None
+    scale: float
+
+    def crop(self, rows: slice, columns: slice) -> "Example":
+        noisy = None if self.noisy is None else self.noisy[:, rows, columns]
+        return replace(self, clean=self.clean[:, rows, columns], noisy=noisy)
+
+    def stacked(self) -> Tensor:
+        images = [self.clean] if self.noisy is None else [self.clean, self.noisy]
+        return torch.stack([(widen(x) / self.scale).float() for x in images])
+
+
+class Pairs(NamedTuple):
+    clean: Tensor
+    noisy: Tensor
+    sigma: Tensor
+
+
+def split(examples: Sequence[Example], share: float) -> tuple[list[Example], list[Example]]:
+    """Hold out evenly spaced images; of a single image, the last rows."""
+    if share == 0:
+        return list(examples), []
+    if len(examples) == 1:
+        height, everything = examples[0].clean.shape[1], slice(None)
+        if height < 2:
+            raise ValueError("one row of one image leaves nothing to validate on; use validation=0")
+        cut = min(max(round(height * (1 - share)), 1), height - 1)
+        parts = [examples[0].crop(rows, everything) for rows in (slice(cut), slice(cut, None))]
+        return parts[:1], parts[1:]
+    count = min(max(round(share * len(examples)), 1), len(examples) - 1)
+    held = {i * len(examples) // count for i in range(count)}
+    return [x for i, x in enumerate(examples) if i not in held], [examples[i] for i in sorted(held)]
+
+
+def fingerprint(examples: Sequence[Example]) -> str:
+    digest = hashlib.sha256()
+    for example in examples:
+        digest.update(
+            example.crop(slice(None, None, 4), slice(None, None, 4)).stacked().numpy().tobytes()
+        )
+    return digest.hexdigest()[:16]
+
+
+def _with_noise(images: Tensor, sigma: float, rng: np.random.Generator) -> tuple[Tensor, ...]:
+    clean = images[0]
+    if len(images) == 2:
+        return clean, images[1], (images[1] - clean).square().mean().sqrt()
+    noise = torch.from_numpy(rng.standard_normal(tuple(clean.shape), np.float32))
+    return clean, clean + sigma * noise, torch.tensor(sigma, dtype=torch.float32)
+
+
+def validation_pairs(examples: Sequence[Example], sigma: tuple[float, float]) -> list[Pairs]:
+    """The middle of each image, with the same noise every time, from a third of the range."""
+    rng, level, result = np.random.default_rng(0), (2 * sigma[0] + sigma[1]) / 3, []
+    for example in examples:
+        starts = [max(n - _VALIDATION_SIDE, 0) // 2 for n in example.clean.shape[1:]]
+        middle = example.crop(*(slice(start, start + _VALIDATION_SIDE) for start in starts))
+        tensors = _with_noise(middle.stacked(), level / example.scale, rng)
+        result.append(Pairs(*(x[None] for x in tensors)))
+    return result
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """Each batch depends on the seed and its own number alone, so a resumed run is the same run."""
+
+    examples: Sequence[Example]
+    sigma: tuple[float, float]
+    batch_size: int
+    patch_size: int
+    augment: str
+    seed: int
+
+    def batch(self, number: int) -> Pairs:
+        rng = np.random.default_rng((self.seed, number))
+        samples = [self._sample(rng) for _ in range(self.batch_size)]
+        return Pairs(*map(torch.stack, zip(*samples, strict=True)))
+
+    def _sample(self, rng: np.random.Generator) -> tuple[Tensor, ...]:
+        example = self.examples[rng.integers(len(self.examples))]
+        vary = self.augment == "all" and example.noisy is None
+        side, size = self.patch_size, example.clean.shape[1:]
+        if vary and rng.random() < 0.2:
+            # Shrinking undoes a JPEG's halved colour resolution, which other photographs lack.
+            side = min(round(side * rng.uniform(1.2, 2)), *size)
+        corner = [int(rng.integers(n - side + 1)) for n in size]
+        images = example.crop(*(slice(start, start + side) for start in corner)).stacked()
+        if side != self.patch_size:
+            images = torch.nn.functional.interpolate(
+                images, self.patch_size, mode="bicubic", antialias=True
+            )
+        if self.augment != "none":
+            images = images.rot90(int(rng.integers(4)), (2, 3))
+            images = images.flip(3) if rng.random() < 0.5 else images
+        if vary and images.shape[1] == 3 and rng.random() < 0.2:
+            images = _recolour(images, rng)
+        # Most of the effort goes to the lower half of a range, where photographs are.
+        place = rng.random() if rng.random() < 0.2 else rng.triangular(0, 0.25, 1)
+        sigma = self.sigma[0] + place * (self.sigma[1] - self.sigma[0])
+        return _with_noise(images, sigma / example.scale, rng)
+
+
+def _recolour(images: Tensor, rng: np.random.Generator) -> Tensor:
+    """Other hues, and up to three times the saturation."""
+    grey = images.mean(1, keepdim=True)
+    saturated = grey + rng.uniform(1, 3) * (images[:, rng.permutation(3).tolist()] - grey)
+    return saturated.clamp(min(0, images.min().item()), max(1, images.max().item()))

@@ -1,0 +1,62 @@
+"""Train a BeltramiNet as the shipped ones were. An interrupted run resumes when repeated.
+
+    python training_examples/train_beltrami_net.py --data BSDS400 --updates 56000 -o color.pt
+
+Without --data it trains briefly on the photographs of scikit-image.
+"""
+
+import argparse
+from pathlib import Path
+
+import torch
+from PIL import Image
+from photographs import photographs
+
+import torch_beltrami as tb
+
+
+def parse_arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("--data", type=Path, help="a folder of JPEG or PNG photographs")
+    parser.add_argument("--gray", action="store_true", help="train on the luminance")
+    parser.add_argument("--updates", type=int, default=300)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--device", default="cpu")
+    parser.add_argument("-o", "--output", type=Path, default=Path("net.pt"))
+    return parser.parse_args()
+
+
+def train(net: torch.nn.Module, args: argparse.Namespace) -> None:
+    if args.data is None:
+        images = [
+            Image.fromarray(x.mul(255).byte().permute(1, 2, 0).numpy()) for x in photographs()
+        ]
+    else:
+        paths = [p for p in sorted(args.data.iterdir()) if p.suffix.lower() in (".jpg", ".png")]
+        images = [Image.open(path) for path in paths]
+    torch.set_flush_denormal(True)
+    result = tb.fit(
+        net.to(args.device, memory_format=torch.channels_last),
+        [image.convert("L" if args.gray else "RGB") for image in images],
+        sigma=(0, 75),
+        steps=args.updates,
+        batch_size=6,
+        patch_size=56,
+        lr=0.01,
+        validation=0.05,
+        augment="all",
+        seed=args.seed,
+        checkpoint=f"{args.output}.checkpoint",
+        checkpoint_every=1000,
+    )
+    print(f"validation at sigma 25: {result.psnr:.2f} dB, after {result.seconds / 60:.0f} minutes")
+
+
+if __name__ == "__main__":
+    args = parse_arguments()
+    torch.manual_seed(args.seed)
+    net = tb.BeltramiNet(1 if args.gray else 3)
+    train(net, args)
+    tb.save(net, args.output)
