@@ -33,7 +33,7 @@ def test_the_stable_weight_bounds_the_normal_matrix(size):
     kernel = rand(*size) ** 8
     kernel[0, 0] = 3  # Off centre, so that reflection reads some samples four times.
     blur, basis = tb.Blur(kernel), torch.eye(72, dtype=torch.float64).view(72, 1, 8, 9)
-    k, weight = blur.blur(basis).view(72, 72), blur(basis, basis)[1].flatten()
+    k, weight = blur.blur(basis).reshape(72, 72), blur(basis, basis)[1].flatten()
     assert torch.linalg.eigvalsh(weight.diag() - k @ k.T).min() > -1e-10
     assert torch.linalg.matrix_norm(k, 2) ** 2 > 1.5 * kernel.sum() ** 2
 
@@ -90,7 +90,7 @@ def test_only_the_default_splitting_survives_a_large_step(photo):
 
 def test_charbonnier_beats_a_median_on_salt_and_pepper(photo):
     spoiled = torch.where(torch.rand_like(photo) < 0.1, torch.rand_like(photo).round(), photo)
-    layer = tb.BeltramiDiffusion(30.0, 0.1, 5.0, 30, fidelity=tb.Charbonnier(), learn=())
+    layer = tb.RRE(tb.BeltramiDiffusion(30.0, 0.1, 30.0, fidelity=tb.Charbonnier(), learn=()))
     median = torch.from_numpy(ndimage.median_filter(spoiled.numpy(), (1, 1, 3, 3)))
     assert psnr(layer(spoiled), photo) > psnr(median, photo)
 

@@ -1,3 +1,5 @@
+from functools import partial
+
 import pytest
 import torch
 from hypothesis import given
@@ -12,10 +14,10 @@ def system(matrix, rhs=None):
     return rand(*matrix) - 0.5, rand(*matrix) + 1.5, rand(*matrix) - 0.5, rand(*(rhs or matrix))
 
 
-def dense_solve(lower, diag, upper, rhs, dim=-1):
+def dense_solve(lower, diag, upper, rhs, dim=-1, solve=torch.linalg.solve):
     a, b, c, d = (x.movedim(dim, -1) for x in torch.broadcast_tensors(lower, diag, upper, rhs))
     matrix = a[..., 1:].diag_embed(-1) + b.diag_embed() + c[..., :-1].diag_embed(1)
-    return torch.linalg.solve(matrix, d[..., None])[..., 0].movedim(-1, dim)
+    return solve(matrix, d[..., None])[..., 0].movedim(-1, dim)
 
 
 @pytest.mark.parametrize("n", [1, 2, 3, 7, 8, 9, 16, 33])
@@ -81,7 +83,8 @@ def test_backward_keeps_only_the_bands_and_the_solution(backend):
 def test_function_transforms_agree_with_the_dense_solve():
     lower, diag, upper, rhs = system((5,), (3, 5))
     results = []
-    for solve in (tb.solve_tridiagonal, dense_solve):
+    # Nested forward mode through torch.linalg.solve is itself wrong.
+    for solve in (tb.solve_tridiagonal, partial(dense_solve, solve=lambda a, b: a.inverse() @ b)):
 
         def energy(d, solve=solve):
             return solve(lower, d, upper, rhs).square().sum()

@@ -75,7 +75,7 @@ def fit(
     settings["patch_size"] = min(patch_size, *(n for x in training for n in x.clean.shape[1:]))
     sampler = Sampler(training, **settings)
     trainer = Trainer(model, sampler, _checks.number("lr", lr), _checks.integer("steps", steps))
-    # What a checkpoint must agree on. The rate and the length may change, to rescue or extend a run.
+    # What a checkpoint must agree on. Rate and length may change, to rescue or extend a run.
     shapes = {name: list(value.shape) for name, value in model.state_dict().items()}
     run = {**settings, "images": fingerprint(training), "model": shapes}
     mode = model.training
@@ -107,7 +107,7 @@ def _gather(role: str, images: Images) -> dict[str, Tensor]:
     if not named:
         place = images if isinstance(images, str | os.PathLike) else "the list"
         raise ValueError(f"there are no {role} images in {place}")
-    result = {}
+    result: dict[str, Tensor] = {}
     for name, image in named.items():
         try:
             values = unpack(image, axis).values.cpu()

@@ -3,12 +3,16 @@
 Nothing here reads a tensor's values, which would stall a GPU.
 """
 
-import torch
 from torch import Tensor
 
 from . import _checks
 
 Value = float | Tensor
+
+
+def channels_last(x: Tensor) -> Tensor:
+    """That memory format for any number of axes, and under `vmap` too."""
+    return x.movedim(1, -1).contiguous().movedim(-1, 1)
 
 
 class Batch:
@@ -68,5 +72,5 @@ class Batch:
         given = self._given
         result = (result if self.batched else result.squeeze(0)).to(given.dtype)
         if self.batched and given.shape[1] > 1 and given.stride(1) == 1:
-            return result.movedim(1, -1).contiguous().movedim(-1, 1)
+            return channels_last(result)
         return result

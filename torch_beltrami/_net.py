@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from . import _archive, _checks
-from ._inputs import Batch, Value
+from ._inputs import Batch, Value, channels_last
 from ._layers.beltrami import BeltramiDiffusion
 
 PRETRAINED = ("color", "gray")
@@ -40,7 +40,7 @@ class _Look(_Conv):
     def forward(self, x: Tensor) -> Tensor:
         margin = self.kernel_size[0] // 2 - 1
         x = F.pad(x, [margin, margin + 1] * 2, mode="replicate")  # One more, for odd sizes.
-        return super().forward(x.contiguous(memory_format=torch.channels_last))
+        return super().forward(channels_last(x))
 
     def _kernel(self) -> Tensor:
         return self.weight - self.weight.mean((2, 3), keepdim=True)

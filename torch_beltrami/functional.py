@@ -63,6 +63,7 @@ def richardson(coarse: Tensor, fine: Tensor, *, order: int = 2) -> Tensor:
     """
     if _checks.floating("coarse", coarse).shape != _checks.floating("fine", fine).shape:
         raise ValueError(
-            f"coarse and fine must have one shape, got {tuple(coarse.shape)} and {tuple(fine.shape)}"
+            "coarse and fine must have one shape, "
+            f"got {tuple(coarse.shape)} and {tuple(fine.shape)}"
         )
     return fine + (fine - coarse) / (2 ** _checks.integer("order", order) - 1)

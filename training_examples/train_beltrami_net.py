@@ -9,8 +9,8 @@ import argparse
 from pathlib import Path
 
 import torch
-from PIL import Image
 from photographs import photographs
+from PIL import Image
 
 import torch_beltrami as tb
 

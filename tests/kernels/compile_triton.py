@@ -38,7 +38,7 @@ def build(kernel, programs, *args, **named):
     print(kernel.__name__)
 
 
-for module in ("step", "tridiagonal"):
+for module in ("fused", "tridiagonal"):
     importlib.import_module(f"torch_beltrami._kernels.triton.{module}").launch = build
 
 for scheme, stencil, dtype, shape, lam in [

@@ -42,10 +42,11 @@ def test_numba_agrees_with_pytorch(scheme, stencil, dtype, shape):
         assert_agree("numba", shape, dtype, rich, scheme=scheme, stencil=stencil)
 
 
-@pytest.mark.parametrize("shape", [(1, 2, 131, 1100), (3, 1, 1100, 70), (1, 1, 3, 40000)])
+@pytest.mark.parametrize("shape", [(1, 2, 129, 1100), (3, 1, 1100, 70), (1, 1, 3, 40000)])
 @pytest.mark.parametrize("scheme", ["douglas", "aos"])
-def test_numba_agrees_across_bands_strips_and_threads(shape, scheme, threads):
-    threads(2)
+@pytest.mark.parametrize("count", [2, 5])
+def test_numba_agrees_across_bands_strips_and_threads(shape, scheme, count, threads):
+    threads(count)
     assert_agree("numba", shape, torch.float64, True, scheme=scheme)
 
 
@@ -67,7 +68,7 @@ def test_triton_agrees_with_pytorch(scheme, shape, dtype, rich, stencil):
 @pytest.mark.parametrize("wide", [False, True])
 def test_triton_agrees_across_blocks_and_with_wide_offsets(wide, monkeypatch):
     monkeypatch.setattr("torch_beltrami._kernels.triton.launch.WIDE_FROM", 0 if wide else 2**31)
-    monkeypatch.setattr("torch_beltrami._kernels.triton.step._BLOCK", 16)
+    monkeypatch.setattr("torch_beltrami._kernels.triton.fused._BLOCK", 16)
     assert_agree("triton", (1, 2, 5, 7), torch.float64, True, GPU)
 
 

@@ -1,13 +1,14 @@
 """Threads, forks, imports and the cache of compiled kernels."""
 
 import shutil
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
 
 import torch_beltrami as tb
-from tests.helpers import ROOT, close, python
+from tests.helpers import ROOT, close, python, rand
 
 
 def forward_and_backward(u):
@@ -17,25 +18,43 @@ def forward_and_backward(u):
 
 
 @pytest.mark.parametrize("shape", [(1, 3, 200, 300), (6, 3, 90, 100)])
-def test_results_repeat_exactly_whatever_the_thread_count(shape, threads):
-    u = torch.rand(shape)
+def test_results_repeat_exactly_and_to_rounding_on_other_thread_counts(shape, threads):
+    u = rand(*shape)
     threads(1)
     expected = forward_and_backward(u)
     for count in (1, 2, 3, 5):
         threads(count)
-        close(forward_and_backward(u), expected, 0)
+        close(result := forward_and_backward(u), expected, 1e-6)  # The parameters are float32.
+        close(result[:2], expected[:2], 1e-12)
+        close(forward_and_backward(u), result, 0)
 
 
-def test_one_image_uses_all_of_torchs_threads(threads, monkeypatch):
-    from torch_beltrami._kernels.numba import threads as pool
+@pytest.mark.parametrize("openmp", [True, False])
+@pytest.mark.parametrize("count", [2, 4])
+def test_one_image_uses_all_of_torchs_threads_at_once(count, openmp, threads, monkeypatch):
+    from torch_beltrami._kernels.numba import forward, team
 
-    submit, handed = pool._pool.submit, []
-    monkeypatch.setattr(pool._pool, "submit", lambda *args: handed.append(args) or submit(*args))
-    for count in (1, 4):
-        threads(count)
-        handed.clear()
-        tb.BeltramiDiffusion(steps=1)(torch.rand(3, 512, 512))
-        assert len(handed) == 2 * (count - 1)  # For the rows, and for the columns.
+    kernel, meeting, seen = forward.row_pass, threading.Barrier(count, timeout=120), set()
+
+    def row_pass(*args):
+        seen.add(threading.get_ident())
+        meeting.wait()
+        kernel(*args)
+
+    threads(count)
+    monkeypatch.setattr(forward, "row_pass", row_pass)
+    monkeypatch.setattr(team, "_openmp", team._openmp if openmp else None)
+    u = torch.rand(3, 256, 256)
+    close(*(tb.BeltramiDiffusion(steps=1, backend=b)(u) for b in ("numba", "torch")), 1e-5)
+    assert len(seen) == count
+
+
+def test_an_error_on_another_thread_reaches_the_caller(threads):
+    from torch_beltrami._kernels.numba.threads import share
+
+    threads(2)
+    with pytest.raises(ZeroDivisionError):
+        share(lambda first, last: 1 / (1 - first), 2, 2)
 
 
 def test_python_threads_do_not_disturb_each_other(threads):
@@ -60,7 +79,7 @@ class Smoothed(torch.utils.data.Dataset):
     def __getitem__(self, i):
         from torch_beltrami._kernels.numba import threads as pool
 
-        pool.share(lambda *_: None, 2, 2)  # Hangs if the parent's pool were still in use.
+        pool.share(lambda *_: None, 2, 2)  # Hangs if the parent's threads were still in use.
         return tb.BeltramiDiffusion(learn=())(self.images[i])
 
 

@@ -49,7 +49,8 @@ def run(args: argparse.Namespace) -> int:
         untrained, denoised = starting_layer()(noisy), layer(noisy)
     before, start, after = (psnr(x, clean) for x in (noisy, untrained, denoised))
     print(
-        f"PSNR on a fourth: {before:.2f} dB noisy, {start:.2f} dB before learning, {after:.2f} dB after"
+        f"PSNR on a fourth: {before:.2f} dB noisy, "
+        f"{start:.2f} dB before learning, {after:.2f} dB after"
     )
 
     panels = {

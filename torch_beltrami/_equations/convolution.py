@@ -35,7 +35,9 @@ class Convolution:
         if self._spectrum is None:
             return self._correlate(u, self.kernel.flip(self.axes))
         full = self._inverse(self._transform(u) * self._spectrum)
-        return full[(..., *[slice(self.kernel.shape[a] - 1, u.shape[a]) for a in self.axes])]
+        for axis in self.axes:
+            full = full.narrow(axis, self.kernel.shape[axis] - 1, self.size[axis])
+        return full
 
     def adjoint(self, u: Tensor) -> Tensor:
         for axis in self.axes:

@@ -44,11 +44,10 @@ def gaussian(u: Tensor, sigma: float, grid: Grid) -> Tensor:
     for axis in grid.axes:
         width, n = sigma / grid.spacing[axis], u.shape[axis]
         radius = math.ceil(4 * width)
-        taps = [math.exp(-0.5 * (i / width) ** 2) for i in range(-radius, radius + 1)]
-        padded, total = mirror(u, axis, radius, radius), sum(taps)
-        u = torch.zeros_like(u)
-        for i, tap in enumerate(taps):
-            u = u.add(padded.narrow(axis, i, n), alpha=tap / total)
+        places = torch.arange(-radius, radius + 1, dtype=u.dtype, device=u.device)
+        padded, u = mirror(u, axis, radius, radius), torch.zeros_like(u)
+        for i, tap in enumerate((-0.5 * (places / width) ** 2).softmax(0).unbind()):
+            u = u.addcmul(padded.narrow(axis, i, n), tap)
     return u
 
 

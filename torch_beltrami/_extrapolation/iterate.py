@@ -15,6 +15,8 @@ Map = Callable[[Tensor], Tensor]
 # Rounding is taken as reached at a residual of ε‖x‖, or within this factor of it once this
 # many calls have brought no progress.
 _ROUNDING_RANGE, _PATIENCE = 32, 16
+_LINEAR = 1e-3  # A map counts as linear while the free estimate of its residual is this good.
+_PROMISE = 0.05  # Of the least residual so far. From 0.2 up, some Beltrami flows never converge.
 
 
 @dataclass(frozen=True)
@@ -85,18 +87,37 @@ class _Progress:
         self.stopped = self.stopped | self.converged | ~(residual.isfinite() | on_trial)
 
 
-def _propose(cycle: Cycle, method: str, x: Tensor, progress: _Progress) -> tuple[Tensor, Tensor]:
-    """The points to try in place of the last iterate `x`, and the items that have one.
+class _Guard:
+    """Decides which extrapolated points are tried, and which of those are kept."""
 
-    Far from the solution a residual can be cut by stepping back along the path, and cycles then
-    undo their own progress. So a point must lie ahead, or promise much.
-    """
-    gamma = cycle.weights(method, progress.rounding / 4)
-    offset, last = cycle.offset(gamma), cycle.r[..., -1]
-    gain = cycle.residual(gamma) / last.norm(dim=1)
-    ahead = (offset * last).sum(1) > 0
-    worth = (ahead | (gain < 0.5)) & offset.isfinite().all(1) & ~progress.stopped
-    return _select(worth, cycle.move(x, offset), x), worth
+    def __init__(self, progress: _Progress) -> None:
+        self.progress = progress
+        self.on_trial = self.nonlinear = torch.zeros_like(progress.stopped)
+        self.estimate = torch.zeros_like(progress.least)
+
+    def propose(self, cycle: Cycle, method: str, x: Tensor) -> Tensor:
+        """The points to try in place of the last iterate `x`.
+
+        Far from the solution of a nonlinear map, a residual can be cut by stepping back along
+        the path, and cycles then undo their own progress. So once a map has shown itself
+        nonlinear, a point must lie ahead, or promise much.
+        """
+        gamma = cycle.weights(method, self.progress.rounding / 4)
+        offset = cycle.offset(gamma)
+        heading = cycle.r[..., -2:].sum(-1)  # Over two steps, so that oscillation cancels.
+        self.estimate = cycle.residual(gamma)
+        promising = self.estimate < _PROMISE * self.progress.least
+        worth = ((offset * heading).sum(1) > 0) | promising | ~self.nonlinear
+        self.on_trial = worth & offset.isfinite().all(1) & ~self.progress.stopped
+        return _select(self.on_trial, cycle.move(x, offset), x)
+
+    def failed(self) -> Tensor:
+        """The items whose point turned out no better than the iterate before."""
+        before, residual = self.progress.residuals[-2:]
+        tried, self.on_trial = self.on_trial, torch.zeros_like(self.on_trial)
+        foreseen = (residual - self.estimate).abs() < _LINEAR * residual
+        self.nonlinear = self.nonlinear | (tried & ~foreseen)
+        return tried & ~(residual < before)
 
 
 def iterate(fn: Map, x0: Tensor, first: list[Tensor], options: Options) -> Solution:
@@ -112,20 +133,15 @@ def iterate(fn: Map, x0: Tensor, first: list[Tensor], options: Options) -> Solut
     x, fx = flat(x0), flat(first.pop())
     progress = _Progress(x, options.tol, torch.finfo(x0.dtype).eps)
     cycle, position, cycles = Cycle(batch, options.k), 0, 0
-    on_trial = nobody = progress.stopped
-    fallback = None
+    guard, fallback = _Guard(progress), None
     while True:
         difference = fx - x
-        residual = norm(difference)
-        progress.record(x, residual, on_trial)
+        progress.record(x, norm(difference), guard.on_trial)
         if fallback is not None:
             # A bad extrapolation costs one call: the item takes up its plain sequence again.
-            failed = on_trial & ~(residual < _TOLERATED * progress.residuals[-2])
-            fx, difference = (
-                _select(failed, fallback[0], fx),
-                _select(failed, fallback[1], difference),
-            )
-            fallback, on_trial = None, nobody
+            failed = guard.failed()
+            fx = _select(failed, fallback[0], fx)
+            difference, fallback = _select(failed, fallback[1], difference), None
         if progress.stopped.all() or cycles == options.cycles:
             break
         if len(progress.residuals) == options.max_steps:
@@ -137,7 +153,7 @@ def iterate(fn: Map, x0: Tensor, first: list[Tensor], options: Options) -> Solut
                 fallback = x, difference.clone()
             cycle.append(difference)
         if cycle.full:
-            x, on_trial = _propose(cycle, options.method, x, progress)
+            x = guard.propose(cycle, options.method, x)
         if position == options.n + options.k + 1:
             position, cycles = 0, cycles + 1
         del fx, difference
@@ -149,6 +165,3 @@ def iterate(fn: Map, x0: Tensor, first: list[Tensor], options: Options) -> Solut
     residuals = torch.stack(progress.residuals).to(x.dtype).to(x0.device)
     converged = progress.converged.to(x0.device)
     return Solution(shaped(value).clone(), len(residuals), residuals, converged)
-
-
-_TOLERATED = 1.0

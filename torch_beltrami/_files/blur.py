@@ -11,6 +11,7 @@ from .document import Reading, upright
 from .table import read_table
 
 _WIDEST = 4001
+_SHAPES = ("gaussian", "motion")
 
 
 def gaussian(sigma: float) -> np.ndarray:
@@ -60,6 +61,3 @@ def _read(description: str) -> np.ndarray:
         raise ValueError(f"it has {len(others) + 1} pages, and a kernel has one")
     kernel = page.colour.mean(2, dtype=np.float64)
     return upright(kernel * page.alpha[..., 0] if page.alpha.size else kernel, page.orientation)
-
-
-_SHAPES = ("gaussian", "motion")

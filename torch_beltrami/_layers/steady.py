@@ -27,8 +27,8 @@ class _SteadyState(nn.Module):
         super().__init__()
         if not isinstance(layer, BeltramiDiffusion | NonlinearDiffusion):
             raise TypeError(
-                f"layer must be a BeltramiDiffusion or NonlinearDiffusion, got {type(layer).__name__}; "
-                "tb.fixed_point takes any map"
+                "layer must be a BeltramiDiffusion or NonlinearDiffusion, "
+                f"got {type(layer).__name__}; tb.fixed_point takes any map"
             )
         if layer.per_step:
             raise ValueError(

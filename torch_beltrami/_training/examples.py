@@ -98,7 +98,7 @@ class Sampler:
         return Pairs(*map(torch.stack, zip(*samples, strict=True)))
 
     def _sample(self, rng: np.random.Generator) -> tuple[Tensor, ...]:
-        example = self.examples[rng.integers(len(self.examples))]
+        example = self.examples[int(rng.integers(len(self.examples)))]
         vary = self.augment == "all" and example.noisy is None
         side, size = self.patch_size, example.clean.shape[1:]
         if vary and rng.random() < 0.2:

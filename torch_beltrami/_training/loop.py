@@ -12,8 +12,7 @@ from torch import Tensor, nn
 from tqdm.auto import trange
 
 from .. import _archive
-from .examples import Pairs
-from .examples import Sampler
+from .examples import Pairs, Sampler
 from .optimiser import Optimisers
 
 

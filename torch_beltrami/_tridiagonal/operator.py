@@ -82,7 +82,7 @@ class _Solve(torch.autograd.Function):
     """The operator's rule again, in the form that `torch.func.grad` and `vmap` accept."""
 
     setup_context = staticmethod(_save)
-    backward = staticmethod(_backward)  # type: ignore[assignment]
+    backward = staticmethod(_backward)
 
     @staticmethod
     def forward(*args: Any) -> Tensor:

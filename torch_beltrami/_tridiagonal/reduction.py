@@ -17,8 +17,8 @@ def cyclic_reduction(
 def _reduce(lower: Tensor, middle: Tensor, upper: Tensor, rhs: Tensor, row_sums: bool) -> Tensor:
     """Eliminate the odd unknowns, solve for the even ones, and substitute."""
     n = rhs.shape[-1]
-    if n == 1:
-        return rhs / middle
+    if n == 1:  # Both bands are zero here. Naming them gives them a gradient.
+        return rhs / (middle - lower - upper)
     evens, odds = (n + 1) // 2, n // 2
     diag = middle - lower - upper if row_sums else middle
     a, b, c, d = (x[..., 1::2] / diag[..., 1::2] for x in (lower, middle, upper, rhs))

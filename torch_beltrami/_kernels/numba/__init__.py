@@ -1,7 +1,7 @@
 """CPU kernels. Importing this package imports Numba, so it is loaded on first use."""
 
+from .fused import step, step_backward
 from .monte import monte_steps
-from .step import step, step_backward
 from .tridiagonal import solve
 from .volume import volume_step
 

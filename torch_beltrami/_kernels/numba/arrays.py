@@ -1,5 +1,7 @@
 """Tensors as the arrays that kernels take."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -12,8 +14,8 @@ def as_array(tensor: Tensor) -> np.ndarray:
 
 
 def empty_like(tensor: Tensor, shape: tuple[int, ...] | None = None) -> Tensor:
-    """A contiguous result. NumPy asks for huge pages, which makes first use several times faster."""
-    result = tensor.new_empty(tensor.shape if shape is None else shape)
-    if result.nbytes < _HUGE_BYTES:
-        return result
-    return torch.from_numpy(np.empty_like(result.numpy()))
+    """A contiguous result. NumPy asks for huge pages, which are faster to fill for a first time."""
+    shape = tuple(tensor.shape) if shape is None else shape
+    if math.prod(shape) * tensor.itemsize < _HUGE_BYTES:
+        return tensor.new_empty(shape)
+    return torch.from_numpy(np.empty(shape, f"f{tensor.itemsize}"))

@@ -31,6 +31,7 @@ from .surface import (
     Inputs,
     Surface,
     build_surface,
+    fill_bands,
     fill_cross_term,
     invert,
     multiply,
@@ -266,7 +267,8 @@ def gradient_pass(
             multiply(surface.gain, image(grad, index), all_p1, channels, far, width)
             source = all_p1
         if scheme != EXPLICIT:
-            solve_band(surface, settings.theta, source, all_p1, scratch, (channels, far, width))
+            fill_bands(surface.wx, surface.gain, settings.theta, X, surface.spare, far, width)
+            solve_band(surface.spare, source, all_p1, scratch, (channels, far, width))
 
         _clear(s, 6, near, width)
         for c in range(channels):

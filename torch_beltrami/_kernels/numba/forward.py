@@ -7,17 +7,17 @@ import numpy as np
 from ..settings import AOS, EXPLICIT, LOD, Settings
 from .jit import kernel, routine
 from .simd import FLUSH_DENORMALS, LANES, Planes, plane, shift, swap_float_mode
-from .stencils import X, Y, along, faces, mixed
+from .stencils import X, Y, along, beside, face_weights, flow, shear
 from .surface import (
     Inputs,
     Surface,
     build_surface,
-    fill_bands,
     fill_cross_term,
     multiply,
 )
 from .thomas import UNIT_ROW_SUMS, Bands, eliminate, row_scratch, solve_rows, substitute
-from .window import Span, image, open_window, parameter, read, widen
+from .twisted import advance, band_span, bands_per_half, front
+from .window import Size, Span, image, open_window, parameter, read, widen
 
 HALO = 2
 
@@ -28,62 +28,74 @@ class Passes(NamedTuple):
     across: np.ndarray  # The result of the row solve. May be `down`, except in AOS.
     down: np.ndarray  # The right-hand sides of the column solve, then its result.
     bands: np.ndarray  # The lower and upper band of the column solve, as two channels.
+    fronts: np.ndarray  # Unless empty, the solve is twisted, and `bands` holds only its ratios.
 
 
 def spare_planes(channels: int) -> int:
-    return 2 + channels
+    return 2 + channels + 3
 
 
 @routine
-def _fill_rhs(
-    surface: Surface,
-    inputs: Inputs,
-    scheme: int,
-    index: int,
-    outputs: tuple[Planes, Planes],
-    span: Span,
+def _fill_systems(
+    surface: Surface, inputs: Inputs, theta: float, index: int, columns: Planes, span: Span
 ) -> None:
-    """The right-hand sides of the row solve and, in AOS, of the column solve."""
-    _, channels, height, width = inputs.u.shape
-    lams, cross = parameter(inputs.lam, index), surface.spare
-    crossed, pulled = scheme in (LOD, AOS), inputs.target.size > 0
-    for c in range(channels):
-        u, target = plane(surface.u, c), plane(image(inputs.target, index), c)
-        across, down = plane(outputs[0], c), plane(outputs[1], c)
-        if crossed:
-            fill_cross_term(surface, u, cross, span, (height, width))
-        for y in range(span[0], span[1]):
-            for x in range(0, width, LANES):
-                count, gain = width - x, surface.gain[y, x]
-                ux, uy = along(surface.wx, u, y, x, X), along(surface.wy, u, y, x, Y)
-                force = ux + uy + mixed(surface.wm, u, y, x, X, Y)
+    """The bands of both solves and, without the terms of LOD and AOS, the right-hand sides.
+
+    The spare planes take the bands of the rows, and then the right-hand sides.
+    """
+    _, channels, _, width = inputs.u.shape
+    lams, targets = parameter(inputs.lam, index), image(inputs.target, index)
+    rows, rhs, pulled = surface.spare, plane(surface.spare, 2), inputs.target.size > 0
+    for y in range(span[0], span[1]):
+        for x in range(0, width, LANES):
+            count, gain = width - x, surface.gain[y, x]
+            wx, wy = face_weights(surface.wx, y, x, X), face_weights(surface.wy, y, x, Y)
+            mx, my = beside(surface.wm, y, x, X), beside(surface.wm, y, x, Y)
+            factor = -theta * gain
+            rows[y, x], plane(rows, 1)[y, x] = factor * wx[0], factor * wx[1]
+            columns[y, x, count], plane(columns, 1)[y, x, count] = factor * wy[0], factor * wy[1]
+            for c in range(channels):
+                u = plane(surface.u, c)
+                force = flow(wx, u, y, x, X) + flow(wy, u, y, x, Y)
+                force += shear(mx, u, y, x, X, Y) + shear(my, u, y, x, Y, X)
                 if pulled:
-                    force += 2.0 * read(lams, y, x, count) * (target[y, x, count] - u[y, x])
-                if crossed:
-                    force += along(surface.wx, cross, y, x, X)
+                    error = plane(targets, c)[y, x, count] - u[y, x]
+                    force += 2.0 * read(lams, y, x, count) * error
+                plane(rhs, c)[y, x] = gain * force
+
+
+@routine
+def _add_cross_terms(
+    surface: Surface, scheme: int, down: Planes, channels: int, span: Span, size: Size
+) -> None:
+    """Complete the right-hand sides of LOD and AOS. Those of AOS's columns go to `down`."""
+    cross = plane(surface.spare, 2 + channels)
+    for c in range(channels):
+        u, rhs = plane(surface.u, c), plane(surface.spare, 2 + c)
+        fill_cross_term(surface, u, cross, span, size)
+        for y in range(span[0], span[1]):
+            for x in range(0, size[1], LANES):
+                gain = surface.gain[y, x]
+                value = rhs[y, x] + gain * along(surface.wx, cross, y, x, X)
                 if scheme == AOS:
-                    across[y, x] = 0.5 * gain * (force + 0.5 * (ux - uy))
-                    down[y, x, count] = 0.5 * gain * (force - 0.5 * (ux - uy))
-                else:
-                    across[y, x] = gain * force
+                    gap = along(surface.wx, u, y, x, X) - along(surface.wy, u, y, x, Y)
+                    plane(down, c)[y, x, size[1] - x] = 0.5 * value - 0.25 * gain * gap
+                    value = 0.5 * value + 0.25 * gain * gap
+                rhs[y, x] = value
 
 
 @routine
 def solve_band(
-    surface: Surface,
-    theta: float,
-    rhs: Planes,
-    out: Planes,
-    scratch: np.ndarray,
-    size: tuple[int, Span, int],
+    bands: Planes, rhs: Planes, out: Planes, scratch: np.ndarray, size: tuple[int, Span, int]
 ) -> None:
-    """Solve with I − θaL₁ on a span of rows. Uses the first two spare planes."""
-    channels, span, width = size
-    lower, upper, top = surface.spare, plane(surface.spare, 1), span[0]
-    fill_bands(surface.wx, surface.gain, theta, X, (lower, upper), span, width)
-    bands = Bands(shift(lower, top, 0), lower, shift(upper, top, 0), UNIT_ROW_SUMS)
-    extent = (channels, span[1] - top, width)
-    solve_rows(bands, shift(rhs, top, 0), shift(out, top, 0), scratch, extent)
+    """Solve along a span of rows, given the lower and the upper band."""
+    channels, (top, bottom), width = size
+    lower = shift(bands, top, 0)
+    matrix, extent = (
+        Bands(lower, lower, plane(lower, 1), UNIT_ROW_SUMS),
+        (channels, bottom - top, width),
+    )
+    solve_rows(matrix, shift(rhs, top, 0), shift(out, top, 0), scratch, extent)
 
 
 @routine
@@ -115,25 +127,33 @@ def row_pass(
     `grad` marks by not being empty, a·grad joins `down` as further channels.
     """
     _, channels, height, width = inputs.u.shape
-    scheme, backward = settings.scheme, grad.size > 0
-    per_image = (height + rows - 1) // rows
+    scheme, backward, twisted = settings.scheme, grad.size > 0, passes.fronts.size > 0
+    per_half = bands_per_half(height, rows)
+    per_image = 2 * per_half if twisted else (height + rows - 1) // rows
     mode = swap_float_mode(FLUSH_DENORMALS)
     for task in range(first, last):
-        index, top = task // per_image, task % per_image * rows
-        span = (top, min(top + rows, height))
+        index, band = task // per_image, task % per_image
+        half, span = band // per_half, (band * rows, min((band + 1) * rows, height))
+        if twisted:
+            span = band_span(height, rows, half, band % per_half)
         window = open_window(scratch[row_scratch(width) :], span, HALO, width)
         around = widen(span, 1, (height, width))
         surface = build_surface(window, inputs, settings, index, around, False)
         across, down = image(passes.across, index), image(passes.down, index)
         rhs, size = plane(surface.spare, 2), (channels, span, width)
-        _fill_rhs(surface, inputs, scheme, index, (rhs, down), span)
+        bands = plane(rhs, channels + 1) if twisted else image(passes.bands, index)
+        _fill_systems(surface, inputs, settings.theta, index, bands, span)
+        if scheme in (LOD, AOS):
+            _add_cross_terms(surface, scheme, down, channels, span, (height, width))
         if scheme == EXPLICIT:
             _copy(rhs, surface.u, not backward, across, size)
             continue
-        solve_band(surface, settings.theta, rhs, across, scratch, size)
-        lower = image(passes.bands, index)
-        bands = (lower, plane(lower, 1))
-        fill_bands(surface.wy, surface.gain, settings.theta, Y, bands, span, width)
+        if twisted and scheme != AOS:
+            across = rhs
+        solve_band(surface.spare, rhs, across, scratch, size)
+        if twisted:
+            state, outputs = front(passes.fronts, index, half), (down, image(passes.bands, index))
+            advance(state, half, bands, down if scheme == AOS else across, outputs, size)
         if backward:
             multiply(surface.gain, image(grad, index), plane(down, channels), channels, span, width)
             if scheme != AOS:

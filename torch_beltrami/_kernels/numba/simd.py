@@ -117,11 +117,13 @@ def maximum(a: Vector, b: Vector) -> Vector:
     raise NotImplementedError("only compiled code has vectors")
 
 
-for _name, _instruction in dict(add="fadd", sub="fsub", mul="fmul", truediv="fdiv").items():
-    for _function in (getattr(operator, _name), getattr(operator, "i" + _name)):
-        _define_arithmetic(
-            _function, lambda b, x, y, op=_instruction: getattr(b, op)(x, y, flags=["contract"])
-        )
+def _instruction(name: str) -> Callable[[Any, Any, Any], Any]:
+    return lambda builder, a, b: getattr(builder, name)(a, b, flags=["contract"])
+
+
+for _name, _code in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
+    _define_arithmetic(getattr(operator, _name), _instruction(_code))
+    _define_arithmetic(getattr(operator, "i" + _name), _instruction(_code))
 _define_arithmetic(maximum, lambda b, x, y: b.select(b.fcmp_ordered("<", x, y), y, x))
 
 

@@ -6,11 +6,14 @@ from .simd import Planes, Vector
 Direction = tuple[int, int]
 """The rows and columns from a sample to the next. Slices of a volume lie below each other."""
 
+Pair = tuple[Vector, Vector]
+"""What lies before a sample, and what after."""
+
 X, Y = (0, 1), (1, 0)
 
 
 @inline
-def changes(u: Planes, y: int, x: int, d: Direction) -> tuple[Vector, Vector]:
+def changes(u: Planes, y: int, x: int, d: Direction) -> Pair:
     """The neighbours before and after, less the sample itself."""
     here = u[y, x]
     return u[y - d[0], x - d[1]] - here, u[y + d[0], x + d[1]] - here
@@ -23,20 +26,41 @@ def spread(u: Planes, y: int, x: int, d: Direction) -> Vector:
 
 
 @inline
-def along(w: Planes, u: Planes, y: int, x: int, d: Direction) -> Vector:
-    """Lₗu. A face's weight is the sum of those of its two samples."""
+def beside(w: Planes, y: int, x: int, d: Direction) -> Pair:
+    return w[y - d[0], x - d[1]], w[y + d[0], x + d[1]]
+
+
+@inline
+def face_weights(w: Planes, y: int, x: int, d: Direction) -> Pair:
+    """A face's weight is the sum of those of its two samples."""
+    own, (before, after) = w[y, x], beside(w, y, x, d)
+    return own + before, own + after
+
+
+@inline
+def flow(weights: Pair, u: Planes, y: int, x: int, d: Direction) -> Vector:
+    """Lₗu, given the weights of the faces."""
     before, after = changes(u, y, x, d)
-    own = w[y, x]
-    return (own + w[y - d[0], x - d[1]]) * before + (own + w[y + d[0], x + d[1]]) * after
+    return weights[0] * before + weights[1] * after
+
+
+@inline
+def shear(weights: Pair, u: Planes, y: int, x: int, d: Direction, e: Direction) -> Vector:
+    """One mixed term, given the weights beside the sample along `d`."""
+    before, after = spread(u, y - d[0], x - d[1], e), spread(u, y + d[0], x + d[1], e)
+    return weights[1] * after - weights[0] * before
+
+
+@inline
+def along(w: Planes, u: Planes, y: int, x: int, d: Direction) -> Vector:
+    """Lₗu."""
+    return flow(face_weights(w, y, x, d), u, y, x, d)
 
 
 @inline
 def mixed(w: Planes, u: Planes, y: int, x: int, d: Direction, e: Direction) -> Vector:
     """Both mixed terms of two directions."""
-    total = w[y + d[0], x + d[1]] * spread(u, y + d[0], x + d[1], e)
-    total -= w[y - d[0], x - d[1]] * spread(u, y - d[0], x - d[1], e)
-    total += w[y + e[0], x + e[1]] * spread(u, y + e[0], x + e[1], d)
-    return total - w[y - e[0], x - e[1]] * spread(u, y - e[0], x - e[1], d)
+    return shear(beside(w, y, x, d), u, y, x, d, e) + shear(beside(w, y, x, e), u, y, x, e, d)
 
 
 @inline

@@ -15,7 +15,7 @@ import numpy as np
 from ..settings import AOS, EXPLICIT, LOD, Settings
 from .jit import inline, routine
 from .simd import LANES, Planes, Vector, maximum, plane, splat, sqrt
-from .stencils import X, Y, Direction, along, slope
+from .stencils import Direction, X, Y, along, face_weights, slope
 from .window import Size, Span, fetch, image, mirror, parameter, read, widen
 
 
@@ -100,7 +100,10 @@ def build_surface(
     dts = parameter(inputs.dt, index)
     for y in range(span[0], span[1]):
         for x in range(0, width, LANES):
-            xx, yy, xy = _structure(guide, features, settings, y, x)
+            wx[y, x], wy[y, x], wm[y, x] = _structure(guide, features, settings, y, x)
+        # In a short loop of their own, the divisions of several vectors overlap.
+        for x in range(0, width, LANES):
+            xx, yy, xy = wx[y, x], wy[y, x], wm[y, x]
             beta, lam = read(betas, y, x, width - x), read(lams, y, x, width - x)
             dt = maximum(read(dts, y, x, width - x), settings.least_dt)
             volume, dxx, dyy, dxy = invert(xx, yy, xy, beta, settings.floor)
@@ -128,17 +131,16 @@ def fill_bands(
     gain: Planes,
     theta: float,
     direction: Direction,
-    bands: tuple[Planes, Planes],
+    bands: Planes,
     span: Span,
     width: int,
 ) -> None:
-    """The off-diagonals of I − θaL along a direction (dy, dx). Its rows sum to one."""
-    (dy, dx), (lower, upper) = direction, bands
+    """The off-diagonals of I − θaL along a direction, as two planes. Its rows sum to one."""
     for y in range(span[0], span[1]):
         for x in range(0, width, LANES):
-            factor, own = -theta * gain[y, x], w[y, x]
-            lower[y, x, width - x] = factor * (own + w[y - dy, x - dx])
-            upper[y, x, width - x] = factor * (own + w[y + dy, x + dx])
+            factor, (before, after) = -theta * gain[y, x], face_weights(w, y, x, direction)
+            bands[y, x, width - x] = factor * before
+            plane(bands, 1)[y, x, width - x] = factor * after
 
 
 @routine

@@ -38,7 +38,7 @@ class Bands(NamedTuple):
 
 
 @inline
-def _pivot(
+def pivot(
     lower: Vector, middle: Vector, upper: Vector, carry: Vector, form: int
 ) -> tuple[Vector, Vector]:
     """A row's reciprocal pivot, and what it carries to the next row."""
@@ -71,7 +71,7 @@ def eliminate(
             lower, carry = (bands.lower[y, x, count], row[0, x]) if y > 0 else (zero, zero)
             middle = zero + 1.0 if bands.form == UNIT_ROW_SUMS else bands.middle[y, x, count]
             upper = bands.upper[y, x, count] if y < n - 1 else zero
-            inverse, row[0, x] = _pivot(lower, middle, upper, carry, bands.form)
+            inverse, row[0, x] = pivot(lower, middle, upper, carry, bands.form)
             row[1, x], row[2, x], ratio[y, x, count] = inverse, lower * inverse, upper * inverse
         for c in range(channels):
             source, result = plane(rhs, c), plane(out, c)
@@ -109,10 +109,10 @@ def transpose(source: Planes, target: Planes, height: int, width: int) -> None:
                 poke(target, x, y, peek(source, y, x))
         return
     # The last tiles overlap the ones before, so that all are whole.
-    for top in range(0, height, TILE):
-        y = min(top, height - TILE)
-        for left in range(0, width, TILE):
-            x = min(left, width - TILE)
+    for left in range(0, width, TILE):
+        x = min(left, width - TILE)
+        for top in range(0, height, TILE):
+            y = min(top, height - TILE)
             transpose_tile(shift(source, y, x), shift(target, x, y))
 
 
@@ -124,7 +124,7 @@ def _factorise(bands: Bands, n: int) -> None:
     for i in range(n):
         lower, upper = bands.lower[i, 0], bands.upper[i, 0]
         middle = zero + 1.0 if bands.form == UNIT_ROW_SUMS else bands.middle[i, 0]
-        inverse, carry = _pivot(lower, middle, upper, carry, bands.form)
+        inverse, carry = pivot(lower, middle, upper, carry, bands.form)
         bands.lower[i, 0], bands.middle[i, 0], bands.upper[i, 0] = (
             lower * inverse,
             inverse,

@@ -1,34 +1,31 @@
-"""A thread pool that survives `fork`, and each thread's scratch memory.
+"""Sharing tasks out among threads, and each thread's scratch memory."""
 
-Numba's own `parallel=True` is not used: on GNU OpenMP it kills forked workers, and its
-fallback is not thread-safe.
-"""
-
-import os
 import threading
+from collections import defaultdict
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
+from .team import together
+
 _SAMPLES_PER_THREAD = 1 << 15  # Less work than this is done before another thread wakes.
 _KEPT_BYTES = 16 << 20
 _ALIGNMENT = 64
 
-_pool: ThreadPoolExecutor
-_local = threading.local()
+_Blocks = dict[str, np.ndarray]
 
 
-def _start_pool() -> None:
-    global _pool
-    _pool = ThreadPoolExecutor(max(32, os.cpu_count() or 1), thread_name_prefix="torch-beltrami")
+class _Memory(threading.local):
+    """OpenMP's threads keep nothing between calls, so the caller lends them their memory."""
+
+    def __init__(self) -> None:
+        self.own: _Blocks = {}
+        self.lent: dict[int, _Blocks] = defaultdict(dict)
 
 
-_start_pool()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_start_pool)
+_memory = _Memory()
 
 
 class Stage(NamedTuple):
@@ -42,24 +39,39 @@ def thread_count(samples: int) -> int:
     return max(1, min(torch.get_num_threads(), samples // _SAMPLES_PER_THREAD))
 
 
+def divides_evenly(tasks: int, threads: int) -> bool:
+    return tasks % threads == 0 or tasks >= 8 * threads
+
+
 def share(work: Callable[[int, int], None], tasks: int, threads: int) -> None:
-    """Call `work` on equal ranges of tasks at once, the first in this thread."""
+    """Call `work` on equal ranges of tasks at once."""
     threads = min(threads, tasks)
     if threads <= 1:
-        return work(0, tasks)
-    cuts = [tasks * i // threads for i in range(threads + 1)]
-    futures = [_pool.submit(work, *cuts[i : i + 2]) for i in range(1, threads)]
-    try:
-        work(0, cuts[1])
-    finally:
-        wait(futures)
-    for future in futures:
-        future.result()
+        work(0, tasks)
+        return
+    ranges, lent, done = iter(range(threads)), _memory.lent, []
+    errors: list[BaseException] = []
+
+    def take_ranges() -> None:
+        own = _memory.own
+        try:
+            for i in ranges:
+                _memory.own = lent[i]
+                work(tasks * i // threads, tasks * (i + 1) // threads)
+                done.append(i)
+        except BaseException as error:
+            errors.append(error)
+        finally:
+            _memory.own = own
+
+    together(take_ranges, threads)
+    if len(done) < threads:  # Only a signal can stop a thread outside its `try`.
+        raise errors[0] if errors else KeyboardInterrupt
 
 
 def run(stages: Sequence[Stage], images: int, threads: int) -> None:
     """Run the stages in order. Threads take whole images if that keeps them equally busy."""
-    if images % threads == 0 or images >= 8 * threads:
+    if divides_evenly(images, threads):
 
         def whole_images(first: int, last: int) -> None:
             for work, tasks in stages:
@@ -77,10 +89,10 @@ def scratch(size: int, dtype: np.dtype, slot: str = "kernel") -> np.ndarray:
     Small blocks are kept, because fresh pages cost more than the arithmetic done in them.
     """
     wanted = size * dtype.itemsize
-    block = getattr(_local, slot, None)
+    block = _memory.own.get(slot)
     if block is None or block.size < wanted:
         block = np.empty(wanted + _ALIGNMENT, np.uint8)
         block = block[-block.ctypes.data % _ALIGNMENT :]
         if wanted <= _KEPT_BYTES:
-            setattr(_local, slot, block)
+            _memory.own[slot] = block
     return block[:wanted].view(dtype)

@@ -126,12 +126,10 @@ def _fill_bands(
     depth, height, width = s.size
     direction = (X, Y, (height + 2, 0))[axis]
     for z in range(first, last):
-        w, lower = (
-            _slice(weights, z),
-            view(bands, z * height * width, width, depth * height * width),
+        w, out = _slice(weights, z), view(bands, z * height * width, width, depth * height * width)
+        fill_bands(
+            plane(w, axis), plane(w, _IMPLICIT_GAIN), 1.0, direction, out, (0, height), width
         )
-        gain, out = plane(w, _IMPLICIT_GAIN), (lower, plane(lower, 1))
-        fill_bands(plane(w, axis), gain, 1.0, direction, out, (0, height), width)
 
 
 def _allocate(channels: int, like: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import triton
 import triton.language as tl
+from triton.language import tensor
 
 from .stencils import (
     AOS,
@@ -22,7 +23,7 @@ from .stencils import (
 
 
 @triton.jit
-def _faces(a, b, d):
+def _faces(a: tensor, b: tensor, d: tl.tuple) -> tensor:
     """δa δb, summed over the two faces beside a sample."""
     a_before, a_after = changes(a, d)
     b_before, b_after = changes(b, d)
@@ -31,9 +32,10 @@ def _faces(a, b, d):
 
 @triton.jit
 def split_adjoint(
-    u, p1, p2, surface, force, ux, uy, cross, channels, height, width,
-    S: tl.constexpr, BLOCK: tl.constexpr, INDEX: tl.constexpr,
-):  # fmt: skip
+    u: tensor, p1: tensor, p2: tensor, surface: tensor, force: tensor, ux: tensor, uy: tensor,
+    cross: tensor, channels: tensor, height: tensor, width: tensor, S: tl.constexpr,
+    BLOCK: tl.constexpr, INDEX: tl.constexpr,
+) -> None:  # fmt: skip
     """For LOD and AOS: the gradients of the bracket, of L₁u and of L₂u, and c L₂u itself."""
     image, area, i, inside = locate(height, width, BLOCK, INDEX)
     dx, dy = directions(i, area, width)
@@ -54,11 +56,13 @@ def split_adjoint(
 
 @triton.jit
 def fill_gradients(
-    u, target, guide, beta, lam, dt, strides, surface, grad,
-    y1, y2, p1, p2, force, ux, uy, cross,
-    to_u, to_target, to_beta, to_lam, to_dt, to_structure, channels, features, height, width,
-    PULLED: tl.constexpr, S: tl.constexpr, BLOCK: tl.constexpr, INDEX: tl.constexpr,
-):  # fmt: skip
+    u: tensor, target: tensor, guide: tensor, beta: tensor, lam: tensor, dt: tensor,
+    strides: tl.tuple, surface: tensor, grad: tensor, y1: tensor, y2: tensor, p1: tensor,
+    p2: tensor, force: tensor, ux: tensor, uy: tensor, cross: tensor, to_u: tensor,
+    to_target: tensor, to_beta: tensor, to_lam: tensor, to_dt: tensor, to_structure: tensor,
+    channels: tensor, features: tensor, height: tensor, width: tensor, PULLED: tl.constexpr,
+    S: tl.constexpr, BLOCK: tl.constexpr, INDEX: tl.constexpr,
+) -> None:  # fmt: skip
     """Every gradient but the one through the guide, for which it leaves three planes."""
     image, area, i, inside = locate(height, width, BLOCK, INDEX)
     dx, dy = directions(i, area, width)
@@ -113,16 +117,18 @@ def fill_gradients(
 
 
 @triton.jit
-def _central_flux(w, z, step, i, area, width, AXIS: tl.constexpr):
+def _central_flux(
+    w: tensor, z: tensor, step: tensor, i: tensor, area: tensor, width: tensor, AXIS: tl.constexpr
+) -> tensor:
     d = directions(i + step, area, width)[AXIS]
     return odd(tl.load(w + step) * spread(z + step, d), step)
 
 
 @triton.jit
 def guide_gradient(
-    guide, to_structure, out, features, height, width,
-    ADD: tl.constexpr, S: tl.constexpr, BLOCK: tl.constexpr, INDEX: tl.constexpr,
-):  # fmt: skip
+    guide: tensor, to_structure: tensor, out: tensor, features: tensor, height: tensor,
+    width: tensor, ADD: tl.constexpr, S: tl.constexpr, BLOCK: tl.constexpr, INDEX: tl.constexpr,
+) -> None:  # fmt: skip
     image, area, i, inside = locate(height, width, BLOCK, INDEX)
     d = directions(i, area, width)
     weights = to_structure + image * 3 * area + i

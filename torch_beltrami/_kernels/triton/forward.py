@@ -2,6 +2,7 @@
 
 import triton
 import triton.language as tl
+from triton.language import tensor
 
 from .stencils import (
     AOS,
@@ -21,9 +22,10 @@ from .stencils import (
 
 @triton.jit
 def fill_surface(
-    guide, beta, lam, dt, strides, surface, features, height, width,
-    S: tl.constexpr, BLOCK: tl.constexpr, INDEX: tl.constexpr,
-):  # fmt: skip
+    guide: tensor, beta: tensor, lam: tensor, dt: tensor, strides: tl.tuple, surface: tensor,
+    features: tensor, height: tensor, width: tensor, S: tl.constexpr, BLOCK: tl.constexpr,
+    INDEX: tl.constexpr,
+) -> None:  # fmt: skip
     """Five planes for each image: the weights wx, wy and wm, the gain a, and c."""
     image, area, i, inside = locate(height, width, BLOCK, INDEX)
     dx, dy = directions(i, area, width)
@@ -42,9 +44,10 @@ def fill_surface(
 
 @triton.jit
 def fill_systems(
-    u, target, lam, strides, surface, bands, across, down, images, channels, height, width,
+    u: tensor, target: tensor, lam: tensor, strides: tl.tuple, surface: tensor, bands: tensor,
+    across: tensor, down: tensor, images: tensor, channels: tensor, height: tensor, width: tensor,
     PULLED: tl.constexpr, S: tl.constexpr, BLOCK: tl.constexpr, INDEX: tl.constexpr,
-):  # fmt: skip
+) -> None:  # fmt: skip
     """The right-hand sides, and the lower and upper bands of the row and the column solve."""
     image, area, i, inside = locate(height, width, BLOCK, INDEX)
     dx, dy = directions(i, area, width)

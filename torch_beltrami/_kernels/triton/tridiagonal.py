@@ -10,6 +10,7 @@ import torch
 import triton
 import triton.language as tl
 from torch import Tensor
+from triton.language import tensor
 
 from .launch import launch
 
@@ -18,28 +19,30 @@ _COLUMNS = 8  # Side by side they fill one 32-byte memory transaction.
 
 
 @triton.jit
-def _normalise(a, b, c, d):
+def _normalise(a: tensor, b: tensor, c: tensor, d: tensor) -> tl.tuple:
     scale = 1 / (tl.abs(a) + tl.abs(b) + tl.abs(c) + tl.abs(d))
     return a * scale, b * scale, c * scale, d * scale
 
 
 @triton.jit
-def _compose_moebius(a1, b1, c1, d1, a2, b2, c2, d2):
+def _compose_moebius(
+    a1: tensor, b1: tensor, c1: tensor, d1: tensor, a2: tensor, b2: tensor, c2: tensor, d2: tensor
+) -> tl.tuple:
     return _normalise(a2 * a1 + b2 * c1, a2 * b1 + b2 * d1, c2 * a1 + d2 * c1, c2 * b1 + d2 * d1)
 
 
 @triton.jit
-def _compose_affine(a1, b1, a2, b2):
+def _compose_affine(a1: tensor, b1: tensor, a2: tensor, b2: tensor) -> tl.tuple:
     return a2 * a1, a2 * b1 + b2
 
 
 @triton.jit
-def _last(tile, LENGTH: tl.constexpr):
+def _last(tile: tensor, LENGTH: tl.constexpr) -> tensor:
     return tl.sum(tl.where(tl.arange(0, LENGTH)[:, None] == LENGTH - 1, tile, 0), 0)[None, :]
 
 
 @triton.jit
-def _systems(systems, WIDTH: tl.constexpr, INDEX: tl.constexpr):
+def _systems(systems: tensor, WIDTH: tl.constexpr, INDEX: tl.constexpr) -> tl.tuple:
     """This program's slice of the tensor, and its systems in that slice."""
     tiles, program = (systems + WIDTH - 1) // WIDTH, tl.program_id(0).to(INDEX)
     return program // tiles, (program % tiles * WIDTH + tl.arange(0, WIDTH))[None, :]
@@ -47,9 +50,10 @@ def _systems(systems, WIDTH: tl.constexpr, INDEX: tl.constexpr):
 
 @triton.jit
 def factorise(
-    lower, middle, upper, inverse, n, systems, step, gap,
-    ROW_SUMS: tl.constexpr, LENGTH: tl.constexpr, WIDTH: tl.constexpr, INDEX: tl.constexpr,
-):  # fmt: skip
+    lower: tensor, middle: tensor, upper: tensor, inverse: tensor, n: tensor, systems: tensor,
+    step: tensor, gap: tensor, ROW_SUMS: tl.constexpr, LENGTH: tl.constexpr, WIDTH: tl.constexpr,
+    INDEX: tl.constexpr,
+) -> None:  # fmt: skip
     """Write the reciprocal pivots."""
     matrix, system = _systems(systems, WIDTH, INDEX)
     origin = matrix * n * systems + system * gap
@@ -76,9 +80,10 @@ def factorise(
 
 @triton.jit
 def substitute(
-    lower, inverse, upper, rhs, out, n, systems, step, gap, channels, slices,
+    lower: tensor, inverse: tensor, upper: tensor, rhs: tensor, out: tensor, n: tensor,
+    systems: tensor, step: tensor, gap: tensor, channels: tensor, slices: tensor,
     LENGTH: tl.constexpr, WIDTH: tl.constexpr, INDEX: tl.constexpr,
-):  # fmt: skip
+) -> None:  # fmt: skip
     own, system = _systems(systems, WIDTH, INDEX)
     matrix = own // (channels * slices) * slices + own % slices
     bands, values = matrix * n * systems + system * gap, own * n * systems + system * gap

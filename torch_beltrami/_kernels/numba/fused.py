@@ -8,11 +8,11 @@ from torch import Tensor
 
 from ..layout import as_map
 from ..settings import AOS, EXPLICIT, Settings
-from . import backward, forward, threads
+from . import backward, forward, threads, twisted
 from .arrays import as_array, empty_like
 from .forward import Passes
-from .surface import Inputs, surface_planes
 from .simd import LANES
+from .surface import Inputs, surface_planes
 from .thomas import column_scratch, row_scratch
 from .tridiagonal import strip_width
 from .window import window_layout
@@ -30,17 +30,19 @@ def _band_rows(width: int) -> int:
 
 
 def _band_stage(
-    kernel: partial[None], inputs: Inputs, rows: int, halo: int, spare: int
+    kernel: partial[None], inputs: Inputs, rows: int, halo: int, spare: int, halves: bool = False
 ) -> threads.Stage:
+    """A task is one band or, with `halves`, all bands of half an image."""
     height, width = inputs.u.shape[2:]
     rows = height if height <= rows + 2 * halo else rows
     _, stride = window_layout(rows, halo, width)
     size = row_scratch(width) + (surface_planes(inputs) + spare) * stride
+    bands = twisted.bands_per_half(height, rows) if halves else 1
 
     def work(first: int, last: int) -> None:
-        kernel(rows, threads.scratch(size, inputs.u.dtype), first, last)
+        kernel(rows, threads.scratch(size, inputs.u.dtype), first * bands, last * bands)
 
-    return threads.Stage(work, -(-height // rows))
+    return threads.Stage(work, 2 if halves else -(-height // rows))
 
 
 def _solve_stages(
@@ -48,17 +50,29 @@ def _solve_stages(
 ) -> list[threads.Stage]:
     batch, channels, _, width = inputs.u.shape
     rows = partial(forward.row_pass, inputs, settings, passes, grad)
-    spare = forward.spare_planes(channels)
-    stages = [_band_stage(rows, inputs, _band_rows(width), forward.HALO, spare)]
+    spare, halves = forward.spare_planes(channels), passes.fronts.size > 0
+    stages = [_band_stage(rows, inputs, _band_rows(width), forward.HALO, spare, halves)]
     strip = strip_width(width, -(-threads.thread_count(inputs.u.size) // batch))
 
     def columns(first: int, last: int) -> None:
         scratch = threads.scratch(column_scratch(strip), base.dtype)
         forward.column_pass(passes, base, strip, scratch, first, last)
 
-    if settings.scheme != EXPLICIT:
+    def retreat(first: int, last: int) -> None:
+        scratch = threads.scratch(passes.fronts[0, 0].size, base.dtype)
+        twisted.retreat((passes.fronts, passes.bands, passes.down, base), scratch, first, last)
+
+    if halves:
+        stages.append(threads.Stage(retreat, 2))
+    elif settings.scheme != EXPLICIT:
         stages.append(threads.Stage(columns, -(-width // strip)))
     return stages
+
+
+def _is_twisted(u: np.ndarray, settings: Settings) -> bool:
+    """Whether the halves of the images keep all threads busy."""
+    even = threads.divides_evenly(2 * len(u), threads.thread_count(u.size))
+    return even and settings.scheme != EXPLICIT and u.shape[2] >= 2 * LANES
 
 
 def _temporary(u: np.ndarray, channels: int, slot: str) -> np.ndarray:
@@ -71,7 +85,8 @@ def step(tensors: Sequence[Tensor], settings: Settings) -> Tensor:
     inputs, out = _inputs(tensors), empty_like(tensors[0])
     u, down = inputs.u, as_array(out)
     across = _temporary(u, u.shape[1], "across") if settings.scheme == AOS else down
-    passes = Passes(across, down, _temporary(u, 2, "bands"))
+    fronts = twisted.new_fronts(u if _is_twisted(u, settings) else u[:0])
+    passes = Passes(across, down, _temporary(u, 1 if fronts.size else 2, "bands"), fronts)
     stages = _solve_stages(inputs, settings, passes, u[:0], across if settings.scheme == AOS else u)
     threads.run(stages, len(u), threads.thread_count(u.size))
     return out
@@ -85,7 +100,7 @@ def step_backward(grad: Tensor, tensors: Sequence[Tensor], settings: Settings) -
     grads = [empty_like(tensor) for tensor in tensors[:3]]
     grads += [empty_like(grad, (batch, 1, height, p.shape[3])) for p in inputs[3:]]
     across, down = _temporary(u, channels, "across"), _temporary(u, 2 * channels, "down")
-    passes = Passes(across, down, _temporary(u, 2, "bands"))
+    passes = Passes(across, down, _temporary(u, 2, "bands"), u[:0])
     stages = _solve_stages(inputs, settings, passes, incoming, u[:0])
     outputs = Inputs(*map(as_array, grads))
     last = partial(backward.gradient_pass, inputs, settings, passes, incoming, outputs)
