@@ -78,10 +78,10 @@ def test_repr_shows_the_current_values():
 @pytest.mark.parametrize(
     ("name", "value"),
     [
-        ("beta", 0), ("beta", "30"), ("beta", None), ("beta", [1, 2]), ("lam", -1), ("lam", torch.nan),
+        ("beta", 0), ("beta", "30"), ("beta", None), ("beta", [1, 2]), ("lam", -1),
         ("dt", torch.inf), ("steps", 0), ("steps", 2.5), ("scheme", "adi"), ("stencil", "upwind"),
-        ("learn", ("gamma",)), ("ndim", 4), ("spacing", (1, 1, 1)), ("spacing", 0), ("backend", "cuda"),
-        ("fidelity", "l2"), ("fidelity", tb.L2),
+        ("learn", ("gamma",)), ("ndim", 4), ("spacing", (1, 1, 1)), ("spacing", 0),
+        ("backend", "cuda"), ("lam", torch.nan), ("fidelity", "l2"), ("fidelity", tb.L2),
     ],
 )  # fmt: skip
 def test_a_bad_setting_is_named(name, value):
@@ -92,7 +92,8 @@ def test_a_bad_setting_is_named(name, value):
 @pytest.mark.parametrize(
     ("name", "value"),
     [
-        ("u", torch.rand(4, 5)), ("u", torch.rand(2, 3, 0, 5)), ("observed", torch.rand(2, 1, 4, 5)),
+        ("u", torch.rand(4, 5)), ("u", torch.rand(2, 3, 0, 5)),
+        ("observed", torch.rand(2, 1, 4, 5)),
         ("guide", torch.rand(2, 7, 5, 4)), ("beta", torch.rand(2)), ("lam", torch.rand(2, 3, 4, 5)),
         ("dt", -1.0),
     ],

@@ -13,6 +13,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_COMMENT = re.compile(r"(^| )#( .*|$)")  # Without the space it is an error, such as #DIV/0!
 _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|nan|inf)", re.IGNORECASE)
 
 
@@ -38,27 +39,31 @@ def _delimiter(lines: list[str]) -> str | None:
     return ","
 
 
+def _cells(line: str, delimiter: str | None) -> list[str]:
+    if delimiter is None:
+        return line.split()
+    cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    return [cell.strip() for cell in cells]
+
+
 def read_table(path: Path) -> np.ndarray:
     numbered = [
         (number, content)
         for number, line in enumerate(_decode(path.read_bytes()).splitlines(), 1)
-        if (content := line.partition("#")[0]).strip(' \t\xa0,;"')
+        if (content := _COMMENT.sub("", line)).strip(' \t\xa0,;"')
         and not content.lower().lstrip('"').startswith("sep=")
     ]
     if not numbered:
         raise ValueError("it holds no numbers")
     delimiter = _delimiter([line for _, line in numbered])
-    rows: list[list[float]] = []
-    for number, line in numbered:
-        if delimiter is None:
-            cells = line.split()
-        else:
-            line = line.strip().strip(delimiter)
-            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-        for cell in cells:
-            if not _NUMBER.fullmatch(cell.strip().replace(",", ".")):
+    rows = [_cells(line, delimiter) for _, line in numbered]
+    # A spreadsheet saves the empty columns around a table too.
+    used = [i for row in rows for i, cell in enumerate(row) if cell]
+    rows = [row[min(used, default=0) : max(used, default=0) + 1] for row in rows]
+    for (number, _), row in zip(numbered, rows, strict=True):
+        for cell in row:
+            if not _NUMBER.fullmatch(cell.replace(",", ".")):
                 raise ValueError(f"line {number}: {cell!r} is not a number; keep only the numbers")
-        rows.append([float(cell.replace(",", ".")) for cell in cells])
-        if len(cells) != len(rows[0]):
-            raise ValueError(f"line {number} has {len(cells)} numbers, the first {len(rows[0])}")
-    return np.array(rows)
+        if len(row) != len(rows[0]):
+            raise ValueError(f"line {number} has {len(row)} numbers, the first {len(rows[0])}")
+    return np.array([[float(cell.replace(",", ".")) for cell in row] for row in rows])

@@ -40,10 +40,8 @@ def unpack(image: AnyImage, channel_axis: ChannelAxis) -> Pixels:
 
 def _unpack_tensor(x: Tensor, channel_axis: ChannelAxis, usual: int) -> Pixels:
     axis = find_channel_axis(tuple(x.shape), channel_axis, usual)
-    if x.is_floating_point() and not all(bound.isfinite() for bound in torch.aminmax(x)):
-        first = int((~x.isfinite()).flatten().byte().argmax())
-        position = tuple(int(i) for i in np.unravel_index(first, x.shape))
-        raise ValueError(f"image must be finite, got {x[position].item()} at position {position}")
+    if x.is_floating_point():
+        _check_values(x)
     arranged = x.unsqueeze(-3) if axis is None else x.movedim(axis, -3)
 
     def rebuild(result: Tensor) -> Tensor:
@@ -51,6 +49,19 @@ def _unpack_tensor(x: Tensor, channel_axis: ChannelAxis, usual: int) -> Pixels:
         return (result.squeeze(-3) if axis is None else result.movedim(-3, axis)).contiguous()
 
     return Pixels(arranged.reshape(-1, *arranged.shape[-3:]), rebuild)
+
+
+def _check_values(x: Tensor) -> None:
+    limit = 1e300 if x.dtype == torch.float64 else 1e34  # Sums and differences need some room.
+    if all(abs(bound.item()) <= limit for bound in torch.aminmax(x)):
+        return
+    first = int((~(widen(x).abs() <= limit)).flatten().byte().argmax())
+    position = tuple(int(i) for i in np.unravel_index(first, x.shape))
+    allowed = f"within ±{limit:g}" if x[position].isfinite() else "finite"
+    raise ValueError(
+        f"image must be {allowed}, got {x[position].item()} at position {position}; "
+        "fill in missing values first"
+    )
 
 
 def find_channel_axis(shape: tuple[int, ...], channel_axis: ChannelAxis, usual: int) -> int | None:

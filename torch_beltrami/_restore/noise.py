@@ -25,11 +25,12 @@ def estimate(image: Tensor) -> float:
     count, dimensions = patches.shape
     if count <= 2 * dimensions or dimensions == 0:
         return 0.0
-    values = torch.linalg.eigvalsh(torch.cov(patches.T)).clamp(min=0)
+    unit = patches.abs().max().item()  # So that no square overflows or vanishes.
+    values = torch.linalg.eigvalsh(torch.cov(patches.T / unit)).clamp(min=0)
     for kept in range(dimensions, 0, -1):
         if values[:kept].mean() <= values[kept // 2]:
             break
-    return math.sqrt(values[:kept].mean())
+    return unit * math.sqrt(values[:kept].mean())
 
 
 def _patches(image: Tensor) -> Tensor:
