@@ -15,7 +15,7 @@ _LEAST_SIGMA = 1e-3  # Of the range. Rounding to 8 bits alone adds this much.
 
 def settings_for(sigma: float) -> tuple[float, float]:
     """β and λ for an image that spans [0, 1]; see benchmarks/tune_deblur.py."""
-    return 30.0, 15.0 * (0.01 / sigma) ** 1.5
+    return 30.0, 21.0 * (0.01 / sigma) ** 1.5
 
 
 def deblur(

@@ -1,0 +1,94 @@
+"""The code of the README, the docs, the examples and the notebooks runs, and does its job."""
+
+import re
+import runpy
+import shlex
+import sys
+
+import pytest
+
+import torch_beltrami as tb
+from tests.helpers import ROOT, close, torchrun
+from torch_beltrami._cli.arguments import make_parser
+
+pytest.importorskip("skimage")
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+EXAMPLES = ROOT / "training_examples"
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_code_runs_and_its_commands_and_links_are_valid(page):
+    text, names = page.read_text("utf-8"), {}
+    for block in re.findall(r"^```python\n(.*?)^```", text, re.M | re.S):
+        exec(block, names)
+    for command in re.findall(r"^torch-beltrami (\w+.*)", text, re.M):
+        assert make_parser().parse_args(shlex.split(command, comments=True)).run
+    for link in re.findall(r"\]\(([^)#:]+)[)#]", text):
+        assert (page.parent / link).exists(), link
+
+
+@pytest.fixture
+def example(monkeypatch, capsys):
+    def run(name, *words):
+        monkeypatch.syspath_prepend(EXAMPLES)
+        monkeypatch.setattr(sys, "argv", [name, *words])
+        names = runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
+        return names, capsys.readouterr().out
+
+    return run
+
+
+@pytest.mark.parametrize(
+    ("name", "gain"),
+    [("learn_parameters", 0.1), ("steady_state", 5), ("learn_deblurring", 1), ("plug_and_play", 8)],
+)
+def test_an_example_restores_its_photograph(example, name, gain):
+    if name == "plug_and_play":
+        pytest.importorskip("torchvision")
+        pytest.importorskip("deepinv")
+    pairs = re.findall(r"([\d.]+) dB -> ([\d.]+) dB", example(name, "--updates=20")[1])
+    assert pairs and all(float(after) > float(before) + gain for before, after in pairs)
+
+
+def test_the_layer_in_a_resnet_is_trained_with_it(example):
+    pytest.importorskip("torchvision")
+    names, _ = example("inside_resnet", "--updates=2")
+    assert 1e-5 < abs(names["layer"].dt.item() - 1) < 0.01
+
+
+def test_the_training_script_writes_a_model(example):
+    names, output = example("train_beltrami_net", "--updates=10", "--gray")
+    close(tb.load("net.pt").state_dict(), names["net"].state_dict(), 0)
+    assert float(re.search(r"([\d.]+) dB", output)[1]) > 25
+
+
+@pytest.mark.slow
+def test_two_processes_learn_what_one_learns_on_the_joined_batch(example):
+    torchrun(EXAMPLES / "data_parallel.py", "--updates=15")
+    shared = tb.load("data_parallel.pt")
+    close(
+        shared.state_dict(), example("data_parallel", "--updates=15")[0]["layer"].state_dict(), 1e-4
+    )
+    assert (shared.beta - 10).abs().min() > 0.1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["tour", "learning", "steady_states"])
+def test_a_notebook_runs_and_draws_the_pictures_that_it_shows(name, monkeypatch):
+    nbformat, nbclient = map(pytest.importorskip, ("nbformat", "nbclient"))
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    notebook = nbformat.read(ROOT / f"notebooks/{name}.ipynb", 4)
+
+    def pictures():
+        outputs = [x for cell in notebook.cells for x in cell.get("outputs", ())]
+        return sum(kind.startswith("image/") for x in outputs for kind in x.get("data", ()))
+
+    stored = pictures()
+    nbclient.execute(notebook, cwd=ROOT / "notebooks")
+    assert pictures() == stored >= 3
