@@ -50,10 +50,10 @@ def calls(layer: tb.BeltramiDiffusion, images: Tensor, method: str) -> Tensor:
 
 
 def grid(images: Tensor) -> Iterator[list[object]]:
-    for scheme, dt in [("explicit", 0.05), ("explicit", 0.2), *product(["douglas"], [1, 5, 20])]:
+    for scheme, dt in [("explicit", 0.1), ("explicit", 0.2), *product(["douglas"], [1, 5, 20])]:
         layers = [
             tb.BeltramiDiffusion(beta, lam, dt, scheme=scheme)
-            for beta, lam in product([10, BETA, 70], [0.05, 0.5])
+            for beta, lam in product([10, BETA, 50], [0.05, 0.5])
         ]
         ratios = torch.cat([calls(x, images, "rre") / calls(x, images, "plain") for x in layers])
         yield [scheme, dt, *(x.item() for x in (ratios.min(), ratios.median(), ratios.max()))]
@@ -70,5 +70,5 @@ table(["Scheme", "Δt", "Calls", "s", "Calls with RRE", "s with RRE"], curves(cr
 plt.gca().set(xlabel="seconds", ylabel="relative residual")
 plt.legend(fontsize=8)
 plt.savefig(args.picture)
-crops = torch.cat([x[..., 128:192, 128:192] for x in noisy[::9]]).double()
+crops = torch.cat([x[..., 128:176, 128:176] for x in noisy[::9]]).double()
 table(["Scheme", "Δt", "RRE / plain calls: least", "median", "most"], grid(crops))

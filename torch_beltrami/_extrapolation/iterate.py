@@ -88,36 +88,36 @@ class _Progress:
 
 
 class _Guard:
-    """Decides which extrapolated points are tried, and which of those are kept."""
+    """Decides which extrapolated points are tried, and which of those are kept.
+
+    Far from the solution of a nonlinear map, a residual can be cut by stepping back along the
+    path, and cycles then undo their own progress. So unless a map behaves linearly, a point
+    must lie ahead, or promise much.
+    """
 
     def __init__(self, progress: _Progress) -> None:
         self.progress = progress
-        self.on_trial = self.nonlinear = torch.zeros_like(progress.stopped)
+        self.on_trial = self.nonlinear = self.sound = torch.zeros_like(progress.stopped)
         self.estimate = torch.zeros_like(progress.least)
 
     def propose(self, cycle: Cycle, method: str, x: Tensor) -> Tensor:
-        """The points to try in place of the last iterate `x`.
-
-        Far from the solution of a nonlinear map, a residual can be cut by stepping back along
-        the path, and cycles then undo their own progress. So once a map has shown itself
-        nonlinear, a point must lie ahead, or promise much.
-        """
+        """The points to try in place of the last iterate `x`."""
         gamma = cycle.weights(method, self.progress.rounding / 4)
-        offset = cycle.offset(gamma)
+        offset, self.estimate = cycle.offset(gamma), cycle.residual(gamma)
         heading = cycle.r[..., -2:].sum(-1)  # Over two steps, so that oscillation cancels.
-        self.estimate = cycle.residual(gamma)
-        promising = self.estimate < _PROMISE * self.progress.least
-        worth = ((offset * heading).sum(1) > 0) | promising | ~self.nonlinear
-        self.on_trial = worth & offset.isfinite().all(1) & ~self.progress.stopped
+        ahead = (offset * heading).sum(1) > 0
+        self.sound = ahead | (self.estimate < _PROMISE * self.progress.least)
+        usable = offset.isfinite().all(1) & ~self.progress.stopped
+        self.on_trial = usable & (self.sound | ~self.nonlinear)
         return _select(self.on_trial, cycle.move(x, offset), x)
 
     def failed(self) -> Tensor:
-        """The items whose point turned out no better than the iterate before."""
+        """The items that go back to their plain sequence, now that the residual is known."""
         before, residual = self.progress.residuals[-2:]
         tried, self.on_trial = self.on_trial, torch.zeros_like(self.on_trial)
         foreseen = (residual - self.estimate).abs() < _LINEAR * residual
         self.nonlinear = self.nonlinear | (tried & ~foreseen)
-        return tried & ~(residual < before)
+        return tried & ~((residual < before) & (self.sound | foreseen))
 
 
 def iterate(fn: Map, x0: Tensor, first: list[Tensor], options: Options) -> Solution:
