@@ -19,8 +19,8 @@ class _Add(nn.Module):
         return u + fade * maps.unflatten(1, (u.shape[1], -1)).sum(2) / 2
 
 
-def plain_cnn(channels: int = 3) -> tb.BeltramiNet:
-    net = tb.BeltramiNet(channels)
+def plain_cnn(channels: int = 3, width: int = 32) -> tb.BeltramiNet:
+    net = tb.BeltramiNet(channels, width=width)
     net.diffusion = nn.ModuleList(_Add() for _ in net.diffusion)
     return net
 
@@ -31,6 +31,6 @@ if __name__ == "__main__":
 
     args = parse_arguments()
     torch.manual_seed(args.seed)
-    net = plain_cnn(1 if args.gray else 3)
+    net = plain_cnn(1 if args.gray else 3, args.width)
     train(net, args)
     torch.save(net.state_dict(), args.output)

@@ -7,14 +7,14 @@ import sys
 import time
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 import torch
 from PIL import Image
 from torch import Tensor
 
-from torch_beltrami._training.loop import psnr
-
+T = TypeVar("T")
 PRELUDE = """
 import time, torch
 def peak():
@@ -42,7 +42,7 @@ def race(runners: Mapping[str, Callable[[], object]], repeats: int = 40) -> dict
     return {name: 1e3 * statistics.median(values) for name, values in times.items()}
 
 
-def timed(run: Callable[[], object]) -> tuple[object, float]:
+def timed(run: Callable[[], T]) -> tuple[T, float]:
     start = time.perf_counter()
     return run(), time.perf_counter() - start
 
@@ -67,6 +67,10 @@ def add_noise(images: Iterable[Tensor], sigma: float) -> list[Tensor]:
     """Seeded, and neither clipped nor rounded."""
     generator = torch.Generator().manual_seed(0)
     return [x + sigma * torch.randn(x.shape, generator=generator) for x in images]
+
+
+def psnr(image: Tensor, clean: Tensor) -> float:
+    return -10 * (image.clamp(0, 1) - clean).square().mean().log10().item()
 
 
 def score(results: Iterable[Tensor], cleans: Iterable[Tensor]) -> float:

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator
+from functools import partial
 from itertools import product
 from pathlib import Path
 
@@ -43,10 +44,13 @@ def curves(u: Tensor) -> Iterator[list[object]]:
 
 
 def calls(layer: tb.BeltramiDiffusion, images: Tensor, method: str) -> Tensor:
-    """For each image. Once it has stopped, its residual repeats."""
-    solution = solve(layer, images, method)[0]
-    assert solution.converged.all()
-    return (solution.residuals != solution.residuals[-1]).sum(0) + 1
+    """For each image, or infinity if it does not settle. A stopped image repeats its residual."""
+    step = partial(layer.step, observed=images)
+    solution = tb.fixed_point(
+        step, images, method=method, max_steps=round(2000 + 2000 / layer.dt.item())
+    )
+    count = (solution.residuals != solution.residuals[-1]).sum(0) + 1.0
+    return count.where(solution.converged, torch.inf)
 
 
 def grid(images: Tensor) -> Iterator[list[object]]:

@@ -1,11 +1,17 @@
-"""A noisy 128³ phantom against SimpleITK's curvature diffusion, and the memory that 256³ needs."""
+"""Noisy 128³ phantoms against SimpleITK's curvature diffusion, and the memory that 256³ needs.
 
+Every filter is tuned or learned on another phantom of the same kind.
+"""
+
+from collections.abc import Iterator
 from functools import partial
+from itertools import product
 
 import SimpleITK as sitk
 import torch
-from common import add_noise, in_new_process, parser, psnr, race, table
-from torch import Tensor
+from common import add_noise, in_new_process, parser, psnr, table, timed
+from scipy import ndimage
+from torch import Tensor, nn
 
 import torch_beltrami as tb
 
@@ -20,14 +26,14 @@ print((peak() - before) / u.nbytes)
 """
 
 
-def phantom(n: int, seed: int) -> Tensor:
-    """Overlapping ellipsoids of different brightness."""
+def phantom(seed: int, blur: float, n: int = 128) -> Tensor:
+    """Overlapping ellipsoids of different brightness, seen through a Gaussian of `blur` voxels."""
     generator = torch.Generator().manual_seed(seed)
     places = torch.stack(torch.meshgrid(*[torch.linspace(0, 1, n)] * 3, indexing="ij"), -1)
     volume = torch.full((n, n, n), 0.2)
     for centre, radii, (level, _, _) in torch.rand(20, 3, 3, generator=generator):
         volume[((places - centre) / (0.08 + 0.25 * radii)).norm(dim=-1) < 1] = 0.2 + 0.6 * level
-    return volume[None, None]
+    return torch.from_numpy(ndimage.gaussian_filter(volume, blur))[None, None]
 
 
 def itk(u: Tensor, conductance: float, steps: int) -> Tensor:
@@ -36,24 +42,41 @@ def itk(u: Tensor, conductance: float, steps: int) -> Tensor:
     return torch.from_numpy(sitk.GetArrayFromImage(result))[None, None]
 
 
-def ours(u: Tensor, beta: float, dt: float, steps: int) -> Tensor:
-    return tb.BeltramiDiffusion(beta, 0, dt, steps, ndim=3, learn=())(u)
+def learned(layer: nn.Module, noisy: Tensor, clean: Tensor, updates: int = 250) -> nn.Module:
+    optimiser = torch.optim.Adam(layer.parameters(), 0.08)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, updates)
+    for corner in torch.randint(10, 98, (updates, 3)).tolist():
+        patch = (..., *(slice(start, start + 20) for start in corner))
+        optimiser.zero_grad()
+        (layer(noisy[patch]) - clean[patch]).square().mean().backward()
+        optimiser.step()
+        schedule.step()
+    layer.requires_grad_(False)(noisy)  # Loads the kernels.
+    return layer
+
+
+def rows(blur: float) -> Iterator[list[object]]:
+    training, clean = phantom(1, blur), phantom(0, blur)
+    trial, noisy = add_noise([training, clean], 0.1)
+    middle = (..., *[slice(36, 92)] * 3)
+    grid = product((1, 1.5, 2, 3, 4), (5, 10, 20, 40))
+    best = max(grid, key=lambda settings: psnr(itk(trial[middle], *settings), training[middle]))
+    options = {"steps": 10, "per_step": True, "ndim": 3}
+    layers = [
+        tb.BeltramiDiffusion(torch.logspace(0.6, 2, 10), 0.2, 1.0, **options),
+        tb.NonlinearDiffusion(
+            torch.logspace(-1, -1.8, 10), 1.0, diffusivity="exponential", **options
+        ),
+    ]
+    runners = {f"SimpleITK {best}": partial(itk, noisy, *best)}
+    runners |= {type(x).__name__: partial(learned(x, trial, training), noisy) for x in layers}
+    for name, run in runners.items():
+        result, seconds = timed(run)
+        yield [blur, name, psnr(result, clean), seconds]
 
 
 parser(__doc__).parse_args()
+torch.manual_seed(0)
 sitk.ProcessObject.SetGlobalDefaultNumberOfThreads(torch.get_num_threads())
-small, clean = phantom(48, seed=1), phantom(128, seed=0)
-trial, noisy = add_noise([small, clean], 0.1)
-
-# Each side's settings are its best on another, smaller phantom.
-grids = {
-    itk: [(conductance, steps) for conductance in (0.5, 1, 2, 4) for steps in (5, 10, 20, 40)],
-    ours: [(b, dt, steps) for b in (30, 100) for dt in (1, 2, 4, 8) for steps in (5, 10, 20, 40)],
-}
-runners = {}
-for function, grid in grids.items():
-    best = max(grid, key=lambda settings, f=function: psnr(f(trial, *settings), small))
-    runners[f"{function.__name__}{best}"] = partial(function, noisy, *best)
-times = race(runners, repeats=1)
-table(["Filter", "dB", "ms"], ([k, psnr(run(), clean), times[k]] for k, run in runners.items()))
+table(["Blur of the edges", "Filter", "dB", "s"], (row for blur in (0, 1) for row in rows(blur)))
 print(f"\n256³ needs {in_new_process(MEMORY)[0]:.1f} times its size, itself included.")

@@ -115,9 +115,10 @@ def test_the_one_sided_stencil_stays_bounded_at_large_steps(photo):
     assert not flow(u, 500**0.5, 0, 100.0, 20, stencil="central").abs().max() < 10
 
 
-def test_aos_is_not_stable_for_all_steps():
-    assert abs(amplification("aos", [[1, 0], [0, 1]], (3, 3), 1.0)) <= 1
-    assert abs(amplification("aos", [[1, 0], [0, 1]], (3, 3), 10.0)) > 5
+def test_aos_is_stable_only_up_to_a_step_of_1_37():
+    u = 1e-3 * rand(1, 32, 32)
+    assert flow(u, 1e-3, 0, 1.36, 300, scheme="aos").std() < u.std()
+    assert flow(u, 1e-3, 0, 1.40, 300, scheme="aos").std() > 100 * u.std()
 
 
 def test_three_coupled_axes_need_theta_of_two_thirds():

@@ -21,6 +21,7 @@ def parse_arguments() -> argparse.Namespace:
     )
     parser.add_argument("--data", type=Path, help="a folder of JPEG or PNG photographs")
     parser.add_argument("--gray", action="store_true", help="train on the luminance")
+    parser.add_argument("--width", type=int, default=32)
     parser.add_argument("--updates", type=int, default=300)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--device", default="cpu")
@@ -57,6 +58,6 @@ def train(net: torch.nn.Module, args: argparse.Namespace) -> None:
 if __name__ == "__main__":
     args = parse_arguments()
     torch.manual_seed(args.seed)
-    net = tb.BeltramiNet(1 if args.gray else 3)
+    net = tb.BeltramiNet(1 if args.gray else 3, width=args.width)
     train(net, args)
     tb.save(net, args.output)

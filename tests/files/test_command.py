@@ -32,7 +32,7 @@ def contents(folder):
     return {path.relative_to(folder).as_posix(): path.read_bytes() for path in files}
 
 
-@pytest.mark.parametrize("command", ["denoise", "smooth", "deblur --kernel gaussian:1"])
+@pytest.mark.parametrize("command", ["denoise", "smooth", "deblur --kernel gaussian:1 --sigma 5"])
 def test_a_folder_is_mirrored_without_its_stray_files(run, photos, command):
     assert run(f"{command} in -o out") == ""
     assert set(contents("out")) == photos
@@ -43,6 +43,11 @@ def test_smooth_runs_the_layer_with_the_given_settings(run, pixels):
     run("smooth in.png -o out.png --beta 9 --lam 0.2 --dt 2 --steps 3 --scheme lod")
     expected = tb.BeltramiDiffusion(9, 0.2, 2, 3, scheme="lod")(torch.tensor(array)[None] / 255)
     np.testing.assert_array_equal(Image.open("out.png"), (255 * expected[0].detach()).round())
+
+
+def test_a_warning_names_its_file(run, photos):
+    complaint = run("smooth in/a.png -o out.png --scheme explicit --dt 0.3")
+    assert re.fullmatch(r"torch-beltrami: in/a.png: warning: .*limit of 0.25.*\n", complaint)
 
 
 def test_results_inside_the_input_folder_are_not_filtered_again(run, photos):

@@ -25,7 +25,9 @@ def test_colours_are_filtered_and_alpha_is_not(run, pixels, suffix, channels):
         return
     Image.fromarray(array).save(f"in.{suffix}", lossless=True)
     if suffix == "bmp" and channels == (4,):
-        imagecodecs.imwrite("in.bmp", array)
+        Image.fromarray(array).save("in.png")  # Pillow's own BMP would not declare the alpha.
+        run("denoise in.png -o in.bmp --sigma 0 --overwrite")
+        assert_array_equal(Image.open("in.bmp"), array)
     run(f"denoise in.{suffix} -o out.{suffix} --sigma 7")
     colours = np.s_[..., :-1] if channels in ((2,), (4,)) else np.s_[...]
     array[colours] = tb.denoise(array[colours], 7)

@@ -5,8 +5,10 @@ import logging
 import os
 import sys
 import unicodedata
+import warnings
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from datetime import timedelta
 from pathlib import Path
 from typing import NamedTuple
@@ -80,6 +82,17 @@ def identities(paths: Iterable[Path]) -> set[tuple[int, int] | None]:
     return set(map(_identity, paths))
 
 
+@contextmanager
+def _warnings_about(source: Path) -> Iterator[None]:
+    """Name the file in a warning, rather than a line of this package."""
+    with warnings.catch_warnings(record=True) as caught:
+        for category in (UserWarning, RuntimeWarning):
+            warnings.simplefilter("always", category)
+        yield
+    for message in dict.fromkeys(str(warning.message) for warning in caught):
+        tqdm.write(f"torch-beltrami: {source}: warning: {message}", file=sys.stderr)
+
+
 def process(
     args: argparse.Namespace, function: Callable[[Document], None], also_read: Iterable[Path] = ()
 ) -> int:
@@ -99,8 +112,9 @@ def process(
             if claims[_spelling(target)] > 1:
                 raise ValueError(f"another input would land on {target} too; filter them apart")
             check_output(target, protected, args.overwrite)
-            document = formats.read(source, reading)
-            function(document)
+            with _warnings_about(source):
+                document = formats.read(source, reading)
+                function(document)
             target.parent.mkdir(parents=True, exist_ok=True)
             check_output(target, protected, args.overwrite)  # Time has passed.
             formats.write(document, target)

@@ -1,6 +1,7 @@
 """PNG, JPEG, WebP and BMP. Pillow does the work, and imagecodecs what Pillow would degrade."""
 
 import io
+import struct
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -111,12 +112,17 @@ def write(document: Document, file: BinaryIO, suffix: str) -> None:
         return
     if name == "BMP":  # It has no orientation tag.
         samples = np.ascontiguousarray(upright(samples, page.orientation))
-    if name == "BMP" and mode == "RGBA":  # Pillow's header would not declare the alpha.
-        density = {"ppm": round(page.dpi[0] / 0.0254)} if page.dpi else {}
-        file.write(imagecodecs.bmp_encode(samples, **density))
-        return
-    image = Image.frombytes(mode, samples.shape[1::-1], samples.tobytes())
-    image.save(file, name, **_metadata(page), **_OPTIONS.get(name, {}))
+    image, buffer = Image.frombytes(mode, samples.shape[1::-1], samples.tobytes()), io.BytesIO()
+    image.save(buffer, name, **_metadata(page), **_OPTIONS.get(name, {}))
+    data = buffer.getvalue()
+    file.write(_declare_alpha(data) if (name, mode) == ("BMP", "RGBA") else data)
+
+
+def _declare_alpha(bmp: bytes) -> bytes:
+    """Pillow stores a BMP's alpha, but only a header of version 4 makes readers use it."""
+    masks = struct.pack("<4I", 0xFF0000, 0xFF00, 0xFF, 0xFF000000) + b"BGRs" + bytes(48)
+    sizes = struct.pack("<4I", len(bmp) + len(masks), 0, 54 + len(masks), 40 + len(masks))
+    return b"BM" + sizes + bmp[18:30] + struct.pack("<I", 3) + bmp[34:54] + masks + bmp[54:]
 
 
 def _encode_png(samples: np.ndarray, page: Page) -> bytes:
