@@ -77,10 +77,8 @@ def draw(points: dict[str, tuple[float, float]], path: Path) -> None:
     for name, (ms, db) in points.items():
         colour = "C3" if name.startswith("Beltrami") else "C0"
         plt.scatter(ms, db, edgecolors=colour, color="none" if name in PUBLISHED else colour)
-        above = name in ("BeltramiDiffusion", "scikit-image TV")
-        plt.annotate(
-            name, (ms, db), (6, 4 if above else -4), textcoords="offset points", fontsize=9
-        )
+        place = {"BeltramiDiffusion": (6, 4), "OpenCV bilateral": (-30, -14)}.get(name, (6, -4))
+        plt.annotate(name, (ms, db), place, textcoords="offset points", fontsize=9)
     plt.gca().set(xscale="log", xlabel="ms per 481×321 image", ylabel="PSNR, dB")
     plt.title("CBSD68, σ=25. Hollow points: published PSNR", fontsize=10)
     plt.margins(0.15, 0.08)
