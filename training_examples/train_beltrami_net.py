@@ -1,6 +1,6 @@
 """Train a BeltramiNet as the shipped ones were. An interrupted run resumes when repeated.
 
-    python training_examples/train_beltrami_net.py --data BSDS400 --updates 56000 -o color.pt
+    python training_examples/train_beltrami_net.py --data BSDS400 --updates 56000 -o first.pt
 
 Without --data it trains briefly on the photographs of scikit-image.
 """
@@ -10,7 +10,7 @@ from pathlib import Path
 
 import torch
 from photographs import photographs
-from PIL import Image
+from PIL import Image, ImageEnhance
 
 import torch_beltrami as tb
 
@@ -21,6 +21,8 @@ def parse_arguments() -> argparse.Namespace:
     )
     parser.add_argument("--data", type=Path, help="a folder of JPEG or PNG photographs")
     parser.add_argument("--gray", action="store_true", help="train on the luminance")
+    text = "go on gently from this model, with vivid copies of the photographs added"
+    parser.add_argument("--refine", type=Path, metavar="FILE", help=text)
     parser.add_argument("--width", type=int, default=32)
     parser.add_argument("--updates", type=int, default=300)
     parser.add_argument("--seed", type=int, default=0)
@@ -37,6 +39,8 @@ def train(net: torch.nn.Module, args: argparse.Namespace) -> None:
     else:
         paths = [p for p in sorted(args.data.iterdir()) if p.suffix.lower() in (".jpg", ".png")]
         images = [Image.open(path) for path in paths]
+    if args.refine:
+        images += [ImageEnhance.Color(x).enhance(2 + i % 3) for i, x in enumerate(images)]
     torch.set_flush_denormal(True)
     result = tb.fit(
         net.to(args.device, memory_format=torch.channels_last),
@@ -45,7 +49,7 @@ def train(net: torch.nn.Module, args: argparse.Namespace) -> None:
         steps=args.updates,
         batch_size=6,
         patch_size=56,
-        lr=0.01,
+        lr=0.0015 if args.refine else 0.01,
         validation=0.05,
         augment="all",
         seed=args.seed,
@@ -59,5 +63,7 @@ if __name__ == "__main__":
     args = parse_arguments()
     torch.manual_seed(args.seed)
     net = tb.BeltramiNet(1 if args.gray else 3, width=args.width)
+    if args.refine:
+        net.load_state_dict(tb.load(args.refine).state_dict())
     train(net, args)
     tb.save(net, args.output)

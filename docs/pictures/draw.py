@@ -31,7 +31,7 @@ draw("denoised.jpg", {"noisy": face, "tb.denoise": tb.denoise(face)}, 2, 3.6)
 
 u, layer = noisy[:, 50:210, 145:305], tb.BeltramiDiffusion
 panels = {f"β={beta}": layer(beta)(u) for beta in (1, 5, 10, 30)}
-panels |= {f"β=10, {steps} steps": layer(10, steps=steps)(u) for steps in (1, 4, 16, 64)}
+panels |= {f"β=10, steps={steps}": layer(10, steps=steps)(u) for steps in (1, 4, 16, 64)}
 panels |= {f"β=10, steady, λ={lam}": tb.RRE(layer(10, lam, 10))(u) for lam in (2, 0.5, 0.1, 0.02)}
 panels |= {f"β=10, time 32, Δt={dt}": layer(10, 0, dt, 32 // dt)(u) for dt in (1, 8, 16, 32)}
 draw("parameters.jpg", panels, 4, 2.1)
