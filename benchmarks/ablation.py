@@ -1,6 +1,7 @@
 """Train BeltramiNet's twin without diffusion: the same network, writing to the image itself.
 
-Takes the arguments of training_examples/train_beltrami_net.py. `quality.py --plain FILE` scores it.
+Takes the arguments of training_examples/train_beltrami_net.py, except --refine.
+`quality.py --plain FILE` scores it.
 """
 
 import sys

@@ -40,6 +40,7 @@ def train(net: torch.nn.Module, args: argparse.Namespace) -> None:
         paths = [p for p in sorted(args.data.iterdir()) if p.suffix.lower() in (".jpg", ".png")]
         images = [Image.open(path) for path in paths]
     if args.refine:
+        net.load_state_dict(tb.load(args.refine).state_dict())
         images += [ImageEnhance.Color(x).enhance(2 + i % 3) for i, x in enumerate(images)]
     torch.set_flush_denormal(True)
     result = tb.fit(
@@ -63,7 +64,5 @@ if __name__ == "__main__":
     args = parse_arguments()
     torch.manual_seed(args.seed)
     net = tb.BeltramiNet(1 if args.gray else 3, width=args.width)
-    if args.refine:
-        net.load_state_dict(tb.load(args.refine).state_dict())
     train(net, args)
     tb.save(net, args.output)
