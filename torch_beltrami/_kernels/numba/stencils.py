@@ -13,21 +13,22 @@ X, Y = (0, 1), (1, 0)
 
 
 @inline
+def beside(w: Planes, y: int, x: int, d: Direction) -> Pair:
+    return w[y - d[0], x - d[1]], w[y + d[0], x + d[1]]
+
+
+@inline
 def changes(u: Planes, y: int, x: int, d: Direction) -> Pair:
     """The neighbours before and after, less the sample itself."""
-    here = u[y, x]
-    return u[y - d[0], x - d[1]] - here, u[y + d[0], x + d[1]] - here
+    here, (before, after) = u[y, x], beside(u, y, x, d)
+    return before - here, after - here
 
 
 @inline
 def spread(u: Planes, y: int, x: int, d: Direction) -> Vector:
     """Twice the central difference."""
-    return u[y + d[0], x + d[1]] - u[y - d[0], x - d[1]]
-
-
-@inline
-def beside(w: Planes, y: int, x: int, d: Direction) -> Pair:
-    return w[y - d[0], x - d[1]], w[y + d[0], x + d[1]]
+    before, after = beside(u, y, x, d)
+    return after - before
 
 
 @inline
