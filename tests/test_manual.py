@@ -6,6 +6,7 @@ import shlex
 import sys
 
 import pytest
+import torch
 
 import torch_beltrami as tb
 from tests.helpers import ROOT, close, torchrun
@@ -40,7 +41,8 @@ def example(monkeypatch, capsys):
         names = runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
         return names, capsys.readouterr().out
 
-    return run
+    yield run
+    torch.set_flush_denormal(False)  # The training script turns it on for the whole process.
 
 
 @pytest.mark.parametrize(
