@@ -3,18 +3,19 @@
 import importlib as _importlib
 import typing as _typing
 
+from . import _released as _released
 from . import functional
 from ._equations.fidelity import L2, Blur, Charbonnier, Fidelity
 from ._extrapolation import Solution, fixed_point
-from ._fit import fit
 from ._layers.beltrami import BeltramiDiffusion
 from ._layers.monte import MONTE
 from ._layers.nonlinear import NonlinearDiffusion
 from ._layers.steady import MPE, RRE
-from ._net import BeltramiNet
+from ._models.net import BeltramiNet
+from ._models.storage import load, save
 from ._restore.deblur import deblur
 from ._restore.denoise import denoise
-from ._storage import load, save
+from ._training.fit import fit
 from ._training.loop import FitResult
 from ._tridiagonal import solve_tridiagonal
 from ._version import __version__ as __version__

@@ -9,7 +9,7 @@ from PIL import Image, ImageDraw
 from torch import Tensor
 
 from .._atomic import atomic_write
-from .._fit import fit
+from .._training.fit import fit
 from .._training.loop import psnr
 from .fit import starting_layer
 

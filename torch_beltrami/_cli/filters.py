@@ -11,10 +11,10 @@ import torch
 from .._files.blur import read_kernel
 from .._files.document import Document, upright
 from .._layers.beltrami import BeltramiDiffusion
+from .._models.storage import load
 from .._restore import deblur as deblurring
 from .._restore import denoise as denoising
 from .._restore.images import narrow, nominal_range, unpack, widen
-from .._storage import load
 from .batch import process
 
 

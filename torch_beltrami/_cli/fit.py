@@ -6,11 +6,11 @@ from pathlib import Path
 from torch import nn
 
 from .._files import formats
-from .._fit import fit
 from .._layers.beltrami import BeltramiDiffusion
-from .._net import PRETRAINED, BeltramiNet
+from .._models.net import PRETRAINED, BeltramiNet
+from .._models.storage import load, save
 from .._restore.images import nominal_range, unpack
-from .._storage import load, save
+from .._training.fit import fit
 from .batch import check_output, identities
 
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import _checks
-from .._net import MAX_SIGMA, BeltramiNet
+from .._models.net import MAX_SIGMA, BeltramiNet
 from . import noise
 from .images import AnyImage, ChannelAxis, nominal_range, signal_range, unpack
 from .tiling import filter_tiles

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from tqdm import trange
 
-from .. import _archive
+from .._models import archive
 from .examples import Pairs, Sampler
 from .optimiser import Optimisers
 
@@ -82,10 +82,10 @@ class Trainer:
     def save(self, path: Path, run: dict[str, Any]) -> None:
         content = {"run": run, "done": self.done, "seconds": self.seconds}
         states = {"model": self.model.state_dict(), "optimisers": self.optimisers.state_dict()}
-        _archive.write("checkpoint", content | states, path)
+        archive.write("checkpoint", content | states, path)
 
     def resume(self, path: Path, run: dict[str, Any]) -> None:
-        content = _archive.read("checkpoint", path)
+        content = archive.read("checkpoint", path)
         changed = [name for name, value in run.items() if content["run"].get(name) != value]
         if changed:
             raise ValueError(

@@ -7,9 +7,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from . import _archive, _checks
-from ._inputs import Batch, Value, channels_last
-from ._layers.beltrami import BeltramiDiffusion
+from .. import _checks
+from .._inputs import Batch, Value, channels_last
+from .._layers.beltrami import BeltramiDiffusion
+from . import archive
 
 PRETRAINED = ("color", "gray")
 MAX_SIGMA = 75 / 255
@@ -153,7 +154,7 @@ class BeltramiNet(nn.Module):
             / f"{_checks.choice('name', name, PRETRAINED)}.pt"
         )
         with resources.as_file(file) as path:
-            content = _archive.read("model", path)
+            content = archive.read("model", path)
         with torch.random.fork_rng([]):
             net = cls(**content["module"]["arguments"])
         net.load_state_dict(content["state"])

@@ -7,11 +7,11 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from . import _checks
-from ._atomic import PathLike
-from ._restore.images import ChannelAxis, nominal_range, unpack
-from ._training.examples import Example, Sampler, fingerprint, split, validation_pairs
-from ._training.loop import FitResult, Trainer
+from .. import _checks
+from .._atomic import PathLike
+from .._restore.images import ChannelAxis, nominal_range, unpack
+from .examples import Example, Sampler, fingerprint, split, validation_pairs
+from .loop import FitResult, Trainer
 
 Images = PathLike | Iterable[Any]
 
@@ -99,7 +99,7 @@ def _gather(role: str, images: Images) -> dict[str, Tensor]:
     """(C, H, W) tensors by name."""
     axis: ChannelAxis
     if isinstance(images, str | os.PathLike):
-        from ._files.formats import read_folder  # Loads the codecs.
+        from .._files.formats import read_folder  # Loads the codecs.
 
         named, axis = read_folder(Path(images)), -1
     else:

@@ -6,15 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from . import _archive
-from ._atomic import PathLike
-from ._equations.fidelity import L2, Blur, Charbonnier
-from ._layers.base import UnrolledLayer
-from ._layers.beltrami import BeltramiDiffusion
-from ._layers.monte import MONTE
-from ._layers.nonlinear import NonlinearDiffusion
-from ._layers.steady import MPE, RRE
-from ._net import BeltramiNet
+from .._atomic import PathLike
+from .._equations.fidelity import L2, Blur, Charbonnier
+from .._layers.base import UnrolledLayer
+from .._layers.beltrami import BeltramiDiffusion
+from .._layers.monte import MONTE
+from .._layers.nonlinear import NonlinearDiffusion
+from .._layers.steady import MPE, RRE
+from . import archive
+from .net import BeltramiNet
 
 _CLASSES: dict[str, type[nn.Module]] = {
     cls.__name__: cls
@@ -36,12 +36,12 @@ def save(module: nn.Module, path: PathLike) -> None:
     """Write the settings and weights of one of this package's modules, atomically."""
     description = _describe(module)
     state = {name: value.cpu() for name, value in module.state_dict().items()}
-    _archive.write("model", {"module": description, "state": state}, path)
+    archive.write("model", {"module": description, "state": state}, path)
 
 
 def load(path: PathLike) -> nn.Module:
     """Rebuild a module that `save` wrote, on the CPU. No code in the file is run."""
-    content = _archive.read("model", path)
+    content = archive.read("model", path)
     try:
         with torch.random.fork_rng([]):  # Initial weights must not use up the caller's numbers.
             module = _build(content["module"])

@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from ._atomic import PathLike, atomic_write
+from .._atomic import PathLike, atomic_write
 
 VERSIONS = {"model": 1, "checkpoint": 1}
 

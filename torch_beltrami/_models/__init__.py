@@ -1,0 +1,1 @@
+"""The networks, their weights, and the files that models are stored in."""
