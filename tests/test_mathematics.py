@@ -9,9 +9,9 @@ import torch
 import torch_beltrami as tb
 from tests.helpers import close, noisy, rand
 from torch_beltrami._equations.beltrami import douglas_theta
-from torch_beltrami._equations.operator import Operator
 from torch_beltrami._grid import Grid
-from torch_beltrami._schemes import BELTRAMI_SCHEMES
+from torch_beltrami._schemes.operator import Operator
+from torch_beltrami._schemes.rules import BELTRAMI_SCHEMES
 from torch_beltrami.functional import beltrami_step
 
 pytestmark = pytest.mark.usefixtures("no_grad")

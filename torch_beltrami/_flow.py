@@ -9,7 +9,7 @@ from ._equations.beltrami import STENCILS
 from ._equations.fidelity import Fidelity
 from ._inputs import Batch, Value
 from ._kernels import BACKENDS
-from ._schemes import BELTRAMI_SCHEMES
+from ._schemes.rules import BELTRAMI_SCHEMES
 from ._step import Fields, Method, advance
 
 

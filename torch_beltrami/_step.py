@@ -10,7 +10,7 @@ from . import _kernels
 from ._equations.beltrami import beltrami_operator
 from ._grid import Grid
 from ._kernels.settings import FUSED_SCHEMES, make_settings
-from ._schemes import BELTRAMI_SCHEMES
+from ._schemes.rules import BELTRAMI_SCHEMES
 
 
 class Method(NamedTuple):

@@ -11,7 +11,7 @@ import torch_beltrami as tb
 from tests import dense
 from tests.helpers import close, rand
 from torch_beltrami._equations.nonlinear import DIFFUSIVITIES
-from torch_beltrami._schemes import NONLINEAR_SCHEMES
+from torch_beltrami._schemes.rules import NONLINEAR_SCHEMES
 
 CASES = [
     (scheme, size)

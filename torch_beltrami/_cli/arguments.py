@@ -9,7 +9,7 @@ from typing import Any
 import torch
 
 from .._files.document import MAX_PIXELS
-from .._schemes import BELTRAMI_SCHEMES
+from .._schemes.rules import BELTRAMI_SCHEMES
 from .._version import __version__
 from . import demo, filters, fit
 

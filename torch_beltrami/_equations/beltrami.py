@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._grid import Grid, face_mean, sample_mean
 from .._kernels.settings import pivot_floor
-from .operator import Operator
+from .._schemes.operator import Operator
 
 STENCILS = ("one_sided", "central")
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from .._grid import Grid, face_mean, mirror, pad, pairs
 from .._kernels.settings import MONTE_MODELS as MODELS
 from .._kernels.settings import PM, TV, MonteSettings
-from .operator import Operator
+from .._schemes.operator import Operator
 
 __all__ = ["MODELS", "monte_operator"]
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._grid import Grid, face_mean, mirror
-from .operator import Operator
+from .._schemes.operator import Operator
 
 Diffusivity = Callable[[Tensor], Tensor]
 

@@ -7,11 +7,12 @@ from itertools import islice
 import torch
 from torch import Tensor
 
-from .. import _checks, _kernels, _schemes
+from .. import _checks, _kernels
 from .._equations.monte import MODELS, monte_operator
 from .._extrapolation import Solution
 from .._inputs import Batch
 from .._kernels.settings import MonteSettings
+from .._schemes.rules import constrained_aos, explicit
 from .base import Device, UnrolledLayer
 
 
@@ -121,8 +122,8 @@ class MONTE(UnrolledLayer):
     def _advance(self, u: Tensor, noisy: Tensor, eta: Tensor) -> Tensor:
         op = monte_operator(u, noisy, eta.to(u), self._settings, self.spacing, self.backend)
         if self.scheme == "aos":
-            return _schemes.constrained_aos(op, u, u.new_full((), self.dt))
-        return _schemes.explicit(op, u, op.largest_step())
+            return constrained_aos(op, u, u.new_full((), self.dt))
+        return explicit(op, u, op.largest_step())
 
     def _plain_steps(
         self, u: Tensor, noisy: Tensor, active: Tensor

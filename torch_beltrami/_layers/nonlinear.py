@@ -11,7 +11,7 @@ from .._equations.nonlinear import DIFFUSIVITIES, Diffusivity
 from .._grid import Grid
 from .._inputs import Batch, Value
 from .._kernels import BACKENDS
-from .._schemes import NONLINEAR_SCHEMES
+from .._schemes.rules import NONLINEAR_SCHEMES
 from .base import Device, Initial, UnrolledLayer, last, step_index
 
 

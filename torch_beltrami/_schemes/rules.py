@@ -9,7 +9,7 @@ from itertools import permutations
 import torch
 from torch import Tensor
 
-from ._equations.operator import Operator
+from .operator import Operator
 
 Scheme = Callable[[Operator, Tensor, Tensor], Tensor]
 

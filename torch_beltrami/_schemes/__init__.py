@@ -1,0 +1,1 @@
+"""The operator of one time step, and the rules that step with it."""
