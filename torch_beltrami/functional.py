@@ -5,9 +5,11 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from . import _checks, _flow, _grid, _inputs
+from . import _checks, _grid
 from ._equations import beltrami as _beltrami
 from ._equations.fidelity import Fidelity
+from ._layers import beltrami_flow as _flow
+from ._layers import inputs as _inputs
 
 __all__ = ["beltrami_area", "beltrami_step", "richardson"]
 

@@ -4,7 +4,8 @@ import pytest
 import torch
 
 from tests.helpers import ROOT, python
-from torch_beltrami import _kernels, _step
+from torch_beltrami import _kernels
+from torch_beltrami._equations import beltrami_step as _step
 from torch_beltrami._tridiagonal import api
 
 pytest.importorskip("triton")

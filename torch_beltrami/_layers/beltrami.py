@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from .. import _checks
+from .._equations.beltrami_step import Method
 from .._equations.fidelity import L2, Fidelity
-from .._flow import Flow, check_fidelity, make_method
-from .._inputs import Batch, Value
-from .._step import Method
 from .base import Device, Initial, UnrolledLayer, last, step_index
+from .beltrami_flow import Flow, check_fidelity, make_method
+from .inputs import Batch, Value
 
 
 class BeltramiDiffusion(UnrolledLayer):

@@ -10,10 +10,10 @@ from torch import Tensor
 from .. import _checks, _kernels
 from .._equations.monte import MODELS, monte_operator
 from .._extrapolation import Solution
-from .._inputs import Batch
 from .._kernels.settings import MonteSettings
 from .._schemes.rules import constrained_aos, explicit
 from .base import Device, UnrolledLayer
+from .inputs import Batch
 
 
 class MONTE(UnrolledLayer):

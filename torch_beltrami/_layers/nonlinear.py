@@ -9,10 +9,10 @@ from .. import _checks
 from .._equations import nonlinear
 from .._equations.nonlinear import DIFFUSIVITIES, Diffusivity
 from .._grid import Grid
-from .._inputs import Batch, Value
 from .._kernels import BACKENDS
 from .._schemes.rules import NONLINEAR_SCHEMES
 from .base import Device, Initial, UnrolledLayer, last, step_index
+from .inputs import Batch, Value
 
 
 class NonlinearDiffusion(UnrolledLayer):

@@ -6,8 +6,8 @@ from typing import Any
 from torch import Tensor, nn
 
 from .._extrapolation import Options, Solution, solve
-from .._inputs import Batch
 from .beltrami import BeltramiDiffusion
+from .inputs import Batch
 from .nonlinear import NonlinearDiffusion
 
 

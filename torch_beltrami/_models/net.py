@@ -8,8 +8,8 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from .. import _checks
-from .._inputs import Batch, Value, channels_last
 from .._layers.beltrami import BeltramiDiffusion
+from .._layers.inputs import Batch, Value, channels_last
 from . import archive
 
 PRETRAINED = ("color", "gray")

@@ -5,7 +5,7 @@ Nothing here reads a tensor's values, which would stall a GPU.
 
 from torch import Tensor
 
-from . import _checks
+from .. import _checks
 
 Value = float | Tensor
 

@@ -4,13 +4,13 @@ from collections.abc import Iterable
 
 from torch import Tensor
 
-from . import _checks
-from ._equations.beltrami import STENCILS
-from ._equations.fidelity import Fidelity
-from ._inputs import Batch, Value
-from ._kernels import BACKENDS
-from ._schemes.rules import BELTRAMI_SCHEMES
-from ._step import Fields, Method, advance
+from .. import _checks
+from .._equations.beltrami import STENCILS
+from .._equations.beltrami_step import Fields, Method, advance
+from .._equations.fidelity import Fidelity
+from .._kernels import BACKENDS
+from .._schemes.rules import BELTRAMI_SCHEMES
+from .inputs import Batch, Value
 
 
 def make_method(

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from . import _kernels
-from ._equations.beltrami import beltrami_operator
-from ._grid import Grid
-from ._kernels.settings import FUSED_SCHEMES, make_settings
-from ._schemes.rules import BELTRAMI_SCHEMES
+from .. import _kernels
+from .._grid import Grid
+from .._kernels.settings import FUSED_SCHEMES, make_settings
+from .._schemes.rules import BELTRAMI_SCHEMES
+from .beltrami import beltrami_operator
 
 
 class Method(NamedTuple):
