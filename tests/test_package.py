@@ -9,18 +9,19 @@ from tests.helpers import ROOT
 
 LAYERS = [
     "__init__ __main__",
-    "_cli transforms",
-    "_fit",
-    "_files _training _storage",
+    "_cli transforms _released",
+    "_training",
     "_restore",
-    "_net",
-    "_layers functional",
-    "_flow _extrapolation",
-    "_step",
-    "_schemes",
+    "_files",
+    "_models",
+    "functional",
+    "_layers",
+    "_extrapolation",
     "_equations",
-    "_tridiagonal _archive _inputs",
-    "_grid _kernels _checks _atomic _version",
+    "_schemes",
+    "_tridiagonal",
+    "_grid _checks _atomic _version",
+    "_kernels",
 ]
 DEPTH = {part: depth for depth, parts in enumerate(LAYERS) for part in parts.split()}
 
@@ -33,7 +34,7 @@ def test_imports_run_one_way():
             if isinstance(node, ast.ImportFrom) and node.level:
                 module = resolve_name("." * node.level + (node.module or ""), ".".join(parts[:-1]))
                 imports |= {(parts[1], f"{module}.{x.name}".split(".")[1]) for x in node.names}
-    assert ("_layers", "_flow") in imports
+    assert ("_layers", "_equations") in imports
     assert [(a, b) for a, b in imports if a != b and DEPTH[a] >= DEPTH[b]] == []
 
 

@@ -5,7 +5,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from .._restore.images import find_channel_axis
+from .conventions import find_channel_axis
 from .document import Document, Page, Reading, upright
 
 SUFFIXES = (".npy",)

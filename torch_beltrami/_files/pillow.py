@@ -9,7 +9,7 @@ import imagecodecs
 import numpy as np
 from PIL import ExifTags, Image
 
-from .._restore.images import with_continuous_tones
+from .conventions import with_continuous_tones
 from .document import Document, Page, Reading, upright
 
 _NAMES = {".png": "PNG", ".jpg": "JPEG", ".jpeg": "JPEG", ".webp": "WEBP", ".bmp": "BMP"}

@@ -10,11 +10,9 @@ from PIL import Image
 from torch import Tensor
 
 from .. import _checks
+from .._files.conventions import ChannelAxis, find_channel_axis, with_continuous_tones
 
 AnyImage = TypeVar("AnyImage", Tensor, np.ndarray, Image.Image)
-ChannelAxis = int | str | None
-
-_FEW_CHANNELS = 4
 
 
 class Pixels(NamedTuple):
@@ -64,30 +62,6 @@ def _check_values(x: Tensor) -> None:
     )
 
 
-def find_channel_axis(shape: tuple[int, ...], channel_axis: ChannelAxis, usual: int) -> int | None:
-    """The `usual` axis is taken unless the shape casts doubt on it."""
-    if len(shape) < 2 or 0 in shape:
-        raise ValueError(f"image must have two or more axes and not be empty, got shape {shape}")
-    if channel_axis is None or (channel_axis == "auto" and len(shape) == 2):
-        return None
-    if channel_axis == "auto":
-        others = [shape[axis] for axis in (-3, -2, -1) if axis != usual]
-        if shape[usual] <= _FEW_CHANNELS or shape[usual] < min(others):
-            return usual
-        raise ValueError(
-            f"the channel axis of shape {shape} is ambiguous; pass channel_axis={len(shape) - 3} "
-            "for channels first, channel_axis=-1 for channels last, or channel_axis=None for a "
-            "stack of grey images"
-        )
-    known = isinstance(channel_axis, int | np.integer) and -len(shape) <= channel_axis < len(shape)
-    if not known or len(shape) == 2:
-        raise ValueError(
-            "channel_axis must be 'auto', None, or an axis of an image with three or more, "
-            f"got {channel_axis!r} for shape {shape}"
-        )
-    return int(channel_axis)
-
-
 def _unpack_array(array: np.ndarray, channel_axis: ChannelAxis) -> Pixels:
     if array.dtype.kind not in "uif":
         raise TypeError(f"image must hold integers or real numbers, got {array.dtype}")
@@ -95,18 +69,6 @@ def _unpack_array(array: np.ndarray, channel_axis: ChannelAxis) -> Pixels:
     tensor = torch.from_numpy(np.require(array, native, ["C", "A", "W", "E"]))
     values, rebuild = _unpack_tensor(tensor, channel_axis, usual=-1)
     return Pixels(values, lambda x: rebuild(x).cpu().numpy().astype(array.dtype, copy=False))
-
-
-def with_continuous_tones(image: Image.Image) -> Image.Image:
-    """Palettes, colour keys, single bits and hue angles cannot be filtered as they are."""
-    keyed = "transparency" in image.info
-    if image.mode in ("1", "L"):
-        return image.convert("LA" if keyed else "L")
-    if image.mode in ("P", "PA", "RGB", "HSV"):
-        result = image.convert("RGBA" if image.has_transparency_data else "RGB")
-        result.info.pop("transparency", None)
-        return result
-    return image
 
 
 def _unpack_pil(original: Image.Image) -> Pixels:
