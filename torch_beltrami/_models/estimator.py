@@ -1,0 +1,144 @@
+"""The part of a blind network that finds the noise.
+
+It reads only ratios of energies and differences of brightness, so scaling or shifting an image
+scales its answer and changes nothing else. It pools logarithms, with weights that it chooses,
+so a few wild samples cannot move it.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from .._layers.inputs import channels_last
+from .bands import BANDS, CELL, SCALES, Bands, cell_means, spread, whole_cells
+from .convolution import Conv
+
+LEAST = 1e-6
+"""Deviations below this are rounding, in an image that spans about one."""
+
+_NEAR, _FAR = 2, 16  # In cells.
+_WIDTH, _SHARED = 48, 16
+_UNSEEN = 1e-3  # Training does not ask by how much noise is below this.
+
+
+class Noise(NamedTuple):
+    """Logarithms of deviations, one for each cell of an image."""
+
+    total: Tensor
+    """Of the noise in each channel."""
+    bands: Tensor
+    """Of the noise in each view and scale."""
+    image: Tensor
+    """Of the noisy image itself, likewise."""
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> "Noise":
+        return Noise(*map(function, self))
+
+    def crop(self, rows: slice, columns: slice) -> "Noise":
+        """The cells under a range of samples that starts on a cell's edge."""
+        down, across = (slice(s.start // CELL, -(-s.stop // CELL)) for s in (rows, columns))
+        return self.map(lambda x: x[..., down, across])
+
+    def scaled(self, factor: float) -> "Noise":
+        shift = math.log(factor)
+        return self._replace(total=self.total + shift, bands=self.bands + shift)
+
+
+def _log_deviation(energy: Tensor, least: float = LEAST) -> Tensor:
+    return (energy + least**2).log() / 2
+
+
+class _Round(nn.Module):
+    """Each cell compares itself with what its surroundings agreed on, and votes again."""
+
+    def __init__(self, size: int, outputs: int) -> None:
+        super().__init__()
+        self.compare = Conv(_WIDTH + _SHARED + 2, _WIDTH, 1)
+        self.update = Conv(_WIDTH, _WIDTH, size, padding=size // 2)
+        self.vote = Conv(_WIDTH, outputs, 1)
+
+    def forward(self, state: Tensor, context: Tensor) -> tuple[Tensor, Tensor]:
+        state = state + self.update(
+            self.compare(torch.cat([state, channels_last(context)], 1)).relu()
+        )
+        return state, self.vote(state.relu())
+
+
+class Estimator(nn.Module):
+    def __init__(self, channels: int) -> None:
+        super().__init__()
+        self.channels, self.bands = channels, Bands(channels)
+        levels = self.bands.views * SCALES
+        self.features = channels + 2 * levels
+        self.read = Conv(levels * BANDS + 1, _WIDTH, 1)
+        self.rounds = nn.ModuleList(_Round(size, 2 + _SHARED) for size in (3, 3, 1))
+        self.last = _Round(1, channels + levels)
+
+    def forward(self, x: Tensor) -> Noise:
+        x = whole_cells(x)
+        energy = self.bands(x)
+        own = _log_deviation(energy[:, ::SCALES].mean((1, 2))[:, None])
+        live = (own - math.log(2 * LEAST)).clamp(0, 1)  # Padding says nothing of the rest.
+        shape = (_log_deviation(energy.flatten(1, 2)) - own).clamp(-6, 6) / 2
+        state = self.read(channels_last(torch.cat([shape, live], 1)))
+        brightness = cell_means(x).mean(1, keepdim=True)
+
+        def agree(votes: Tensor) -> tuple[Tensor, Tensor]:
+            """The level around each cell, and how the cell stands to its surroundings."""
+            trust, offset, shared = votes.tensor_split((1, 2), 1)
+            weight = (6 * (trust / 3).tanh()).exp() * (live + 1e-9)
+            opinions = torch.cat([torch.ones_like(own), own + offset, brightness, shared], 1)
+            pooled = spread(weight * opinions, _FAR)
+            level, usual, shared = (pooled[:, 1:] / pooled[:, :1]).tensor_split((1, 2), 1)
+            brighter = (brightness - usual) / level.exp()
+            brighter = brighter / (brighter.abs() + 4)
+            return level, torch.cat([2 * ((own - level) / 3).tanh(), 2 * brighter, shared], 1)
+
+        level, context = agree(torch.zeros_like(state[:, : 2 + _SHARED]))
+        for round_ in self.rounds:
+            state, votes = round_(state, context)
+            level, context = agree(votes)
+        levels = spread(level + self.last(state, context)[1], _NEAR).clamp(min=math.log(LEAST))
+        total, bands = levels.tensor_split((self.channels,), 1)
+        return Noise(total, bands, self._image(energy))
+
+    def white(self, x: Tensor, sigma: Tensor) -> Noise:
+        """What `forward` should say of white noise. `sigma` broadcasts to `x`."""
+        variance = cell_means(whole_cells(sigma.square().expand_as(x)))
+        views = torch.einsum("vc,nchw->nvhw", self.bands.mixtures(x).square(), variance)
+        bands = _log_deviation(views).repeat_interleave(SCALES, 1)
+        return Noise(_log_deviation(variance), bands, self._image(self.bands(whole_cells(x))))
+
+    def loss(self, found: Noise, noise: Tensor) -> Tensor:
+        """How far what `forward` found is from the true `noise`."""
+        noise = whole_cells(noise)
+        energy = torch.cat([cell_means(noise.square()), self.bands(noise).mean(2)], 1)
+        levels = torch.cat([found.total, found.bands], 1)
+        pair = (_log_deviation(e, _UNSEEN) for e in ((2 * levels).exp(), spread(energy, _NEAR)))
+        return F.smooth_l1_loss(*pair, beta=0.15)
+
+    @staticmethod
+    def _image(energy: Tensor) -> Tensor:
+        return spread(_log_deviation(energy.mean(2)), 4)
+
+
+class Describe(nn.Module):
+    """Turns what was found into a unit of noise, and features that tell the steering its kind."""
+
+    def __init__(self, features: int, width: int) -> None:
+        super().__init__()
+        self.hidden, self.out = Conv(features, _WIDTH, 1), Conv(_WIDTH, 1 + width, 1)
+
+    def forward(self, noise: Noise) -> tuple[Tensor, Tensor]:
+        level = (2 * noise.bands).logsumexp(1, keepdim=True) / 2 - math.log(
+            noise.bands.shape[1]
+        ) / 2
+        relative = 3 * ((torch.cat(list(noise), 1) - level) / 3).tanh()
+        shift, features = self.out(self.hidden(channels_last(relative)).relu()).tensor_split(
+            (1,), 1
+        )
+        return level + 0.2 + shift.tanh(), features
