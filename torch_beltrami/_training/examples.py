@@ -1,8 +1,10 @@
 """Training images, their validation split, and the random patches drawn from them."""
 
 import hashlib
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import cycle
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +12,10 @@ import torch
 from torch import Tensor
 
 from .._restore.images import widen
+from .simulation import KINDS, Dice, choose_kind, simulate
 
 _VALIDATION_SIDE = 256
+_DEFECTS = 0.08  # The share of simulated patches that have stuck samples.
 
 
 @dataclass(frozen=True)
@@ -62,23 +66,16 @@ def fingerprint(examples: Sequence[Example]) -> str:
     return digest.hexdigest()[:16]
 
 
+def _pair(clean: Tensor, noisy: Tensor) -> tuple[Tensor, ...]:
+    return clean, noisy, (noisy - clean).square().mean().sqrt()
+
+
 def _with_noise(images: Tensor, sigma: float, rng: np.random.Generator) -> tuple[Tensor, ...]:
     clean = images[0]
     if len(images) == 2:
-        return clean, images[1], (images[1] - clean).square().mean().sqrt()
+        return _pair(*images)
     noise = torch.from_numpy(rng.standard_normal(tuple(clean.shape), np.float32))
     return clean, clean + sigma * noise, torch.tensor(sigma, dtype=torch.float32)
-
-
-def validation_pairs(examples: Sequence[Example], sigma: tuple[float, float]) -> list[Pairs]:
-    """The middle of each image, with the same noise every time, from a third of the range."""
-    rng, level, result = np.random.default_rng(0), (2 * sigma[0] + sigma[1]) / 3, []
-    for example in examples:
-        starts = [max(n - _VALIDATION_SIDE, 0) // 2 for n in example.clean.shape[1:]]
-        middle = example.crop(*(slice(start, start + _VALIDATION_SIDE) for start in starts))
-        tensors = _with_noise(middle.stacked(), level / example.scale, rng)
-        result.append(Pairs(*(x[None] for x in tensors)))
-    return result
 
 
 @dataclass(frozen=True)
@@ -91,17 +88,49 @@ class Sampler:
     patch_size: int
     augment: str
     seed: int
+    noise: Sequence[str] | None = None
+    """The kinds of noise to simulate."""
 
     def batch(self, number: int) -> Pairs:
         rng = np.random.default_rng((self.seed, number))
         samples = [self._sample(rng) for _ in range(self.batch_size)]
         return Pairs(*map(torch.stack, zip(*samples, strict=True)))
 
+    def validation(self, examples: Sequence[Example]) -> list[Pairs]:
+        """The middle of each image, with the same noise every time.
+
+        White noise is from a third of the range, and simulated kinds take turns.
+        """
+        rng, level, result = np.random.default_rng(0), (2 * self.sigma[0] + self.sigma[1]) / 3, []
+        kinds = cycle([name for name in self.noise or () if name != "none"] or ["none"])
+        for example in examples:
+            starts = [max(n - _VALIDATION_SIDE, 0) // 2 for n in example.clean.shape[1:]]
+            middle = example.crop(*(slice(start, start + _VALIDATION_SIDE) for start in starts))
+            if self.noise:
+                tensors = _pair(*simulate(KINDS[next(kinds)], middle.stacked()[0], Dice(rng)))
+            else:
+                tensors = _with_noise(middle.stacked(), level / example.scale, rng)
+            result.append(Pairs(*(x[None] for x in tensors)))
+        return result
+
     def _sample(self, rng: np.random.Generator) -> tuple[Tensor, ...]:
         example = self.examples[int(rng.integers(len(self.examples)))]
+        if self.noise:
+            dice = Dice(rng)
+            kind = choose_kind(self.noise, len(example.clean), dice)
+            soft = self.augment == "all" and dice.chance(kind.soft)
+            images = self._patch(example, rng, dice.scale(1.2, 4) if soft else 1)
+            return _pair(*simulate(kind, images[0], dice, defects=_DEFECTS))
+        images = self._patch(example, rng)
+        # Most of the effort goes to the lower half of a range, where photographs are.
+        place = rng.random() if rng.random() < 0.2 else rng.triangular(0, 0.25, 1)
+        sigma = self.sigma[0] + place * (self.sigma[1] - self.sigma[0])
+        return _with_noise(images, sigma / example.scale, rng)
+
+    def _patch(self, example: Example, rng: np.random.Generator, zoom: float = 1) -> Tensor:
         vary = self.augment == "all" and example.noisy is None
-        side, size = self.patch_size, example.clean.shape[1:]
-        if vary and rng.random() < 0.2:
+        side, size = math.ceil(self.patch_size / zoom), example.clean.shape[1:]
+        if vary and zoom == 1 and rng.random() < 0.2:
             # Shrinking undoes a JPEG's halved colour resolution, which other photographs lack.
             side = min(round(side * rng.uniform(1.2, 2)), *size)
         corner = [int(rng.integers(n - side + 1)) for n in size]
@@ -115,10 +144,7 @@ class Sampler:
             images = images.flip(3) if rng.random() < 0.5 else images
         if vary and images.shape[1] == 3 and rng.random() < 0.2:
             images = _recolour(images, rng)
-        # Most of the effort goes to the lower half of a range, where photographs are.
-        place = rng.random() if rng.random() < 0.2 else rng.triangular(0, 0.25, 1)
-        sigma = self.sigma[0] + place * (self.sigma[1] - self.sigma[0])
-        return _with_noise(images, sigma / example.scale, rng)
+        return images.contiguous()
 
 
 def _recolour(images: Tensor, rng: np.random.Generator) -> Tensor:

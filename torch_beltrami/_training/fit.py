@@ -1,7 +1,7 @@
 """`tb.fit`: from folders or lists of images to a trained model."""
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +10,9 @@ from torch import Tensor, nn
 from .. import _checks
 from .._atomic import PathLike
 from .._restore.images import ChannelAxis, nominal_range, unpack
-from .examples import Example, Sampler, fingerprint, split, validation_pairs
-from .loop import FitResult, Trainer
+from .examples import Example, Sampler, fingerprint, split
+from .loop import FitResult, Trainer, is_blind
+from .simulation import KINDS
 
 Images = PathLike | Iterable[Any]
 
@@ -22,6 +23,7 @@ def fit(
     noisy: Images | None = None,
     *,
     sigma: float | tuple[float, float] | None = None,
+    noise: str | Sequence[str] | None = None,
     steps: int = 500,
     batch_size: int = 8,
     patch_size: int = 48,
@@ -32,6 +34,7 @@ def fit(
     seed: int = 0,
     checkpoint: PathLike | None = None,
     checkpoint_every: int = 100,
+    fast: bool = False,
     progress: bool = True,
 ) -> FitResult:
     """Train `model` in place, on its own device, to turn noisy images into clean ones.
@@ -44,6 +47,8 @@ def fit(
         noisy: Their noisy versions: a folder with the same names, or images in the same order.
         sigma: In place of `noisy`, add Gaussian noise of this deviation, or from this range, in
             the units of the data.
+        noise: In place of either, simulate "real" noise of all kinds, or of some: "camera",
+            "raw", "photons", "grain", "luminance", "uneven", "white" and "none".
         steps: The number of updates.
         lr: The learning rate of logarithms such as β. Convolutions take half, the rest a quarter.
         validation: The share of the images to hold out.
@@ -52,11 +57,16 @@ def fit(
         data_range: The span from black to white. By default it is judged from each image.
         checkpoint: A file to keep the run's state in. If it exists, the run resumes from it.
         checkpoint_every: The updates between validations and checkpoints.
+        fast: Compile the model and convolve in bfloat16. That pays for a long run of a network,
+            on hardware that has the type.
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be an nn.Module, got {model!r}")
-    if (noisy is None) == (sigma is None):
-        raise ValueError("pass either noisy images or sigma, for synthetic noise, and not both")
+    if sum(x is not None for x in (noisy, sigma, noise)) != 1:
+        raise ValueError(
+            "pass either noisy images or sigma, for white noise, or noise='real', for simulated "
+            "noise; and only one of them"
+        )
     if not _checks.number("validation", validation, zero=True) < 1:
         raise ValueError(f"validation must be a share below 1, got {validation!r}")
     settings: dict[str, Any] = {
@@ -65,6 +75,7 @@ def fit(
         "patch_size": _checks.integer("patch_size", patch_size),
         "augment": _checks.choice("augment", augment, ("none", "flips", "all")),
         "seed": _checks.integer("seed", seed, 0),
+        "noise": _kinds(noise),
     }
     path = None if checkpoint is None else Path(checkpoint)
     if path is not None and not path.parent.is_dir():
@@ -72,17 +83,27 @@ def fit(
     every = _checks.integer("checkpoint_every", checkpoint_every)
 
     training, held_out = split(list(_examples(clean, noisy, data_range)), validation)
-    settings["patch_size"] = min(patch_size, *(n for x in training for n in x.clean.shape[1:]))
+    side = 2 * patch_size if is_blind(model) else patch_size
+    settings["patch_size"] = min(side, *(n for x in training for n in x.clean.shape[1:]))
     sampler = Sampler(training, **settings)
-    trainer = Trainer(model, sampler, _checks.number("lr", lr), _checks.integer("steps", steps))
+    lr, steps = _checks.number("lr", lr), _checks.integer("steps", steps)
+    trainer = Trainer(model, sampler, lr, steps, bool(fast))
     # What a checkpoint must agree on. Rate and length may change, to rescue or extend a run.
     shapes = {name: list(value.shape) for name, value in model.state_dict().items()}
     run = {**settings, "images": fingerprint(training), "model": shapes}
     mode = model.training
     try:
-        return trainer.run(validation_pairs(held_out, sampler.sigma), path, every, run, progress)
+        return trainer.run(sampler.validation(held_out), path, every, run, progress)
     finally:
         model.train(mode)
+
+
+def _kinds(noise: str | Sequence[str] | None) -> list[str] | None:
+    if noise is None:
+        return None
+    names = noise if isinstance(noise, list | tuple) and noise else [noise]
+    chosen = {_checks.choice("noise", name, ["real", *KINDS]) for name in names}  # type: ignore[arg-type]
+    return [name for name in KINDS if chosen & {name, "real"}]
 
 
 def _noise_range(sigma: float | tuple[float, float] | None) -> tuple[float, float]:
@@ -98,6 +119,7 @@ def _noise_range(sigma: float | tuple[float, float] | None) -> tuple[float, floa
 def _gather(role: str, images: Images) -> dict[str, Tensor]:
     """(C, H, W) tensors by name."""
     axis: ChannelAxis
+    named: dict[str, Any]
     if isinstance(images, str | os.PathLike):
         from .._files.formats import read_folder  # Loads the codecs.
 

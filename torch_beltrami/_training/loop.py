@@ -3,6 +3,7 @@
 import inspect
 import time
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,9 @@ from torch import Tensor, nn
 from tqdm import trange
 
 from .._models import archive
+from .._models.bands import CELL
+from .._models.net import BeltramiNet
+from .._models.stages import full_precision
 from .examples import Pairs, Sampler
 from .optimiser import Optimisers
 
@@ -43,31 +47,64 @@ def psnr(image: Tensor, clean: Tensor) -> float:
     return -10 * _mse(image, clean).log10().mean().item()
 
 
+def is_blind(model: nn.Module) -> bool:
+    return isinstance(model, BeltramiNet) and model.blind
+
+
+def takes_sigma(model: nn.Module) -> bool:
+    return "sigma" in inspect.signature(model.forward).parameters and not is_blind(model)
+
+
 class Trainer:
-    def __init__(self, model: nn.Module, sampler: Sampler, lr: float, steps: int) -> None:
-        self.model, self.sampler, self.steps = model, sampler, steps
+    def __init__(
+        self, model: nn.Module, sampler: Sampler, lr: float, steps: int, fast: bool
+    ) -> None:
+        self.model, self.sampler, self.steps, self.fast = model, sampler, steps, fast
         self.optimisers = Optimisers(model, lr, steps)
         self.like = next(model.parameters())
-        self.takes_sigma = "sigma" in inspect.signature(model.forward).parameters
+        self.takes_sigma = takes_sigma(model)
         self.done, self.seconds = 0, 0.0
+        # The steps take planes, so images must not follow the convolutions into channels last.
+        planar: dict[str, Any] = {"layout_optimization": False}
+        self.loss = torch.compile(self._loss, options=planar) if fast else self._loss
 
-    def _predict(self, pairs: Pairs) -> tuple[Tensor, Pairs]:
-        pairs = Pairs(*(x.to(self.like.device, self.like.dtype) for x in pairs))
-        extra = {"sigma": pairs.sigma} if self.takes_sigma else {}
-        return self.model(pairs.noisy, **extra), pairs
+    def _moved(self, pairs: Pairs) -> Pairs:
+        return Pairs(*(x.to(self.like.device, self.like.dtype) for x in pairs))
+
+    def _predict(self, pairs: Pairs) -> Tensor:
+        return self.model(pairs.noisy, **({"sigma": pairs.sigma} if self.takes_sigma else {}))
 
     @torch.no_grad()
     def score(self, validation: Sequence[Pairs]) -> float:
         self.model.eval()
-        scores = [psnr(self._predict(pairs)[0].cpu(), pairs.clean) for pairs in validation]
+        scores = [psnr(self._predict(self._moved(x)).cpu(), x.clean) for x in validation]
         return torch.tensor(scores).mean().item()
+
+    def _error(self, result: Tensor, clean: Tensor, noisy: Tensor) -> Tensor:
+        # The logarithm weighs all noise levels alike; the floor keeps flat patches from ruling,
+        # and patches with no noise, for which a change of one level in 255 is small.
+        floor = 0.08 * _mse(noisy, clean) + (255**-2 if self.sampler.noise else 1e-10)
+        return (_mse(result, clean) + floor).log().mean()
+
+    def _loss(self, pairs: Pairs) -> Tensor:
+        net, (clean, noisy, _) = self.model, pairs
+        if not (isinstance(net, BeltramiNet) and net.blind):
+            return self._error(self._predict(pairs), clean, noisy)
+        # Noise is told from texture in wide surroundings. Removing it is dearer, and needs less.
+        found, side = net._find(noisy), clean.shape[-1]
+        start = side // 4 // CELL * CELL
+        part = (slice(start, start + (side + 1) // 2),) * 2
+        clean_part, noisy_part = (x[..., part[0], part[1]].contiguous() for x in (clean, noisy))
+        result = net._remove(noisy_part, found.crop(*part))
+        with full_precision(noisy):
+            misjudged = net.estimator.loss(found, noisy - clean)
+        return self._error(result, clean_part, noisy_part) + 0.5 * misjudged
 
     def update(self) -> None:
         start = time.perf_counter()
-        result, pairs = self._predict(self.sampler.batch(self.done))
-        # The logarithm weighs all noise levels alike; the floor keeps flat patches from ruling.
-        floor = 0.08 * _mse(pairs.noisy, pairs.clean) + 1e-10
-        loss = (_mse(result, pairs.clean) + floor).log().mean()
+        pairs = self._moved(self.sampler.batch(self.done))
+        with torch.autocast(self.like.device.type, torch.bfloat16) if self.fast else nullcontext():
+            loss = self.loss(pairs)
         self.model.zero_grad()
         loss.backward()
         norm = nn.utils.clip_grad_norm_(self.model.parameters(), 1.0)
