@@ -9,8 +9,8 @@ import argparse
 from pathlib import Path
 
 import torch
-from photographs import photographs
-from PIL import Image, ImageEnhance
+from photographs import pictures
+from PIL import ImageEnhance
 
 import torch_beltrami as tb
 
@@ -32,13 +32,7 @@ def parse_arguments() -> argparse.Namespace:
 
 
 def train(net: torch.nn.Module, args: argparse.Namespace) -> None:
-    if args.data is None:
-        images = [
-            Image.fromarray(x.mul(255).byte().permute(1, 2, 0).numpy()) for x in photographs()
-        ]
-    else:
-        paths = [p for p in sorted(args.data.iterdir()) if p.suffix.lower() in (".jpg", ".png")]
-        images = [Image.open(path) for path in paths]
+    images = pictures(args.data)
     if args.refine:
         net.load_state_dict(tb.load(args.refine).state_dict())
         images += [ImageEnhance.Color(x).enhance(2 + i % 3) for i, x in enumerate(images)]

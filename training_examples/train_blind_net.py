@@ -1,0 +1,83 @@
+"""Train a blind BeltramiNet as the shipped ones were. An interrupted run resumes when repeated.
+
+    python training_examples/train_blind_net.py --data BSDS400 --updates 60000 --fast -o blind.pt
+
+Without --data it trains briefly on the photographs of scikit-image.
+"""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+import torch
+from photographs import pictures
+from PIL import Image
+from synthetic_pictures import cells, graphic, objects
+
+import torch_beltrami as tb
+
+
+def parse_arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    add = parser.add_argument
+    add("--data", type=Path, help="a folder of JPEG or PNG photographs")
+    add("--gray", action="store_true", help="train for one channel")
+    add("--width", type=int, default=48)
+    add("--coarse", type=int, default=64)
+    add("--updates", type=int, default=300)
+    add("--lr", type=float, default=0.008)
+    add("--start", type=Path, metavar="FILE", help="go on from this model")
+    add("--fast", action="store_true", help="compile the network, and convolve in bfloat16")
+    add("--seed", type=int, default=0)
+    add("--device", default="cpu")
+    add("-o", "--output", type=Path, default=Path("net.pt"))
+    return parser.parse_args()
+
+
+def training_pictures(args: argparse.Namespace) -> list[Image.Image]:
+    """The photographs, and synthetic pictures in proportion to them."""
+    photographs, rng = pictures(args.data), np.random.default_rng(args.seed)
+    shares = {objects: 0.22, graphic: 0.1, cells: 0.45 if args.gray else 0.05}
+    synthetic = [
+        f(rng) for f, share in shares.items() for _ in range(round(3 * share * len(photographs)))
+    ]
+    if args.gray:
+        synthetic = [picture.getchannel(i % 3) for i, picture in enumerate(synthetic)]
+    # Each photograph is there thrice, so that three times as many synthetic ones can be.
+    return [x.convert("L" if args.gray else "RGB") for x in 3 * photographs + synthetic]
+
+
+def build(args: argparse.Namespace) -> tb.BeltramiNet:
+    torch.manual_seed(args.seed)
+    options = {"width": args.width, "coarse": args.coarse, "dilations": ((1, 2), (2, 1), (1,))}
+    return tb.BeltramiNet(1 if args.gray else 3, blind=True, **options)
+
+
+def train(net: tb.BeltramiNet, args: argparse.Namespace) -> None:
+    if args.start:
+        net.load_state_dict(tb.load(args.start).state_dict())
+    torch.set_flush_denormal(True)
+    result = tb.fit(
+        net.to(args.device, memory_format=torch.channels_last),
+        training_pictures(args),
+        noise="real",
+        steps=args.updates,
+        batch_size=6,
+        patch_size=64,
+        lr=args.lr,
+        validation=0,
+        augment="all",
+        seed=args.seed,
+        checkpoint=f"{args.output}.checkpoint",
+        checkpoint_every=500,
+        fast=args.fast,
+    )
+    print(f"Trained for {result.seconds / 60:.0f} minutes")
+
+
+if __name__ == "__main__":
+    args = parse_arguments()
+    train(net := build(args), args)
+    tb.save(net, args.output)
