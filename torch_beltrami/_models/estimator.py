@@ -22,7 +22,7 @@ LEAST = 1e-6
 
 _NEAR, _FAR = 2, 16  # In cells.
 _WIDTH, _SHARED = 48, 16
-_UNSEEN = 1e-3  # Training does not ask by how much noise is below this.
+_UNSEEN = 1 / 255  # Training does not ask by how much noise is below this.
 
 
 class Noise(NamedTuple):

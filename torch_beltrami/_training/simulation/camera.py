@@ -15,7 +15,7 @@ def sensor_noise(image: Tensor, shot: float, dice: Dice) -> Tensor:
     """
     gamma, toe = dice.uniform(1.7, 2.6), dice.scale(0.002, 0.03)
     black, white = toe ** (1 / gamma), (1 + toe) ** (1 / gamma)
-    light = (black + (white - black) * image.clamp(0, 1)) ** gamma - toe
+    light = (black + (white - black) * image.clamp(min=0)) ** gamma - toe
     develop = _colour_matrix(dice)
     sites = _bayer(*image.shape[1:], dice)
     raw = (_mix(develop.inverse(), light) * sites).sum(0, True).clamp(min=0)
@@ -29,7 +29,7 @@ def sensor_noise(image: Tensor, shot: float, dice: Dice) -> Tensor:
     if dice.chance(0.5):
         noise = torch.maximum(noise, -raw)
     noisy = light + _mix(develop, _demosaic(noise, raw + noise, sites, dice))
-    return ((noisy.clamp(0, 1) + toe) ** (1 / gamma) - black) / (white - black) - image.clamp(0, 1)
+    return ((noisy.clamp(min=0) + toe) ** (1 / gamma) - black) / (white - black) - image
 
 
 def _mix(matrix: Tensor, image: Tensor) -> Tensor:

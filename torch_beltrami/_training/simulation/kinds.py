@@ -77,8 +77,10 @@ def photons(image: Tensor, dice: Dice) -> Pair:
     return _stored(gain * light, gain / peak * noise, dice, 0.3)
 
 
-def _dimmed(image: Tensor, dice: Dice) -> Tensor:
-    """High ISO goes with dark and dull scenes."""
+def _exposed(image: Tensor, dice: Dice) -> Tensor:
+    """High ISO goes mostly with dark and dull scenes, and now and then with burnt highlights."""
+    if dice.chance(0.12):
+        return image.clamp(min=0) * dice.uniform(1.1, 2.2)
     image = image.clamp(0, 1)
     image = image.lerp(image.mean((1, 2), True), dice.uniform(0, 0.7) * dice.chance(0.4))
     return image * (dice.uniform(0.2, 1) if dice.chance(0.6) else 1)
@@ -93,14 +95,14 @@ def _on_sensor(image: Tensor, shot: float, dice: Dice) -> Tensor:
 
 def raw(image: Tensor, dice: Dice) -> Pair:
     """Developed with no filtering, as phones' raw files are."""
-    image = _dimmed(image, dice)
+    image = _exposed(image, dice)
     noise = _on_sensor(image, dice.scale(1e-4, 2e-2), dice)
     return _stored(image, noise if len(image) == 3 else luminance(noise), dice, 1)
 
 
 def camera(image: Tensor, dice: Dice) -> Pair:
     """As a camera delivers it: filtered, sharpened, and often compressed or resized."""
-    image = _dimmed(image, dice)
+    image = _exposed(image, dice)
     noise = reduce_noise(_on_sensor(image, dice.scale(2e-4, 4e-3), dice), image, dice)
     noise = noise if len(image) == 3 else luminance(noise)
     if dice.chance(0.5):
