@@ -30,6 +30,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--lr", type=float, default=0.008)
     add("--start", type=Path, metavar="FILE", help="go on from this model")
     add("--fast", action="store_true", help="compile the network, and convolve in bfloat16")
+    add("--half", action="store_true", help="store the weights in half precision")
     add("--seed", type=int, default=0)
     add("--device", default="cpu")
     add("-o", "--output", type=Path, default=Path("net.pt"))
@@ -80,4 +81,4 @@ def train(net: tb.BeltramiNet, args: argparse.Namespace) -> None:
 if __name__ == "__main__":
     args = parse_arguments()
     train(net := build(args), args)
-    tb.save(net, args.output)
+    tb.save(net.half() if args.half else net, args.output)

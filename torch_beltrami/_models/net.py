@@ -110,7 +110,8 @@ class BeltramiNet(nn.Module):
         Args:
             x: The noisy images.
             sigma: The deviation of white noise: a number, one for each image, or a map that
-                broadcasts to `(N, 1, H, W)`. Only a blind network can do without it.
+                broadcasts to `(N, 1, H, W)`. A blind network can do without it, or take one
+                with C channels.
         """
         batch = Batch(x, 2)
         image = batch.u
@@ -125,7 +126,15 @@ class BeltramiNet(nn.Module):
             return batch.restore(self._remove(image, self._find(image)))
         if isinstance(sigma, Tensor) and sigma.numel() in (1, image.shape[0]):
             sigma = sigma.reshape(-1, 1, 1, 1)
-        sigma = batch.parameter("sigma", sigma, zero=True)
+        if (
+            self.blind
+            and isinstance(sigma, Tensor)
+            and sigma.ndim > 2
+            and sigma.shape[-3] == self.channels
+        ):
+            sigma = torch.cat([batch.parameter("sigma", own) for own in sigma.split(1, -3)], 1)
+        else:
+            sigma = batch.parameter("sigma", sigma, zero=True)
         if self.blind:
             with full_precision(image):
                 noise = self.estimator.white(image, sigma)
