@@ -15,6 +15,7 @@ from ._models.net import BeltramiNet
 from ._models.storage import load, save
 from ._restore.deblur import deblur
 from ._restore.denoise import denoise
+from ._restore.noise import estimate_noise
 from ._training.fit import fit
 from ._training.loop import FitResult
 from ._tridiagonal import solve_tridiagonal
@@ -38,6 +39,7 @@ __all__ = [
     "Solution",
     "deblur",
     "denoise",
+    "estimate_noise",
     "fit",
     "fixed_point",
     "functional",

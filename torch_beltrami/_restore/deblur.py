@@ -6,9 +6,10 @@ from .. import _checks
 from .._equations.fidelity import Blur
 from .._layers.beltrami import BeltramiDiffusion
 from .._layers.steady import RRE
-from . import noise
-from .images import AnyImage, ChannelAxis, signal_range, unpack
-from .tiling import filter_tiles
+from . import white_noise
+from .images import AnyImage, ChannelAxis, unpack
+from .ranges import signal_range
+from .tiling import Tiling, Units, filter_tiles
 
 _LEAST_SIGMA = 1e-3  # Of the range. Rounding to 8 bits alone adds this much.
 
@@ -47,16 +48,19 @@ def deblur(
     beta = None if beta is None else _checks.number("beta", beta)
     lam = None if lam is None else _checks.number("lam", lam)
     data_range = None if data_range is None else _checks.number("data_range", data_range)
-    values, rebuild = unpack(image, channel_axis)
+    values, rebuild, _ = unpack(image, channel_axis)
     like = torch.empty(0, dtype=torch.float32, device=values.device if device is None else device)
     out = torch.empty_like(values)
     for source, result in zip(values, out, strict=True):
         low, high = signal_range(source)
-        level = noise.estimate(source) if sigma is None else sigma
+        level = white_noise.estimate(source) if sigma is None else sigma
         scale = max(data_range or high - low, 4 * level) or 1.0
         usual_beta, usual_lam = settings_for(max(level / scale, _LEAST_SIGMA))
         layer = BeltramiDiffusion(
             usual_beta if beta is None else beta * scale, lam or usual_lam, 20.0, fidelity=blur
         )
-        filter_tiles(RRE(layer.to(like.device), tol=1e-3), source, result, (low, scale), None, like)
+        steady = RRE(layer.to(like.device), tol=1e-3)
+        filter_tiles(
+            lambda x, _, f=steady: f(x), source, result, Units(low, scale), Tiling(None, like)
+        )
     return rebuild(out)

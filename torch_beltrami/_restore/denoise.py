@@ -1,95 +1,173 @@
 """`tb.denoise`."""
 
 import copy
-from functools import cache, partial
-from itertools import chain
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from .. import _checks
+from .._models.bands import CELL
 from .._models.net import MAX_SIGMA, BeltramiNet
-from . import noise
-from .images import AnyImage, ChannelAxis, nominal_range, signal_range, unpack
-from .tiling import filter_tiles
+from . import channels, networks, noise
+from .channels import Group
+from .images import AnyImage, ChannelAxis, unpack
+from .padding import find_padding
+from .ranges import nominal_range, scene_range
+from .sigma import arrange
+from .tiling import Region, Tiling, Units, filter_tiles, part
+
+Sigma = float | Sequence[float] | np.ndarray | Tensor
 
 
 def denoise(
     image: AnyImage,
-    sigma: float | None = None,
+    sigma: Sigma | None = None,
     *,
+    strength: float = 1.0,
     channel_axis: ChannelAxis = "auto",
     model: nn.Module | None = None,
     data_range: float | None = None,
     tile: int | None = 640,
     device: torch.device | str | None = None,
+    progress: bool = True,
 ) -> AnyImage:
-    """Remove white Gaussian noise with a pretrained `BeltramiNet`.
+    """Remove noise with a pretrained `BeltramiNet`.
 
-    Returns the same kind of image with the same dtype, and no gradient. Three channels are
-    taken as RGB; any other number are filtered one by one.
+    Returns the same kind of image with the same dtype, and no gradient. Three channels in like
+    units are taken as RGB; others are filtered one by one.
 
     Args:
         image: A tensor (channels first), a NumPy array (channels last, or grey) or a PIL image,
             with any range of values. Further leading axes are a batch.
-        sigma: The deviation of the noise in the units of the data, or None to estimate it.
+        sigma: None for noise of any kind and level, which is found from the image. Otherwise
+            the deviation of white Gaussian noise in the units of the data: a number, one for
+            each channel, or a map with the image's shape or its spatial shape.
+        strength: Scales the noise that is assumed. Zero returns the input.
         channel_axis: "auto", an axis, or None if there is none.
-        model: Another model, such as one from `fit`. Only a `BeltramiNet` takes `sigma`.
-        data_range: The span from black to white. By default it is judged from the image.
+        model: Another model, such as one from `fit`. Only a `BeltramiNet` takes `sigma`; for
+            others, `strength` scales the change that they make.
+        data_range: The span from black to white. By default it is judged from the image. Blind
+            networks do without.
         tile: The side of the pieces that a large image is cut into, or None for one piece.
         device: Where to compute; by default where the image is.
+        progress: Show a progress bar once an image has taken a few seconds.
     """
-    sigma = None if sigma is None else _checks.number("sigma", sigma, zero=True)
-    data_range = None if data_range is None else _checks.number("data_range", data_range)
-    tile = None if tile is None else _checks.integer("tile", tile, 16)
-    if model is not None and not isinstance(model, nn.Module):
-        raise TypeError(f"model must be an nn.Module, such as one from tb.load, got {model!r}")
-    values, rebuild = unpack(image, channel_axis)
-    place = values.device if device is None else torch.device(device)
-    out = torch.empty_like(values)
-    model = None if model is None else copy.deepcopy(model).to(place).eval()
-    for source, result in zip(values, out, strict=True):
-        if model is None or isinstance(model, BeltramiNet):
-            _steer(model, source, result, sigma, data_range, tile, place)
+    return Denoiser(strength, model, data_range, tile, device, progress)(image, sigma, channel_axis)
+
+
+@dataclass
+class Denoiser:
+    """The options of `denoise`, and the deviations that it has found, image by image."""
+
+    strength: float = 1.0
+    model: nn.Module | None = None
+    data_range: float | None = None
+    tile: int | None = 640
+    device: torch.device | str | None = None
+    progress: bool = True
+    found: list[Tensor] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.strength = _checks.number("strength", self.strength, zero=True)
+        if self.data_range is not None:
+            self.data_range = _checks.number("data_range", self.data_range)
+        if self.tile is not None:
+            self.tile = _checks.integer("tile", self.tile, 16)
+        if self.model is not None and not isinstance(self.model, nn.Module):
+            raise TypeError(
+                f"model must be an nn.Module, such as one from tb.load, got {self.model!r}"
+            )
+        self.model = None if self.model is None else copy.deepcopy(self.model).eval()
+
+    def __call__(self, image: AnyImage, sigma: Sigma | None, channel_axis: ChannelAxis) -> AnyImage:
+        pixels = unpack(image, channel_axis)
+        values, out = pixels.values, pixels.values.clone()
+        levels = None if sigma is None else arrange(sigma, image, pixels, channel_axis)
+        self.place = values.device if self.device is None else torch.device(self.device)
+        self.model = None if self.model is None else self.model.to(self.place)
+        for i in range(len(values) if self.strength else 0):
+            self._image(values[i], out[i], None if levels is None else levels[i])
+        return pixels.rebuild(out)
+
+    def _image(self, image: Tensor, out: Tensor, sigma: Tensor | None) -> None:
+        model = self.model
+        if model is not None and not isinstance(model, BeltramiNet):
+            units = Units(0.0, nominal_range(image, self.data_range))
+            tiling = self._tiling(model)
+            filter_tiles(lambda x, _: x.lerp(model(x), self.strength), image, out, units, tiling)
+            return
+        if sigma is not None and (sigma == sigma[:1]).all():
+            sigma = sigma[:1]
+        found = torch.zeros(len(image), dtype=torch.float64, device="cpu")
+        for group in self._groups(model, image, sigma):
+            source, result = image[group.source], out[group.source]
+            if sigma is None:
+                found[group.target] = self._blind(model, source, result, group)
+            else:
+                own = sigma if len(sigma) == 1 else sigma[group.source]
+                self._white(model, source, result, group, self.strength * own)
+            if group.target != group.source:
+                out[group.target] = result.clone()
+        self.found += [found] if sigma is None else []
+
+    @staticmethod
+    def _groups(net: BeltramiNet | None, image: Tensor, sigma: Tensor | None) -> list[Group]:
+        if net is not None and net.channels > 1:
+            return [Group(slice(None), slice(None))]
+        if sigma is not None and len(sigma) > 1 and channels.is_grey(image):
+            return channels.separately(image)
+        if net is not None or (sigma is not None and len(sigma) == 1):
+            return channels.by_count(image, 3 if net is None else 1)
+        return channels.by_content(image)
+
+    def _tiling(self, model: nn.Module) -> Tiling:
+        multiple = (
+            CELL if getattr(model, "blind", False) else 4 if getattr(model, "coarse", 0) else 2
+        )
+        like = networks.like(model, self.place)
+        return Tiling(self.tile, like, multiple=multiple, progress=self.progress)
+
+    def _blind(self, net: BeltramiNet | None, image: Tensor, out: Tensor, group: Group) -> Tensor:
+        """Returns the deviations that were found."""
+        if net is not None and not net.blind:
+            levels = noise.deviations(image, self.place)
+            self._white(net, image, out, group, self.strength * noise.overall(levels).view(1, 1, 1))
+            return levels
+        if (units := channels.own_units(image, group.gains)) is None:
+            return torch.zeros(())
+        blind = net or networks.shipped(len(image), self.place, blind=True)
+        found, padding = noise.find(blind, image, units), find_padding(image)
+        assumed = found.scaled(self.strength)
+
+        def remove(x: Tensor, region: Region) -> Tensor:
+            result = blind._remove(x, assumed.crop(*region))
+            return torch.where(part(padding, region).to(x.device), x, result)
+
+        filter_tiles(remove, image, out, units, self._tiling(blind))
+        return noise.summarise(found, units, padding)
+
+    def _white(
+        self, net: BeltramiNet | None, image: Tensor, out: Tensor, group: Group, sigma: Tensor
+    ) -> None:
+        """`sigma` broadcasts to the image."""
+        if not sigma.any():
+            return
+        # Only a blind network knows noise whose level differs between the channels.
+        told = net or networks.shipped(len(image), self.place, blind=len(sigma) > 1)
+        if told.blind:
+            units = channels.own_units(image, group.gains)
         else:
-            units = (0.0, nominal_range(source, data_range))
-            filter_tiles(model, source, result, units, tile, _like(model, place))
-    return rebuild(out)
+            sigma = sigma if len(sigma) == 1 else noise.overall(sigma)[None]
+            units = white_units(image, sigma.median().item() or sigma.max().item(), self.data_range)
+        if units is not None:
+            tiling, relative = self._tiling(told), (sigma.to(image.device) / units.scale)[None]
+            filter_tiles(lambda x, at: told(x, part(relative, at)), image, out, units, tiling)
 
 
-def _like(model: nn.Module, device: torch.device) -> Tensor:
-    wide = any(x.dtype == torch.float64 for x in chain(model.parameters(), model.buffers()))
-    return torch.empty(0, dtype=torch.float64 if wide else torch.float32, device=device)
-
-
-@cache
-def _pretrained(name: str, device: torch.device) -> BeltramiNet:
-    return BeltramiNet.pretrained(name).to(device)
-
-
-def _steer(
-    net: BeltramiNet | None,
-    image: Tensor,
-    out: Tensor,
-    sigma: float | None,
-    data_range: float | None,
-    tile: int | None,
-    device: torch.device,
-) -> None:
-    # Grey stored as RGB has the same noise in every channel, which the colour model cannot know.
-    grey = len(image) > 1 and all(torch.equal(image[0], channel) for channel in image[1:])
-    if net is None:
-        net = _pretrained("color" if len(image) == 3 and not grey else "gray", device)
-    if net.channels == 1 and len(image) > 1:
-        for c in range(1 if grey else len(image)):
-            result = out if grey else out[c : c + 1]
-            _steer(net, image[c : c + 1], result, sigma, data_range, tile, device)
-        return
-    sigma = noise.estimate(image) if sigma is None else sigma
-    if sigma == 0:
-        out.copy_(image)
-        return
-    low, high = signal_range(image)
-    scale = max(data_range or high - low, sigma / MAX_SIGMA)
-    function = partial(net, sigma=sigma / scale)
-    filter_tiles(function, image, out, (low, scale), tile, _like(net, device))
+def white_units(image: Tensor, sigma: float, data_range: float | None) -> Units:
+    """Those in which a network that is not blind sees an image."""
+    low, high = scene_range(image, sigma)
+    return Units(low, max(data_range or high - low, sigma / MAX_SIGMA) or 1.0, 1e5)

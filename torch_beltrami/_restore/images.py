@@ -9,7 +9,6 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from .. import _checks
 from .._files.conventions import ChannelAxis, find_channel_axis, with_continuous_tones
 
 AnyImage = TypeVar("AnyImage", Tensor, np.ndarray, Image.Image)
@@ -20,6 +19,8 @@ class Pixels(NamedTuple):
     """(N, C, H, W). May share memory with the caller's image, so never write to it."""
     rebuild: Callable[[Tensor], Any]
     """Turns a tensor like `values` into an image like the caller's."""
+    batch: tuple[int, ...]
+    """The axes that N stands for."""
 
 
 def unpack(image: AnyImage, channel_axis: ChannelAxis) -> Pixels:
@@ -46,7 +47,7 @@ def _unpack_tensor(x: Tensor, channel_axis: ChannelAxis, usual: int) -> Pixels:
         result = result.reshape(arranged.shape)
         return (result.squeeze(-3) if axis is None else result.movedim(-3, axis)).contiguous()
 
-    return Pixels(arranged.reshape(-1, *arranged.shape[-3:]), rebuild)
+    return Pixels(arranged.reshape(-1, *arranged.shape[-3:]), rebuild, arranged.shape[:-3])
 
 
 def _check_values(x: Tensor) -> None:
@@ -67,15 +68,15 @@ def _unpack_array(array: np.ndarray, channel_axis: ChannelAxis) -> Pixels:
         raise TypeError(f"image must hold integers or real numbers, got {array.dtype}")
     native = np.dtype(f"{array.dtype.kind}{min(array.dtype.itemsize, 8)}")
     tensor = torch.from_numpy(np.require(array, native, ["C", "A", "W", "E"]))
-    values, rebuild = _unpack_tensor(tensor, channel_axis, usual=-1)
-    return Pixels(values, lambda x: rebuild(x).cpu().numpy().astype(array.dtype, copy=False))
+    values, rebuild, batch = _unpack_tensor(tensor, channel_axis, usual=-1)
+    return Pixels(values, lambda x: rebuild(x).cpu().numpy().astype(array.dtype, copy=False), batch)
 
 
 def _unpack_pil(original: Image.Image) -> Pixels:
     image = with_continuous_tones(original)
     array = np.atleast_3d(np.array(image))
     colours = array.shape[2] - (image.mode in ("LA", "La", "RGBA", "RGBa", "RGBX"))
-    values, rebuild = _unpack_array(array[..., :colours], -1)
+    values, rebuild, _ = _unpack_array(array[..., :colours], -1)
 
     def rebuild_image(result: Tensor) -> Image.Image:
         merged = np.concatenate([rebuild(result), array[..., colours:]], 2, dtype=array.dtype)
@@ -83,7 +84,7 @@ def _unpack_pil(original: Image.Image) -> Pixels:
         new.info.update(image.info)
         return new.convert("HSV") if original.mode == "HSV" else new
 
-    return Pixels(values, rebuild_image)
+    return Pixels(values, rebuild_image, ())
 
 
 def widen(x: Tensor) -> Tensor:
@@ -99,27 +100,3 @@ def narrow(x: Tensor, dtype: torch.dtype) -> Tensor:
     least, most = torch.iinfo(dtype).min, torch.iinfo(dtype).max
     top = most if float(most) == most else math.nextafter(most, 0)
     return x.round().clamp(float(least), float(top)).to(dtype)
-
-
-def nominal_range(x: Tensor, data_range: float | None = None) -> float:
-    """What to divide by, so that parameters chosen for [0, 1] apply."""
-    if data_range is not None:
-        return _checks.number("data_range", data_range)
-    if x.dtype == torch.uint8:
-        return 255.0
-    low, high = (bound.item() for bound in torch.aminmax(widen(x)))
-    if x.dtype == torch.uint16:
-        return next(2.0**bits - 1 for bits in (8, 10, 12, 14, 16) if high < 2**bits)
-    # Noise takes a floating image in [0, 1] some way beyond it.
-    return 1.0 if high - low < (4 if x.is_floating_point() else 1) else high - low
-
-
-def signal_range(x: Tensor) -> tuple[float, float]:
-    """The least and greatest mean of small blocks of (C, H, W), which noise hardly moves."""
-    block = [min(4, max(1, n // 4)) for n in x.shape[1:]]
-    means = [torch.nn.functional.avg_pool2d(widen(rows), block) for rows in _strips(x, block[0])]
-    return min(m.min().item() for m in means), max(m.max().item() for m in means)
-
-
-def _strips(x: Tensor, multiple: int) -> list[Tensor]:
-    return [rows for rows in x.split(64 * multiple, 1) if rows.shape[1] >= multiple]

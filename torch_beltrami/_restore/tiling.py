@@ -1,49 +1,92 @@
 """Filtering a large image piece by piece, in bounded memory."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from itertools import pairwise, product
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from tqdm import tqdm
 
 from .images import narrow, widen
 
-MARGIN = 48
-"""Context around each tile. A solve reaches any distance, but its weights die away quickly."""
+Region = tuple[slice, ...]
+"""A range along each spatial axis."""
+
+_PATIENCE = 2.0  # Seconds of work before a progress bar appears.
 
 
-def _pieces(n: int, tile: int) -> Iterator[tuple[slice, slice, slice]]:
-    """What to read, what of it to keep, and where that goes."""
-    count = 1 if n <= tile + 2 * MARGIN else -(-n // tile)
-    # Even cuts, because the network looks at 2×2 blocks.
-    cuts = [n * i // count // 2 * 2 for i in range(count)] + [n]
-    for start, stop in zip(cuts, cuts[1:], strict=False):
-        low = max(start - MARGIN, 0)
-        yield slice(low, stop + MARGIN), slice(start - low, stop - low), slice(start, stop)
+class Units(NamedTuple):
+    """Filters see (image − offset)/scale. Each is a number, or a tensor with one per channel."""
+
+    offset: float | Tensor
+    scale: float | Tensor
+    limit: float | None = None
+    """The largest size that a filter sees."""
+
+    def apply(self, piece: Tensor, like: Tensor) -> Tensor:
+        """As a batch of one, with the dtype and device of `like`."""
+        x = (widen(piece) - self.offset) / self.scale
+        x = x if self.limit is None else x.clamp_(-self.limit, self.limit)
+        return x.to(like.dtype).to(like.device)[None].contiguous()
+
+
+class Piece(NamedTuple):
+    read: Region
+    keep: Region
+    """Within what is read."""
+    write: Region
+
+
+class Tiling(NamedTuple):
+    side: int | None
+    """None for one piece."""
+    like: Tensor
+    """Has the dtype and the device to compute in."""
+    margin: int = 48
+    """Context around each tile. A solve reaches any distance, but its weights die away quickly."""
+    multiple: int = 2
+    """Tiles start on the grid of the blocks that a network looks at."""
+    progress: bool = False
+
+    def _cut(self, n: int) -> Iterator[tuple[slice, slice, slice]]:
+        count = 1 if self.side is None or n <= self.side + 2 * self.margin else -(-n // self.side)
+        cuts = [n * i // count // self.multiple * self.multiple for i in range(count)] + [n]
+        for start, stop in pairwise(cuts):
+            low, high = max(start - self.margin, 0), min(stop + self.margin, n)
+            yield slice(low, high), slice(start - low, stop - low), slice(start, stop)
+
+    def pieces(self, size: Sequence[int]) -> Iterator[Piece]:
+        pieces = [Piece(*zip(*cuts, strict=True)) for cuts in product(*map(self._cut, size))]
+        yield from tqdm(
+            pieces, unit="tile", leave=False, delay=_PATIENCE, disable=not self.progress
+        )
+
+
+def part(x: Tensor, region: Region) -> Tensor:
+    """`region` of the last axes. An axis of length one is the same everywhere."""
+    sizes = x.shape[-len(region) :]
+    return x[(..., *(s if n > 1 else slice(None) for s, n in zip(region, sizes, strict=True)))]
 
 
 def filter_tiles(
-    function: Callable[[Tensor], Tensor],
+    function: Callable[[Tensor, Region], Tensor],
     image: Tensor,
     out: Tensor,
-    units: tuple[float, float],
-    tile: int | None,
-    like: Tensor,
+    units: Units,
+    tiling: Tiling,
 ) -> None:
-    """Fill `out` from (C, H, W) `image`. Without `tile`, in one piece.
+    """Fill `out` from (C, *spatial) `image`.
 
-    `function` sees a batch of (image − offset)/scale, with the dtype and device of `like`. Only
-    its change is brought back, so that what it leaves alone stays exact in any dtype.
+    `function` sees a piece in `units`, and where it lies. Only its change is brought back, so
+    that what it leaves alone stays exact in any dtype.
     """
-    offset, scale = units
-    tile = tile or max(image.shape)
-    for read_y, keep_y, write_y in _pieces(image.shape[1], tile):
-        for read_x, keep_x, write_x in _pieces(image.shape[2], tile):
-            piece = widen(image[:, read_y, read_x])
-            x = ((piece - offset) / scale).to(like.dtype).to(like.device)[None].contiguous()
-            with torch.no_grad():
-                change = (function(x) - x)[0].to(piece.device).to(piece.dtype)
-            if not change.isfinite().all():
-                raise FloatingPointError("the filter diverged; lower dt, or use scheme='douglas'")
-            out[:, write_y, write_x] = narrow(
-                (piece + scale * change)[:, keep_y, keep_x], out.dtype
-            )
+    for read, keep, write in tiling.pieces(image.shape[1:]):
+        x = units.apply(part(image, read), tiling.like)
+        with torch.no_grad():
+            change = part(function(x, read) - x, keep)[0]
+        if not change.isfinite().all():
+            raise FloatingPointError("the filter diverged; lower dt, or use scheme='douglas'")
+        piece = widen(part(image, write))
+        change = change.to(piece.device).to(piece.dtype)
+        part(out, write).copy_(narrow(piece + units.scale * change, out.dtype))

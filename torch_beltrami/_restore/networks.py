@@ -1,0 +1,25 @@
+"""The shipped networks, ready on a device."""
+
+from functools import cache
+from itertools import chain
+
+import torch
+from torch import Tensor, nn
+
+from .._models.net import BeltramiNet
+
+
+@cache
+def _load(name: str, device: torch.device) -> BeltramiNet:
+    with torch.inference_mode(False):  # They outlive the caller's mode.
+        return BeltramiNet.pretrained(name).to(device, torch.float32).requires_grad_(False)
+
+
+def shipped(channels: int, device: torch.device, *, blind: bool) -> BeltramiNet:
+    return _load("blind_" * blind + ("color" if channels == 3 else "gray"), device)
+
+
+def like(model: nn.Module, device: torch.device) -> Tensor:
+    """An empty tensor of the type that `model` computes in."""
+    wide = any(x.dtype == torch.float64 for x in chain(model.parameters(), model.buffers()))
+    return torch.empty(0, dtype=torch.float64 if wide else torch.float32, device=device)

@@ -1,0 +1,82 @@
+"""`tb.estimate_noise`, and the maps of noise that it sums up."""
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from .._models.bands import CELL
+from .._models.estimator import Noise
+from .._models.net import BeltramiNet
+from . import channels, networks
+from .images import AnyImage, ChannelAxis, unpack
+from .padding import find_padding
+from .tiling import Tiling, Units, part
+
+_TILE, _MARGIN = 1536, 256
+_LOUDEST = 4.0  # Times the median. Noisier cells, as in a lamp, count as this much.
+
+
+def estimate_noise(
+    image: AnyImage,
+    *,
+    channel_axis: ChannelAxis = "auto",
+    device: torch.device | str | None = None,
+) -> Tensor | np.ndarray:
+    """The deviation of the noise in each channel, in the units of the data.
+
+    The noise may be of any kind. Where its level varies, this is about its root mean square;
+    padding is left out. Returns `(*batch, C)`: a tensor for a tensor, and otherwise an array.
+    The arguments are those of `denoise`.
+    """
+    values, _, batch = unpack(image, channel_axis)
+    place = values.device if device is None else torch.device(device)
+    levels = torch.zeros(values.shape[:2], dtype=torch.float64, device="cpu")
+    for source, result in zip(values, levels, strict=True):
+        result.copy_(deviations(source, place))
+    levels = levels.view(*batch, -1)
+    if not isinstance(image, Tensor):
+        return levels.numpy()
+    return levels.to(image.device, torch.float64 if image.itemsize > 4 else torch.float32)
+
+
+def deviations(image: Tensor, device: torch.device) -> Tensor:
+    """One for each channel of (C, H, W), in float64 on the CPU."""
+    levels = torch.zeros(len(image), dtype=torch.float64, device="cpu")
+    for group in channels.by_content(image):
+        source = image[group.source]
+        if (units := channels.own_units(source, group.gains)) is not None:
+            net = networks.shipped(len(source), device, blind=True)
+            levels[group.target] = summarise(find(net, source, units), units, find_padding(source))
+    return levels
+
+
+def overall(levels: Tensor) -> Tensor:
+    """The root mean square over the channels, with no square that could overflow."""
+    largest = levels.amax(0)
+    return largest * (levels / largest).nan_to_num().square().mean(0).sqrt()
+
+
+def find(net: BeltramiNet, image: Tensor, units: Units) -> Noise:
+    """The noise in all of (C, H, W), so that every tile of it is told the same."""
+    like = networks.like(net, net.initial_basis.device)
+    size, whole = [-(-n // CELL) for n in image.shape[1:]], None
+    for read, keep, write in Tiling(_TILE, like, _MARGIN, CELL).pieces(image.shape[1:]):
+        with torch.no_grad():
+            found = net._find(units.apply(part(image, read), like)).crop(*keep)
+        whole = whole or found.map(lambda x: x.new_empty(*x.shape[:2], *size))
+        for target, source in zip(whole.crop(*write), found, strict=True):
+            target.copy_(source)
+    assert whole is not None
+    return whole
+
+
+def summarise(noise: Noise, units: Units, ignored: Tensor) -> Tensor:
+    """One deviation for each channel, from the cells that are clear of the `ignored` samples."""
+    levels = noise.total[0].exp().cpu().double().flatten(1)
+    strips = [F.max_pool2d(x[None].float(), CELL, ceil_mode=True) for x in ignored.split(256)]
+    near = F.max_pool2d(torch.cat(strips, 1), 3, 1, 1).flatten().cpu()
+    levels = levels if near.all() else levels[:, near == 0]
+    levels = torch.minimum(levels, _LOUDEST * levels.median(1, keepdim=True).values)
+    scale = torch.as_tensor(units.scale, dtype=torch.float64).cpu().flatten()
+    return scale * levels.square().mean(1).sqrt()
