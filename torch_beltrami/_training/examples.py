@@ -25,6 +25,8 @@ class Example:
     clean: Tensor
     noisy: Tensor | None
     scale: float
+    told: tuple[float, float] | None = None
+    """For a pair, the noise and the range that `denoise` would give a network, over `scale`."""
 
     def crop(self, rows: slice, columns: slice) -> "Example":
         noisy = None if self.noisy is None else self.noisy[:, rows, columns]
@@ -39,6 +41,8 @@ class Pairs(NamedTuple):
     clean: Tensor
     noisy: Tensor
     sigma: Tensor
+    span: Tensor
+    """A model that takes `sigma` sees the images and `sigma` divided by this."""
 
 
 def split(examples: Sequence[Example], share: float) -> tuple[list[Example], list[Example]]:
@@ -66,16 +70,17 @@ def fingerprint(examples: Sequence[Example]) -> str:
     return digest.hexdigest()[:16]
 
 
-def _pair(clean: Tensor, noisy: Tensor) -> tuple[Tensor, ...]:
-    return clean, noisy, (noisy - clean).square().mean().sqrt()
+def _pair(clean: Tensor, noisy: Tensor, told: tuple[float, float] | None = None) -> Pairs:
+    sigma, span = told or ((noisy - clean).square().mean().sqrt().item(), 1.0)
+    return Pairs(clean, noisy, *torch.tensor([sigma, span], dtype=torch.float32))
 
 
-def _with_noise(images: Tensor, sigma: float, rng: np.random.Generator) -> tuple[Tensor, ...]:
-    clean = images[0]
+def _with_noise(images: Tensor, example: Example, sigma: float, rng: np.random.Generator) -> Pairs:
+    clean, sigma = images[0], sigma / example.scale
     if len(images) == 2:
-        return _pair(*images)
+        return _pair(clean, images[1], example.told)
     noise = torch.from_numpy(rng.standard_normal(tuple(clean.shape), np.float32))
-    return clean, clean + sigma * noise, torch.tensor(sigma, dtype=torch.float32)
+    return _pair(clean, clean + sigma * noise, (sigma, 1.0))
 
 
 @dataclass(frozen=True)
@@ -109,11 +114,11 @@ class Sampler:
             if self.noise:
                 tensors = _pair(*simulate(KINDS[next(kinds)], middle.stacked()[0], Dice(rng)))
             else:
-                tensors = _with_noise(middle.stacked(), level / example.scale, rng)
+                tensors = _with_noise(middle.stacked(), example, level, rng)
             result.append(Pairs(*(x[None] for x in tensors)))
         return result
 
-    def _sample(self, rng: np.random.Generator) -> tuple[Tensor, ...]:
+    def _sample(self, rng: np.random.Generator) -> Pairs:
         example = self.examples[int(rng.integers(len(self.examples)))]
         if self.noise:
             dice = Dice(rng)
@@ -125,7 +130,7 @@ class Sampler:
         # Most of the effort goes to the lower half of a range, where photographs are.
         place = rng.random() if rng.random() < 0.2 else rng.triangular(0, 0.25, 1)
         sigma = self.sigma[0] + place * (self.sigma[1] - self.sigma[0])
-        return _with_noise(images, sigma / example.scale, rng)
+        return _with_noise(images, example, sigma, rng)
 
     def _patch(self, example: Example, rng: np.random.Generator, zoom: float = 1) -> Tensor:
         vary = self.augment == "all" and example.noisy is None

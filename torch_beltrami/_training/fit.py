@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +10,12 @@ from torch import Tensor, nn
 
 from .. import _checks
 from .._atomic import PathLike
-from .._restore.images import ChannelAxis, nominal_range, unpack
+from .._restore.denoise import white_units
+from .._restore.images import ChannelAxis, unpack
+from .._restore.noise import deviations, overall
+from .._restore.ranges import nominal_range
 from .examples import Example, Sampler, fingerprint, split
-from .loop import FitResult, Trainer, is_blind
+from .loop import FitResult, Trainer, is_blind, takes_sigma
 from .simulation import KINDS
 
 Images = PathLike | Iterable[Any]
@@ -40,7 +44,8 @@ def fit(
     """Train `model` in place, on its own device, to turn noisy images into clean ones.
 
     The model sees patches scaled to [0, 1], and their noise level if its `forward` has an
-    argument named `sigma`.
+    argument named `sigma`. With pairs, that level is the estimate that `denoise` will give it.
+    A blind `BeltramiNet` finds the noise itself, in patches of twice the side.
 
     Args:
         clean: A folder of image files, or images of any kind that `denoise` takes.
@@ -82,7 +87,10 @@ def fit(
         raise FileNotFoundError(f"checkpoint is in the folder {path.parent}, which does not exist")
     every = _checks.integer("checkpoint_every", checkpoint_every)
 
-    training, held_out = split(list(_examples(clean, noisy, data_range)), validation)
+    examples = list(_examples(clean, noisy, data_range))
+    if noisy is not None and takes_sigma(model):
+        examples = [_as_denoise_sees(example, data_range) for example in examples]
+    training, held_out = split(examples, validation)
     side = 2 * patch_size if is_blind(model) else patch_size
     settings["patch_size"] = min(side, *(n for x in training for n in x.clean.shape[1:]))
     sampler = Sampler(training, **settings)
@@ -158,6 +166,14 @@ def _examples(clean: Images, noisy: Images | None, data_range: float | None) -> 
                 )
             source = sources[name].expand(shape)
         yield Example(target.expand(shape), source, nominal_range(target, data_range))
+
+
+def _as_denoise_sees(example: Example, data_range: float | None) -> Example:
+    """In use the true error is unknown, so a network learns with the estimate."""
+    assert example.noisy is not None
+    sigma = overall(deviations(example.noisy, example.noisy.device)).item()
+    span = float(white_units(example.noisy, sigma, data_range).scale)
+    return replace(example, told=(sigma / example.scale, span / example.scale))
 
 
 def _kind(image: Tensor) -> str:

@@ -72,7 +72,10 @@ class Trainer:
         return Pairs(*(x.to(self.like.device, self.like.dtype) for x in pairs))
 
     def _predict(self, pairs: Pairs) -> Tensor:
-        return self.model(pairs.noisy, **({"sigma": pairs.sigma} if self.takes_sigma else {}))
+        if not self.takes_sigma:
+            return self.model(pairs.noisy)
+        span = pairs.span.view(-1, 1, 1, 1)
+        return span * self.model(pairs.noisy / span, sigma=pairs.sigma / pairs.span)
 
     @torch.no_grad()
     def score(self, validation: Sequence[Pairs]) -> float:
@@ -87,7 +90,7 @@ class Trainer:
         return (_mse(result, clean) + floor).log().mean()
 
     def _loss(self, pairs: Pairs) -> Tensor:
-        net, (clean, noisy, _) = self.model, pairs
+        net, (clean, noisy, *_) = self.model, pairs
         if not (isinstance(net, BeltramiNet) and net.blind):
             return self._error(self._predict(pairs), clean, noisy)
         # Noise is told from texture in wide surroundings. Removing it is dearer, and needs less.
