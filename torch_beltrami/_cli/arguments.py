@@ -9,13 +9,15 @@ from typing import Any
 import torch
 
 from .._files.document import MAX_PIXELS
+from .._models.net import PRETRAINED
 from .._schemes.rules import BELTRAMI_SCHEMES
+from .._training.simulation import KINDS
 from .._version import __version__
 from . import demo, filters, fit
 
 _EXAMPLES = {
     "demo": ["demo -o results"],
-    "denoise": ["denoise noisy.png -o clean.png", "denoise photos/ -o cleaned/ --sigma 15"],
+    "denoise": ["denoise photos/ -o cleaned/", "denoise noisy.jpg -o clean.png --strength 1.3"],
     "smooth": [
         "smooth photo.jpg -o smooth.png --beta 50 --steps 10",
         "smooth stack.tif -o smooth.tif --volume --spacing 2,1,1",
@@ -27,6 +29,7 @@ _EXAMPLES = {
     "fit": [
         "fit --clean clean/ --noisy noisy/ -o model.pt",
         "fit --clean photos/ --sigma 25 -o model.pt",
+        "fit --clean photos/ --noise camera --start blind_color -o model.pt",
         "denoise new/ -o cleaned/ --model model.pt",
     ],
 }
@@ -83,7 +86,7 @@ def _add_common(command: argparse.ArgumentParser) -> None:
     add("--device", type=_device, default="cpu", help="such as cpu (the default), cuda or cuda:1")
     add("--data-range", type=_positive, metavar="R", help="the span from black to white")
     add("--overwrite", action="store_true", help="replace existing outputs, but never an input")
-    add("-q", "--quiet", action="store_true", help="show no progress bar")
+    add("-q", "--quiet", action="store_true", help="show no progress bar and no remarks")
 
 
 def _add_files(command: argparse.ArgumentParser) -> None:
@@ -119,7 +122,10 @@ def make_parser() -> argparse.ArgumentParser:
     sigma = "the noise's deviation in the file's units, such as 25 of 255 (default: estimated)"
     denoise = command("denoise", filters.denoise, "remove noise")
     _add_files(denoise)
-    denoise.add_argument("--sigma", type=_from_zero, metavar="S", help=sigma)
+    text = "take the noise as white, with this deviation in the file's units (default: find it)"
+    denoise.add_argument("--sigma", type=_from_zero, metavar="S", help=text)
+    text = "scale the noise that is assumed: below 1 keeps more grain, above 1 smooths more"
+    denoise.add_argument("--strength", type=_from_zero, default=1.0, metavar="X", help=text)
     denoise.add_argument("--model", type=Path, metavar="FILE", help="from fit or tb.save")
 
     smooth = command("smooth", filters.smooth, "run the Beltrami flow")
@@ -146,8 +152,10 @@ def make_parser() -> argparse.ArgumentParser:
     noise.add_argument("--noisy", type=Path, metavar="DIR", help="noisy images of the same names")
     text = "add noise of this deviation, in the files' units (default: a tenth of the range)"
     noise.add_argument("--sigma", type=_positive, metavar="S", help=text)
+    text = f"simulate real noise of all kinds, or of some, parted by commas: {', '.join(KINDS)}"
+    noise.add_argument("--noise", type=lambda x: x.split(","), metavar="real|KINDS", help=text)
     add("-o", "--output", type=Path, required=True, metavar="FILE", help="the model to write")
-    text = "layer (five steps, the default), a pretrained color or gray network, or a model file"
+    text = f"layer (five steps, the default), a model file, or a network: {', '.join(PRETRAINED)}"
     add("--start", default="layer", metavar="MODEL", help=text)
     add("--steps", type=_count, default=500, metavar="N", help="updates (default: 500)")
     add("--lr", type=_positive, help="learning rate (default: 0.05, or 0.002 for a network)")

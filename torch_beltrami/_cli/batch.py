@@ -94,9 +94,14 @@ def _warnings_about(source: Path) -> Iterator[None]:
 
 
 def process(
-    args: argparse.Namespace, function: Callable[[Document], None], also_read: Iterable[Path] = ()
+    args: argparse.Namespace,
+    function: Callable[[Document], str | None],
+    also_read: Iterable[Path] = (),
 ) -> int:
-    """Filter every input in place in memory and write it. A failure stops only its own file."""
+    """Filter every input in place in memory and write it. A failure stops only its own file.
+
+    `function` may return a remark on the file.
+    """
     logging.getLogger("tifffile").setLevel(logging.CRITICAL)  # Failures are reported here.
     jobs, complaints = plan(args.inputs, args.output)
     protected = identities([*also_read, *(job.source for job in jobs)])
@@ -114,10 +119,12 @@ def process(
             check_output(target, protected, args.overwrite)
             with _warnings_about(source):
                 document = formats.read(source, reading)
-                function(document)
+                remark = function(document)
             target.parent.mkdir(parents=True, exist_ok=True)
             check_output(target, protected, args.overwrite)  # Time has passed.
             formats.write(document, target)
+            if remark and not args.quiet:
+                tqdm.write(f"{source}: {remark}")
         except Exception as error:  # Decoders raise all kinds.
             reason = explain(error).removeprefix(f"{source}: ")
             tqdm.write(f"torch-beltrami: {source}: {reason}", file=sys.stderr)

@@ -13,8 +13,9 @@ from .._files.document import Document, upright
 from .._layers.beltrami import BeltramiDiffusion
 from .._models.storage import load
 from .._restore import deblur as deblurring
-from .._restore import denoise as denoising
-from .._restore.images import narrow, nominal_range, unpack, widen
+from .._restore.denoise import Denoiser
+from .._restore.images import narrow, unpack, widen
+from .._restore.ranges import nominal_range
 from .batch import process
 
 
@@ -39,10 +40,27 @@ def _each_page(function: Callable[[np.ndarray], np.ndarray]) -> Callable[[Docume
     return apply
 
 
+def _describe_noise(found: list[torch.Tensor]) -> str | None:
+    if not found:
+        return None
+    if len(found) == 1:
+        each = " in its channels" if len(found[0]) > 1 else ""
+        return f"found noise of {', '.join(f'{x:.3g}' for x in found[0].tolist())}{each}"
+    levels = torch.cat(found)
+    return f"found noise from {levels.min():.3g} to {levels.max():.3g} on its pages"
+
+
 def denoise(args: argparse.Namespace) -> int:
     model = None if args.model is None else load(args.model)
-    options = {"model": model, "data_range": args.data_range, "device": _device(args)}
-    apply = _each_page(lambda x: denoising.denoise(x, args.sigma, channel_axis=-1, **options))
+    options = (args.strength, model, args.data_range)
+    denoiser = Denoiser(*options, device=_device(args), progress=not args.quiet)
+    each_page = _each_page(lambda x: denoiser(x, args.sigma, -1))
+
+    def apply(document: Document) -> str | None:
+        denoiser.found.clear()
+        each_page(document)
+        return _describe_noise(denoiser.found)
+
     return process(args, apply, [] if args.model is None else [args.model])
 
 
@@ -72,7 +90,7 @@ def smooth(args: argparse.Namespace) -> int:
             if len({(page.colour.shape, page.colour.dtype) for page in pages}) > 1:
                 raise ValueError("its pages differ in size or type, so they are no volume")
             stack = np.stack([page.colour for page in pages], dtype=pages[0].colour.dtype)
-            values, rebuild = unpack(stack, -1)
+            values, rebuild, _ = unpack(stack, -1)
             scale = nominal_range(values, args.data_range)
             x = (widen(values) / scale).to(_device(args))
             x = layer(x.transpose(0, 1)).transpose(0, 1) if depth else layer(x)

@@ -9,7 +9,8 @@ from .._files import formats
 from .._layers.beltrami import BeltramiDiffusion
 from .._models.net import PRETRAINED, BeltramiNet
 from .._models.storage import load, save
-from .._restore.images import nominal_range, unpack
+from .._restore.images import unpack
+from .._restore.ranges import nominal_range
 from .._training.fit import fit
 from .batch import check_output, identities
 
@@ -32,7 +33,7 @@ def run(args: argparse.Namespace) -> int:
     ]
     check_output(args.output, identities(inputs), args.overwrite)
     model, sigma = _start(args.start).to(args.device), args.sigma
-    if args.noisy is None and sigma is None:
+    if args.noisy is None and args.noise is None and sigma is None:
         images = list(formats.read_folder(args.clean).values())
         sigma = nominal_range(unpack(images[0], -1).values, args.data_range) / 10 if images else 1
     args.output.parent.mkdir(parents=True, exist_ok=True)
@@ -42,6 +43,7 @@ def run(args: argparse.Namespace) -> int:
         args.clean,
         args.noisy,
         sigma=sigma,
+        noise=args.noise,
         steps=args.steps,
         lr=args.lr or (0.002 if isinstance(model, BeltramiNet) else 0.05),
         data_range=args.data_range,
