@@ -45,7 +45,7 @@ class Beltrami(v2.Transform):
             channels = image.shape[-3] if image.ndim > 2 else 1
             return self.layer(image.reshape(-1, channels, *image.shape[-2:])).reshape(image.shape)
         axis = -3 if isinstance(image, torch.Tensor) and image.ndim > 2 else None
-        values, rebuild, _ = _images.unpack(image, axis)  # type: ignore[type-var]
+        values, rebuild, *_ = _images.unpack(image, axis)  # type: ignore[type-var]
         scale = 1 if values.is_floating_point() else torch.iinfo(values.dtype).max
         smooth = self.layer(_images.widen(values) / float(scale)) * float(scale)
         return rebuild(_images.narrow(smooth, values.dtype))

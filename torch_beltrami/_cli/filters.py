@@ -54,7 +54,7 @@ def denoise(args: argparse.Namespace) -> int:
     model = None if args.model is None else load(args.model)
     options = (args.strength, model, args.data_range)
     denoiser = Denoiser(*options, device=_device(args), progress=not args.quiet)
-    each_page = _each_page(lambda x: denoiser(x, args.sigma, -1))
+    each_page = _each_page(lambda x: denoiser(unpack(x, -1), args.sigma))
 
     def apply(document: Document) -> str | None:
         denoiser.found.clear()
@@ -90,7 +90,7 @@ def smooth(args: argparse.Namespace) -> int:
             if len({(page.colour.shape, page.colour.dtype) for page in pages}) > 1:
                 raise ValueError("its pages differ in size or type, so they are no volume")
             stack = np.stack([page.colour for page in pages], dtype=pages[0].colour.dtype)
-            values, rebuild, _ = unpack(stack, -1)
+            values, rebuild, *_ = unpack(stack, -1)
             scale = nominal_range(values, args.data_range)
             x = (widen(values) / scale).to(_device(args))
             x = layer(x.transpose(0, 1)).transpose(0, 1) if depth else layer(x)

@@ -8,25 +8,30 @@ ChannelAxis = int | str | None
 _FEW_CHANNELS = 4
 
 
-def find_channel_axis(shape: tuple[int, ...], channel_axis: ChannelAxis, usual: int) -> int | None:
+def find_channel_axis(
+    shape: tuple[int, ...], channel_axis: ChannelAxis, usual: int, ndim: int = 2
+) -> int | None:
     """The `usual` axis is taken unless the shape casts doubt on it."""
-    if len(shape) < 2 or 0 in shape:
-        raise ValueError(f"image must have two or more axes and not be empty, got shape {shape}")
-    if channel_axis is None or (channel_axis == "auto" and len(shape) == 2):
+    least, more = ("two", "three") if ndim == 2 else ("three", "four")
+    if len(shape) < ndim or 0 in shape:
+        raise ValueError(
+            f"image must have {least} or more axes and not be empty, got shape {shape}"
+        )
+    if channel_axis is None or (channel_axis == "auto" and len(shape) == ndim):
         return None
     if channel_axis == "auto":
-        others = [shape[axis] for axis in (-3, -2, -1) if axis != usual]
+        others = [shape[axis] for axis in range(-ndim - 1, 0) if axis != usual]
         if shape[usual] <= _FEW_CHANNELS or shape[usual] < min(others):
             return usual
         raise ValueError(
-            f"the channel axis of shape {shape} is ambiguous; pass channel_axis={len(shape) - 3} "
-            "for channels first, channel_axis=-1 for channels last, or channel_axis=None for a "
-            "stack of grey images"
+            f"the channel axis of shape {shape} is ambiguous; pass "
+            f"channel_axis={len(shape) - ndim - 1} for channels first, channel_axis=-1 for "
+            "channels last, or channel_axis=None for a stack of grey images"
         )
     known = isinstance(channel_axis, int | np.integer) and -len(shape) <= channel_axis < len(shape)
-    if not known or len(shape) == 2:
+    if not known or len(shape) == ndim:
         raise ValueError(
-            "channel_axis must be 'auto', None, or an axis of an image with three or more, "
+            f"channel_axis must be 'auto', None, or an axis of an image with {more} or more, "
             f"got {channel_axis!r} for shape {shape}"
         )
     return int(channel_axis)

@@ -48,7 +48,7 @@ def deblur(
     beta = None if beta is None else _checks.number("beta", beta)
     lam = None if lam is None else _checks.number("lam", lam)
     data_range = None if data_range is None else _checks.number("data_range", data_range)
-    values, rebuild, _ = unpack(image, channel_axis)
+    values, rebuild, *_ = unpack(image, channel_axis)
     like = torch.empty(0, dtype=torch.float32, device=values.device if device is None else device)
     out = torch.empty_like(values)
     for source, result in zip(values, out, strict=True):

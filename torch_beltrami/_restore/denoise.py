@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,8 +14,9 @@ from .._models.bands import CELL
 from .._models.net import MAX_SIGMA, BeltramiNet
 from . import channels, networks, noise
 from .channels import Group
-from .images import AnyImage, ChannelAxis, unpack
-from .padding import find_padding
+from .defects import find_flat, find_wild
+from .holes import fill, put_back
+from .images import AnyImage, ChannelAxis, Missing, Pixels, unpack
 from .ranges import nominal_range, scene_range
 from .sigma import arrange
 from .tiling import Region, Tiling, Units, filter_tiles, part
@@ -27,6 +29,7 @@ def denoise(
     sigma: Sigma | None = None,
     *,
     strength: float = 1.0,
+    missing: Missing = None,
     channel_axis: ChannelAxis = "auto",
     model: nn.Module | None = None,
     data_range: float | None = None,
@@ -46,6 +49,8 @@ def denoise(
             the deviation of white Gaussian noise in the units of the data: a number, one for
             each channel, or a map with the image's shape or its spatial shape.
         strength: Scales the noise that is assumed. Zero returns the input.
+        missing: A value that marks no data, or a boolean mask. NaN and a `MaskedArray`'s mask
+            always count as missing. Such samples come back as they were, and move no other.
         channel_axis: "auto", an axis, or None if there is none.
         model: Another model, such as one from `fit`. Only a `BeltramiNet` takes `sigma`; for
             others, `strength` scales the change that they make.
@@ -55,7 +60,8 @@ def denoise(
         device: Where to compute; by default where the image is.
         progress: Show a progress bar once an image has taken a few seconds.
     """
-    return Denoiser(strength, model, data_range, tile, device, progress)(image, sigma, channel_axis)
+    denoiser = Denoiser(strength, model, data_range, tile, device, progress)
+    return denoiser(unpack(image, channel_axis, missing), sigma)
 
 
 @dataclass
@@ -82,14 +88,24 @@ class Denoiser:
             )
         self.model = None if self.model is None else copy.deepcopy(self.model).eval()
 
-    def __call__(self, image: AnyImage, sigma: Sigma | None, channel_axis: ChannelAxis) -> AnyImage:
-        pixels = unpack(image, channel_axis)
+    def __call__(self, pixels: Pixels, sigma: Sigma | None) -> Any:
         values, out = pixels.values, pixels.values.clone()
-        levels = None if sigma is None else arrange(sigma, image, pixels, channel_axis)
+        levels = None if sigma is None else arrange(sigma, pixels)
         self.place = values.device if self.device is None else torch.device(self.device)
         self.model = None if self.model is None else self.model.to(self.place)
         for i in range(len(values) if self.strength else 0):
-            self._image(values[i], out[i], None if levels is None else levels[i])
+            holes = None if pixels.holes is None else pixels.holes[i]
+            image, own = fill(values[i], holes), None if levels is None else levels[i]
+            # A model of the user's own may be there to remove stuck pixels.
+            wild = (
+                None
+                if self.model is not None
+                else find_wild(image, 0 if own is None else 40 * own.max().item())
+            )
+            out[i] = covered = fill(image, wild)
+            self._image(covered, out[i], own)
+            put_back(out[i], image, wild)
+            put_back(out[i], values[i], holes, pixels.marker)
         return pixels.rebuild(out)
 
     def _image(self, image: Tensor, out: Tensor, sigma: Tensor | None) -> None:
@@ -139,7 +155,7 @@ class Denoiser:
         if (units := channels.own_units(image, group.gains)) is None:
             return torch.zeros(())
         blind = net or networks.shipped(len(image), self.place, blind=True)
-        found, padding = noise.find(blind, image, units), find_padding(image)
+        found, padding = noise.find(blind, image, units), find_flat(image)
         assumed = found.scaled(self.strength)
 
         def remove(x: Tensor, region: Region) -> Tensor:

@@ -1,6 +1,7 @@
-"""Any kind of image as an (N, C, H, W) tensor of its own dtype, and the way back."""
+"""Any kind of image as an (N, C, *spatial) tensor of its own dtype, and the way back."""
 
 import math
+import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -12,79 +13,182 @@ from torch import Tensor
 from .._files.conventions import ChannelAxis, find_channel_axis, with_continuous_tones
 
 AnyImage = TypeVar("AnyImage", Tensor, np.ndarray, Image.Image)
+Missing = float | np.ndarray | Tensor | None
+
+
+class Layout(NamedTuple):
+    """How the caller's axes become (N, C, *spatial)."""
+
+    shape: tuple[int, ...]
+    channel_axis: int | None
+    ndim: int
+
+    def _moved(self, x: Tensor) -> Tensor:
+        place = -self.ndim - 1
+        return (
+            x.unsqueeze(place) if self.channel_axis is None else x.movedim(self.channel_axis, place)
+        )
+
+    @property
+    def _arranged(self) -> tuple[int, ...]:
+        return tuple(self._moved(torch.empty(self.shape, device="meta")).shape)
+
+    @property
+    def batch(self) -> tuple[int, ...]:
+        """The axes that N stands for."""
+        return self._arranged[: -self.ndim - 1]
+
+    def arrange(self, x: Tensor) -> Tensor:
+        return self._moved(x).reshape(-1, *self._arranged[-self.ndim - 1 :])
+
+    def restore(self, x: Tensor) -> Tensor:
+        x, place = x.reshape(self._arranged), -self.ndim - 1
+        return (
+            x.squeeze(place) if self.channel_axis is None else x.movedim(place, self.channel_axis)
+        )
+
+    def arrange_map(self, x: Tensor) -> Tensor | None:
+        """What has the image's shape or its spatial one, with ones for absent axes; else None."""
+        shape, size = tuple(x.shape), self._arranged[-self.ndim :]
+        if shape == self.shape:
+            return self.arrange(x)
+        grey = (size, (*self.batch, *size), (*self.batch, 1, *size), (*self.batch, *size, 1))
+        return x.reshape(-1, 1, *size) if shape in grey else None
+
+    def describe_maps(self) -> str:
+        return " or ".join(map(str, dict.fromkeys([self._arranged[-self.ndim :], self.shape])))
 
 
 class Pixels(NamedTuple):
     values: Tensor
-    """(N, C, H, W). May share memory with the caller's image, so never write to it."""
+    """(N, C, *spatial). May share memory with the caller's image, so never write to it."""
     rebuild: Callable[[Tensor], Any]
     """Turns a tensor like `values` into an image like the caller's."""
-    batch: tuple[int, ...]
-    """The axes that N stands for."""
+    layout: Layout
+    holes: Tensor | None
+    """Like `values`: true where a sample is missing."""
+    marker: float | None
+    """The value that marks missing samples."""
 
 
-def unpack(image: AnyImage, channel_axis: ChannelAxis) -> Pixels:
+def unpack(
+    image: AnyImage, channel_axis: ChannelAxis, missing: Missing = None, ndim: int = 2
+) -> Pixels:
+    masked, usual = None, -1
+    rebuild: Callable[[Tensor], Any]
     if isinstance(image, Image.Image):
-        return _unpack_pil(image)
-    if isinstance(image, np.ndarray):
-        return _unpack_array(image, channel_axis)
-    if not isinstance(image, Tensor):
+        (tensor, rebuild), channel_axis = _from_pil(image), -1
+    elif isinstance(image, np.ndarray):
+        tensor, rebuild = _from_array(image)
+        masked = (
+            torch.from_numpy(np.ma.getmaskarray(image).copy()) if np.ma.is_masked(image) else None
+        )
+    elif isinstance(image, Tensor):
+        if image.dtype == torch.bool or image.is_complex():
+            raise _not_real(image.dtype)
+        tensor, rebuild, usual = image.detach(), Tensor.contiguous, -ndim - 1
+    else:
         raise TypeError(
             f"image must be a tensor, a NumPy array or a PIL image, got {type(image).__name__}"
         )
-    if image.dtype == torch.bool or image.is_complex():
-        raise TypeError(f"image must hold integers or real numbers, got {image.dtype}")
-    return _unpack_tensor(image.detach(), channel_axis, usual=-3)
+    shape = tuple(tensor.shape)
+    layout = Layout(shape, find_channel_axis(shape, channel_axis, usual, ndim), ndim)
+    values, marker = layout.arrange(tensor), _marker(missing, tensor.dtype)
+    masks = [] if masked is None else [layout.arrange(masked)]
+    if marker is not None:
+        masks.append(values == marker)
+    elif missing is not None and not isinstance(missing, numbers.Real):
+        masks.append(_mask(missing, layout).to(values.device).expand_as(values))
+    if values.is_floating_point() and not _within_limits(values):
+        masks.append(values.isnan())
+    holes = torch.stack(masks).any(0) if masks else None
+    if holes is not None and values.is_floating_point():
+        _check_values(layout.restore(values.masked_fill(holes, 0)))
+    holes = holes if holes is not None and holes.any() else None
+    return Pixels(values, lambda x: rebuild(layout.restore(x).contiguous()), layout, holes, marker)
 
 
-def _unpack_tensor(x: Tensor, channel_axis: ChannelAxis, usual: int) -> Pixels:
-    axis = find_channel_axis(tuple(x.shape), channel_axis, usual)
-    if x.is_floating_point():
-        _check_values(x)
-    arranged = x.unsqueeze(-3) if axis is None else x.movedim(axis, -3)
+def _not_real(dtype: object) -> TypeError:
+    advice = "; filter the real and imaginary parts as two channels" * ("complex" in str(dtype))
+    return TypeError(f"image must hold integers or real numbers, got {dtype}{advice}")
 
-    def rebuild(result: Tensor) -> Tensor:
-        result = result.reshape(arranged.shape)
-        return (result.squeeze(-3) if axis is None else result.movedim(-3, axis)).contiguous()
 
-    return Pixels(arranged.reshape(-1, *arranged.shape[-3:]), rebuild, arranged.shape[:-3])
+def _marker(missing: Missing, dtype: torch.dtype) -> float | None:
+    """A number as `dtype` stores it, or None if no sample can equal it."""
+    if isinstance(missing, bool):
+        raise TypeError(f"missing must be a number or a boolean mask, got {missing!r}")
+    if not isinstance(missing, numbers.Real) or missing != missing:
+        return None
+    if dtype.is_floating_point:
+        # Files write the largest float with a few digits, which may round just beyond it.
+        largest, value = torch.finfo(dtype).max, float(missing)
+        value = math.copysign(largest, value) if abs(abs(value) / largest - 1) < 1e-5 else value
+        return torch.tensor(value, dtype=dtype, device="cpu").item()
+    limits = torch.iinfo(dtype)
+    return int(missing) if limits.min <= missing <= limits.max and missing % 1 == 0 else None
+
+
+def _mask(missing: object, layout: Layout) -> Tensor:
+    if not isinstance(missing, Tensor) and np.asarray(missing).dtype == bool:
+        missing = torch.from_numpy(np.array(missing))
+    if not isinstance(missing, Tensor) or missing.dtype != torch.bool:
+        kind = getattr(missing, "dtype", type(missing).__name__)
+        raise TypeError(f"missing must be a number or a boolean mask, got {kind}")
+    if (mask := layout.arrange_map(missing)) is None:
+        raise ValueError(
+            f"missing must be a number, or a mask of shape {layout.describe_maps()}, "
+            f"got shape {tuple(missing.shape)}"
+        )
+    return mask
+
+
+def _limit(x: Tensor) -> float:
+    return 1e300 if x.dtype == torch.float64 else 1e34  # Sums and differences need some room.
+
+
+def _within_limits(x: Tensor) -> bool:
+    return all(abs(bound.item()) <= _limit(x) for bound in (x.amin(), x.amax()))
 
 
 def _check_values(x: Tensor) -> None:
-    limit = 1e300 if x.dtype == torch.float64 else 1e34  # Sums and differences need some room.
-    if all(abs(bound.item()) <= limit for bound in torch.aminmax(x)):
+    if _within_limits(x):
         return
-    first = int((~(widen(x).abs() <= limit)).flatten().byte().argmax())
+    first = int((widen(x).abs() > _limit(x)).flatten().byte().argmax())
     position = tuple(int(i) for i in np.unravel_index(first, x.shape))
-    allowed = f"within ±{limit:g}" if x[position].isfinite() else "finite"
+    allowed = f"within ±{_limit(x):g}" if x[position].isfinite() else "finite"
     raise ValueError(
         f"image must be {allowed}, got {x[position].item()} at position {position}; "
-        "fill in missing values first"
+        "if that marks no data, pass it as `missing`"
     )
 
 
-def _unpack_array(array: np.ndarray, channel_axis: ChannelAxis) -> Pixels:
+def _from_array(array: np.ndarray) -> tuple[Tensor, Callable[[Tensor], np.ndarray]]:
     if array.dtype.kind not in "uif":
-        raise TypeError(f"image must hold integers or real numbers, got {array.dtype}")
+        raise _not_real(array.dtype)
     native = np.dtype(f"{array.dtype.kind}{min(array.dtype.itemsize, 8)}")
-    tensor = torch.from_numpy(np.require(array, native, ["C", "A", "W", "E"]))
-    values, rebuild, batch = _unpack_tensor(tensor, channel_axis, usual=-1)
-    return Pixels(values, lambda x: rebuild(x).cpu().numpy().astype(array.dtype, copy=False), batch)
+
+    def rebuild(result: Tensor) -> np.ndarray:
+        data = result.cpu().numpy().astype(array.dtype, copy=False)
+        if not isinstance(array, np.ma.MaskedArray):
+            return data
+        return np.ma.MaskedArray(data, np.ma.getmask(array).copy(), fill_value=array.fill_value)
+
+    return torch.from_numpy(np.require(np.asarray(array), native, ["C", "A", "W", "E"])), rebuild
 
 
-def _unpack_pil(original: Image.Image) -> Pixels:
+def _from_pil(original: Image.Image) -> tuple[Tensor, Callable[[Tensor], Image.Image]]:
     image = with_continuous_tones(original)
     array = np.atleast_3d(np.array(image))
     colours = array.shape[2] - (image.mode in ("LA", "La", "RGBA", "RGBa", "RGBX"))
-    values, rebuild, _ = _unpack_array(array[..., :colours], -1)
+    tensor, to_array = _from_array(array[..., :colours])
 
-    def rebuild_image(result: Tensor) -> Image.Image:
-        merged = np.concatenate([rebuild(result), array[..., colours:]], 2, dtype=array.dtype)
+    def rebuild(result: Tensor) -> Image.Image:
+        merged = np.concatenate([to_array(result), array[..., colours:]], 2, dtype=array.dtype)
         new = Image.frombytes(image.mode, image.size, merged.tobytes())
         new.info.update(image.info)
         return new.convert("HSV") if original.mode == "HSV" else new
 
-    return Pixels(values, rebuild_image, ())
+    return tensor, rebuild
 
 
 def widen(x: Tensor) -> Tensor:

@@ -9,8 +9,9 @@ from .._models.bands import CELL
 from .._models.estimator import Noise
 from .._models.net import BeltramiNet
 from . import channels, networks
-from .images import AnyImage, ChannelAxis, unpack
-from .padding import find_padding
+from .defects import find_flat, find_wild
+from .holes import fill
+from .images import AnyImage, ChannelAxis, Missing, unpack
 from .tiling import Tiling, Units, part
 
 _TILE, _MARGIN = 1536, 256
@@ -21,6 +22,7 @@ def estimate_noise(
     image: AnyImage,
     *,
     channel_axis: ChannelAxis = "auto",
+    missing: Missing = None,
     device: torch.device | str | None = None,
 ) -> Tensor | np.ndarray:
     """The deviation of the noise in each channel, in the units of the data.
@@ -29,12 +31,13 @@ def estimate_noise(
     padding is left out. Returns `(*batch, C)`: a tensor for a tensor, and otherwise an array.
     The arguments are those of `denoise`.
     """
-    values, _, batch = unpack(image, channel_axis)
+    values, _, layout, holes, _ = unpack(image, channel_axis, missing)
     place = values.device if device is None else torch.device(device)
     levels = torch.zeros(values.shape[:2], dtype=torch.float64, device="cpu")
-    for source, result in zip(values, levels, strict=True):
-        result.copy_(deviations(source, place))
-    levels = levels.view(*batch, -1)
+    for i, source in enumerate(values):
+        source = fill(source, None if holes is None else holes[i])
+        levels[i] = deviations(fill(source, find_wild(source)), place)
+    levels = levels.view(*layout.batch, -1)
     if not isinstance(image, Tensor):
         return levels.numpy()
     return levels.to(image.device, torch.float64 if image.itemsize > 4 else torch.float32)
@@ -47,7 +50,7 @@ def deviations(image: Tensor, device: torch.device) -> Tensor:
         source = image[group.source]
         if (units := channels.own_units(source, group.gains)) is not None:
             net = networks.shipped(len(source), device, blind=True)
-            levels[group.target] = summarise(find(net, source, units), units, find_padding(source))
+            levels[group.target] = summarise(find(net, source, units), units, find_flat(source))
     return levels
 
 

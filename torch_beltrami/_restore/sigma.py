@@ -7,30 +7,25 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .images import AnyImage, ChannelAxis, Pixels, unpack
+from .images import Pixels
 
 
-def arrange(sigma: object, image: AnyImage, pixels: Pixels, channel_axis: ChannelAxis) -> Tensor:
-    """(N, C or 1, H or 1, W or 1), from a number, one for each channel, or a map."""
-    values, batch = pixels.values, tuple(pixels.batch)
-    count, channels, *size = values.shape
-    levels = _as_tensor(sigma)
-    shape, own = tuple(levels.shape), getattr(image, "shape", (*size, channels))
-    if levels.numel() == 1:
-        levels = levels.reshape(1, 1, 1, 1)
-    elif shape == tuple(own):
-        given = levels if isinstance(image, Tensor) else levels.cpu().numpy()
-        levels = unpack(given, channel_axis if hasattr(image, "shape") else -1).values  # type: ignore[type-var]
-    elif shape in (tuple(size), (*batch, *size), (*batch, 1, *size), (*batch, *size, 1)):
-        levels = levels.reshape(-1, 1, *size)
-    elif shape in ((channels,), (*batch, channels)):
-        levels = levels.reshape(-1, channels, 1, 1)
+def arrange(sigma: object, pixels: Pixels) -> Tensor:
+    """What broadcasts to the values, from a number, one for each channel, or a map."""
+    (count, channels), layout = pixels.values.shape[:2], pixels.layout
+    given, ones = _as_tensor(sigma), [1] * layout.ndim
+    if given.numel() == 1:
+        levels = given.reshape(1, 1, *ones)
+    elif (arranged := layout.arrange_map(given)) is not None:
+        levels = arranged
+    elif given.shape in ((channels,), (*layout.batch, channels)):
+        levels = given.reshape(-1, channels, *ones)
     else:
         raise ValueError(
             f"sigma must be a number, one for each of {channels} channels, or a map of shape "
-            f"{tuple(size)} or {tuple(own)}, got shape {shape}"
+            f"{layout.describe_maps()}, got shape {tuple(given.shape)}"
         )
-    return levels.to(values.device).expand(count, -1, -1, -1)
+    return levels.to(pixels.values.device).expand(count, *levels.shape[1:])
 
 
 def _as_tensor(sigma: object) -> Tensor:

@@ -140,10 +140,12 @@ def _gather(role: str, images: Images) -> dict[str, Tensor]:
     result: dict[str, Tensor] = {}
     for name, image in named.items():
         try:
-            values = unpack(image, axis).values.cpu()
+            pixels = unpack(image, axis)
+            if pixels.holes is not None:
+                raise ValueError("it has missing samples; cut out parts that have none")
         except (TypeError, ValueError) as error:
             raise type(error)(f"{role} {name}: {error}") from error
-        result |= {f"{name} ({i})" if i else name: x for i, x in enumerate(values)}
+        result |= {f"{name} ({i})" if i else name: x for i, x in enumerate(pixels.values.cpu())}
     return result
 
 

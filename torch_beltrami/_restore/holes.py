@@ -1,0 +1,92 @@
+"""Samples that take no part in filtering: they are covered over beforehand, and put back after.
+
+A hole is filled with the mirror image of what lies beside it, as the filters do at the frame. The
+fill consists of valid samples and carries their noise, so every estimate and range that is taken
+from the filled image is one of valid samples.
+"""
+
+import torch
+from torch import Tensor
+
+from .images import narrow, widen
+from .tiling import Tiling, part
+
+_TILE = 1024
+
+
+def fill(image: Tensor, holes: Tensor | None) -> Tensor:
+    """(C, *spatial) with its holes covered. A channel that is all hole becomes zero."""
+    if holes is None or not holes.any():
+        return image
+    filled = image.clone(memory_format=torch.contiguous_format)
+    for channel, gaps in zip(_signed(filled), holes.expand_as(image), strict=True):
+        _fill(channel, gaps)
+    return filled
+
+
+def _signed(x: Tensor) -> Tensor:
+    """The same bits as a type that PyTorch can index."""
+    return x.view({1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}[x.itemsize])
+
+
+def _fill(x: Tensor, holes: Tensor) -> None:
+    """In place: each plane or tile by itself, and one that is all hole from another."""
+    if holes.all():
+        x.zero_()
+    elif x.ndim > 2:
+        live = (~holes.flatten(1).all(1)).nonzero()[:, 0]
+        for i in live.tolist():
+            _fill(x[i], holes[i])
+        for i in set(range(len(x))) - set(live.tolist()):
+            x[i] = x[live[(live - i).abs().argmin()]]
+    else:
+        spare = x.flatten()[holes.flatten().byte().argmin()].clone()
+        for read, keep, write in Tiling(_TILE, x).pieces(x.shape):
+            gaps = holes[read]
+            if gaps.all():
+                x[write] = spare
+            elif gaps.any():
+                x[write] = part(_reflect(x[read], gaps), keep)
+
+
+def _reflect(x: Tensor, holes: Tensor) -> Tensor:
+    """Mirror each hole of a plane at the nearest valid sample of its row or column."""
+    while holes.any():
+        (across, near), (down, far) = _reflect_rows(x, holes), _reflect_rows(x.T, holes.T)
+        x, holes = torch.where(near <= far.T, across, down.T), near.minimum(far.T) > x.numel()
+    return x
+
+
+def _reflect_rows(x: Tensor, holes: Tensor) -> tuple[Tensor, Tensor]:
+    """The rows with their holes filled, and how far each sample is from a valid one."""
+    n, never = x.shape[1], 2 * x.numel() + 2
+    places = torch.arange(n, device=x.device).expand_as(x)
+
+    def nearest(mask: Tensor) -> tuple[Tensor, Tensor]:
+        before = places.masked_fill(~mask, -never).cummax(1).values
+        return before, places.masked_fill(~mask, never).flip(1).cummin(1).values.flip(1)
+
+    before, after = nearest(~holes)
+    left = places - before <= after - places
+    distance = torch.where(left, places - before, after - places)
+    edge = torch.where(left, before, after).clamp(0, n - 1)
+    # A narrow run of valid samples is gone over back and forth.
+    start, stop = (end.gather(1, edge) for end in nearest(holes))
+    run = (stop.clamp(max=n) - start.clamp(min=-1) - 1).clamp(min=1)
+    depth = (distance - 1).clamp(min=0) % (2 * run)
+    depth = torch.minimum(depth, 2 * run - 1 - depth)
+    return x.gather(1, torch.where(left, edge - depth, edge + depth).clamp(0, n - 1)), distance
+
+
+def put_back(out: Tensor, image: Tensor, holes: Tensor | None, marker: float | None = None) -> None:
+    """Return the holes of `image` to `out`, and keep the other samples from equalling `marker`."""
+    if holes is not None:
+        torch.where(holes, _signed(image), _signed(out), out=_signed(out))
+    if marker is None or not (clash := (out == marker) & (image != marker)).any():
+        return
+    was = widen(_signed(image)[clash].view(image.dtype))
+    if out.is_floating_point():
+        beside = torch.nextafter(_signed(out)[clash].view(out.dtype), was.to(out.dtype))
+    else:
+        beside = narrow(marker + (was - marker).sign(), out.dtype)
+    _signed(out)[clash] = _signed(beside)
