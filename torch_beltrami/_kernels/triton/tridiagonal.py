@@ -4,6 +4,11 @@ A thread for each system would leave most of a GPU idle on one image. But the pi
 Möbius recurrence and the substitutions affine ones, and such maps compose associatively. So a
 program takes a tile of neighbouring systems and scans along it, which also keeps memory access
 coalesced along either axis.
+
+A GPU composes in tree order. Given row sums, the Möbius maps have no negative entry and any order
+is accurate. Given the diagonal, their products would cancel when the matrix is weakly dominant.
+So runs of rows are joined by elimination instead, and Newton's method then corrects the result to
+the precision of the type.
 """
 
 import torch
@@ -12,9 +17,12 @@ import triton.language as tl
 from torch import Tensor
 from triton.language import tensor
 
-from .launch import launch
+from ..layout import SHORT, solve_broadcast
+from .launch import kernel, launch
 
 _TILE = 1024
+_NEWTON_STEPS = tl.constexpr(2)
+_ROWS = 4
 _COLUMNS = 8  # Side by side they fill one 32-byte memory transaction.
 
 
@@ -32,8 +40,47 @@ def _compose_moebius(
 
 
 @triton.jit
+def _compose_runs(
+    near1: tensor, through1: tensor, far1: tensor, near2: tensor, through2: tensor, far2: tensor
+) -> tl.tuple:
+    """Join two runs of rows, each of which maps a state r to far + through·r/(1 − near·r).
+
+    That is elimination of the unknowns between them, so it has no growth in a dominant matrix.
+    """
+    echo = 1 / (1 - far1 * near2)
+    near, far = near1 + through1 * near2 * echo, far2 + through2 * far1 * echo
+    return near, through1 * echo * through2 * echo, far
+
+
+@triton.jit
 def _compose_affine(a1: tensor, b1: tensor, a2: tensor, b2: tensor) -> tl.tuple:
     return a2 * a1, a2 * b1 + b2
+
+
+@triton.jit
+def _compose_correction(
+    start1: tensor, end1: tensor, rest1: tensor, slope1: tensor, gain1: tensor, error1: tensor,
+    start2: tensor, end2: tensor, rest2: tensor, slope2: tensor, gain2: tensor, error2: tensor,
+) -> tl.tuple:  # fmt: skip
+    """Join two runs of rows, linearised about the guesses of their states.
+
+    A run has its first state; what its last row makes of its own state, as `end` plus `rest`, and
+    that map's slope; and the last state's correction, `error` plus `gain` times the first's.
+    """
+    gap = (end1 - start2) + (rest1 + slope1 * error1)
+    return start1, end2, rest2, slope2, gain2 * slope1 * gain1, gain2 * gap + error2
+
+
+@triton.jit
+def _correct(state: tensor, lower: tensor, diag: tensor, upper: tensor) -> tensor:
+    """One step of Newton's method. Fused products recover what rounding took from each row."""
+    pivot = tl.fma(-lower, state, diag)
+    scale, zero = 1 / pivot, tl.zeros_like(state)
+    end, taken = upper * scale, diag - pivot
+    lost = tl.fma(-lower, state, taken) + ((diag - taken) - pivot)
+    rest = (tl.fma(-end, pivot, upper) - end * lost) * scale
+    runs = (state, end, rest, end * lower * scale, zero + 1, zero)
+    return state + tl.associative_scan(runs, 0, _compose_correction)[5]
 
 
 @triton.jit
@@ -48,7 +95,7 @@ def _systems(systems: tensor, WIDTH: tl.constexpr, INDEX: tl.constexpr) -> tl.tu
     return program // tiles, (program % tiles * WIDTH + tl.arange(0, WIDTH))[None, :]
 
 
-@triton.jit
+@kernel
 def factorise(
     lower: tensor, middle: tensor, upper: tensor, inverse: tensor, n: tensor, systems: tensor,
     step: tensor, gap: tensor, ROW_SUMS: tl.constexpr, LENGTH: tl.constexpr, WIDTH: tl.constexpr,
@@ -66,19 +113,24 @@ def factorise(
         mid = tl.load(middle + at - step, inside & (i > 0), 1)
         up = tl.load(upper + at - step, inside & (i > 0), 0)
         if ROW_SUMS:
-            a, b, c, d = _normalise(-low, mid, -low, mid - up)
+            maps = _normalise(-low, mid, -low, mid - up)
+            a, b, c, d = tl.associative_scan(maps, 0, _compose_moebius)
+            state = (a * carry + b) / (c * carry + d)
         else:
-            a, b, c, d = _normalise(tl.zeros_like(up), up, -low, mid)
-        a, b, c, d = tl.associative_scan((a, b, c, d), 0, _compose_moebius)
-        state = (a * carry + b) / (c * carry + d)
+            near, far = low / mid, up / mid
+            near, through, far = tl.associative_scan((near, near * far, far), 0, _compose_runs)
+            state = far + through * carry / (1 - near * carry)
+        own_low, own_mid = tl.load(lower + at, inside & (i > 0), 0), tl.load(middle + at, inside, 1)
+        own_up = tl.load(upper + at, inside & (i < n - 1), 0)
+        if not ROW_SUMS:
+            for _ in tl.static_range(_NEWTON_STEPS):
+                state = _correct(state, own_low, own_mid, own_up)
         carry = _last(state, LENGTH)
-        pivot = tl.load(middle + at, inside, 1) - tl.load(lower + at, inside & (i > 0), 0) * state
-        if ROW_SUMS:
-            pivot -= tl.load(upper + at, inside & (i < n - 1), 0)
+        pivot = own_mid - own_low * state - (own_up if ROW_SUMS else 0)
         tl.store(inverse + at, 1 / pivot, inside)
 
 
-@triton.jit
+@kernel
 def substitute(
     lower: tensor, inverse: tensor, upper: tensor, rhs: tensor, out: tensor, n: tensor,
     systems: tensor, step: tensor, gap: tensor, channels: tensor, slices: tensor,
@@ -107,13 +159,16 @@ def substitute(
         tl.debug_barrier()  # The way back reads what other threads of this program wrote.
 
 
-def solve(lower: Tensor, middle: Tensor, upper: Tensor, rhs: Tensor, row_sums: bool) -> Tensor:
+def solve_arranged(
+    lower: Tensor, middle: Tensor, upper: Tensor, rhs: Tensor, row_sums: bool
+) -> Tensor:
     """Solve along axis 3 of `rhs`, (B, C, P, n, Q), with bands (B, 1, P, n, Q)."""
     lower, middle, upper, rhs = (x.contiguous() for x in (lower, middle, upper, rhs))
     images, channels, before, n, after = rhs.shape
     slices, systems, step, gap = (1, before, 1, n) if after == 1 else (before, after, after, 1)
-    length = min(triton.next_power_of_2(n), _TILE if after == 1 else _TILE // _COLUMNS)
-    width = min(triton.next_power_of_2(systems), _TILE // length)
+    # Few shapes of tile, so that few kernels are compiled.
+    length = SHORT if n <= SHORT else _TILE // (_ROWS if after == 1 else _COLUMNS)
+    width = _TILE // length
     programs = images * slices * triton.cdiv(systems, width)
     inverse, out = torch.empty_like(middle), torch.empty_like(rhs)
     sizes, tile = (n, systems, step, gap), {"LENGTH": length, "WIDTH": width}
@@ -121,3 +176,11 @@ def solve(lower: Tensor, middle: Tensor, upper: Tensor, rhs: Tensor, row_sums: b
     arguments = (lower, inverse, upper, rhs, out, *sizes, channels, slices)
     launch(substitute, programs * channels, *arguments, **tile)
     return out
+
+
+def solve(
+    lower: Tensor, middle: Tensor, upper: Tensor, rhs: Tensor, dim: int, row_sums: bool
+) -> Tensor:
+    if rhs.is_complex():
+        return NotImplemented  # type: ignore[no-any-return]
+    return solve_broadcast(solve_arranged, (lower, middle, upper), rhs, dim, row_sums)
