@@ -76,7 +76,8 @@ def test_triton_agrees_across_blocks_and_with_wide_offsets(wide, monkeypatch):
 @pytest.mark.parametrize("dim", [-1, -2])
 @pytest.mark.parametrize("row_sums", [False, True])
 def test_the_triton_solve_carries_across_tiles(dim, row_sums, monkeypatch):
-    monkeypatch.setattr("torch_beltrami._kernels.triton.tridiagonal._TILE", 4 if dim == -1 else 32)
+    monkeypatch.setattr("torch_beltrami._kernels.triton.tridiagonal._TILE", 32)
+    monkeypatch.setattr("torch_beltrami._kernels.triton.tridiagonal.SHORT", 2)
     lower, upper, rhs = (-rand(2, c, 10, 9).to(GPU) for c in (1, 1, 2))
     lower.select(dim, 0).fill_(torch.nan)
     upper.select(dim, -1).fill_(torch.nan)

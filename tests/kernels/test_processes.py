@@ -115,3 +115,8 @@ def test_an_unwritable_install_caches_for_the_user_or_not_at_all(tmp_path):
     for cache, hits in ((blocked, 0), (tmp_path / "cache", 0), (tmp_path / "cache", 1)):
         output = python("-c", SOLVE, cwd=tmp_path, XDG_CACHE_HOME=str(cache), NUMBA_CACHE_DIR="")
         assert output == f"[1.0, 1.0]\n{hits}\n"
+    with (copy / "_kernels/settings.py").open("a") as file:
+        file.write("# Any file that a kernel depends on makes the cache stale.\n")
+    assert (
+        python("-c", SOLVE, cwd=tmp_path, XDG_CACHE_HOME=str(cache), NUMBA_CACHE_DIR="")[-2] == "0"
+    )

@@ -31,6 +31,15 @@ class Net(nn.Module):
         return self.net(u, 0.1)
 
 
+class Blind(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.net = tb.BeltramiNet(width=4, dilations=((),), steps=1, coarse=4, blind=True)
+
+    def forward(self, u):
+        return self.net(u)
+
+
 MODELS = {
     "solve": Solve,
     "beltrami": lambda **kw: tb.BeltramiDiffusion(3.0, 0.2, steps=2, per_step=True, **kw),

@@ -1,14 +1,18 @@
 """The Beltrami flow: u_t = [div(√g G⁻¹ ∇u) + 2λ(F − u)]/√g."""
 
 import math
+from collections.abc import Sequence
 from itertools import combinations, permutations
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._grid import Grid, face_mean, sample_mean
-from .._kernels.settings import pivot_floor
+from .._grid import Grid, Spacing, face_mean, is_fixed, sample_mean
+from .._kernels.operators import fused
+from .._kernels.settings import FUSED_SCHEMES, pivot_floor
 from .._schemes.operator import Operator
+from .._schemes.rules import BELTRAMI_SCHEMES
 
 STENCILS = ("one_sided", "central")
 
@@ -71,7 +75,7 @@ def beltrami_operator(
     stencil: str,
     backend: str,
 ) -> Operator:
-    """The operator under the metric of `z`. Without a target there is no fidelity term."""
+    """The operator under the metric of `z`. Without a target, `lam` is zero."""
     volume, inverse = invert(metric(z, beta, grid, stencil), grid.axes)
     d = {(q, r): volume * entry for (q, r), entry in inverse.items() if q >= r}
     return Operator(
@@ -80,7 +84,46 @@ def beltrami_operator(
         backend=backend,
         shear={(q, r): d[max(q, r), min(q, r)] for q, r in permutations(grid.axes, 2)},
         volume=volume,
-        rate=0.0 if target is None else 2 * lam / volume,
+        rate=2 * lam / volume,
         target=target,
         theta=douglas_theta(d, grid.axes),
     )
+
+
+def definition(
+    u: Tensor,
+    target: Tensor | None,
+    guide: Tensor | None,
+    beta: Tensor,
+    lam: Tensor,
+    dt: Tensor,
+    scheme: str,
+    stencil: str,
+    spacing: Spacing,
+    backend: str,
+) -> Tensor:
+    """One step in plain PyTorch. All tensors are batched, of one dtype and with equal axes."""
+    z = u if guide is None else guide
+    op = beltrami_operator(z, target, beta, lam, Grid(spacing), stencil, backend)
+    return BELTRAMI_SCHEMES[scheme](op, u, dt)
+
+
+_fused = fused(
+    "step",
+    "Tensor u, Tensor? target, Tensor? guide, Tensor beta, Tensor lam, Tensor dt",
+    "str scheme, str stencil, float[] spacing",
+    definition,
+)
+
+
+class Method(NamedTuple):
+    scheme: str
+    stencil: str
+    spacing: Spacing
+    backend: str
+
+
+def step(tensors: Sequence[Tensor | None], method: Method) -> Tensor:
+    """The step, by the fastest path that can serve this call."""
+    covered = method.scheme in FUSED_SCHEMES and len(method.spacing) > 1
+    return (_fused if covered and is_fixed(method.spacing) else definition)(*tensors, *method)

@@ -1,5 +1,7 @@
 """Fidelity terms. Each tells a step where to pull the image, and how hard."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -65,6 +67,13 @@ class Blur(Fidelity):
             self.kernel = kernel
         else:
             self.register_buffer("kernel", kernel if kernel.requires_grad else kernel.clone())
+
+    def _apply(self, fn: Any, recurse: bool = True) -> "Blur":
+        try:
+            return super()._apply(fn, recurse)
+        except TypeError:  # NumPy's kernels are float64, which MPS refuses.
+            self.kernel.data = self.kernel.data.float()
+            return super()._apply(fn, recurse)
 
     def blur(self, u: Tensor) -> Tensor:
         """Ku, along the last axes of `u`."""

@@ -5,12 +5,13 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
-from .._grid import Grid, face_mean, mirror, pad, pairs
-from .._kernels.settings import MONTE_MODELS as MODELS
-from .._kernels.settings import PM, TV, MonteSettings
+from .._grid import Grid, Spacing, face_mean, is_fixed, mirror, pad, pairs
+from .._kernels.operators import fused
+from .._kernels.settings import MonteSettings
 from .._schemes.operator import Operator
+from .._schemes.rules import constrained_aos, explicit
 
-__all__ = ["MODELS", "monte_operator"]
+MODELS = ("pm", "tv", "itv", "ccad")
 
 
 @dataclass
@@ -40,12 +41,14 @@ def _weights(u: Tensor, axis: int, settings: MonteSettings, grid: Grid) -> tuple
     for other in grid.axes:
         if other != axis:
             square = square + face_mean(grid.central(padded, other), axis) ** 2
-    if settings.model == PM:
+    if settings.model == "pm":
         faces = 1 / (1 + square / settings.contrast**2)
     else:
         faces = (square + settings.eps**2) ** (-settings.power / 2)
     before, after = pairs(faces, axis)
-    scale = (1 if settings.model in (PM, TV) else 2 / (before + after)) / grid.spacing[axis] ** 2
+    scale = (1 if settings.model in ("pm", "tv") else 2 / (before + after)) / grid.spacing[
+        axis
+    ] ** 2
     return scale * before, scale * after
 
 
@@ -54,7 +57,7 @@ def monte_operator(
     noisy: Tensor,
     eta: Tensor,
     settings: MonteSettings,
-    spacing: Sequence[float],
+    spacing: Spacing,
     backend: str,
 ) -> WeightedOperator:
     grid = Grid(spacing)
@@ -63,3 +66,41 @@ def monte_operator(
     op.rate = eta * (noisy - u).abs() * op.velocity(u).abs()  # Eq. 14.
     op.target = noisy
     return op
+
+
+def definition(
+    u: Tensor,
+    noisy: Tensor,
+    eta: Tensor,
+    model: str,
+    constants: Sequence[float],
+    spacing: Spacing,
+    backend: str,
+) -> Tensor:
+    """One explicit step. The constants are the power q, ε and the contrast."""
+    op = monte_operator(u, noisy, eta, MonteSettings(model, *constants), spacing, backend)
+    return explicit(op, u, op.largest_step())
+
+
+_fused = fused(
+    "monte_step",
+    "Tensor u, Tensor noisy, Tensor eta",
+    "str model, float[] constants, float[] spacing",
+    definition,
+)
+
+
+def step(
+    tensors: Sequence[Tensor],
+    dt: float | None,
+    settings: MonteSettings,
+    spacing: Spacing,
+    backend: str,
+) -> Tensor:
+    """From (u, noisy, eta): the comparator's AOS step of `dt`, or without one MONTE's own."""
+    u, noisy, eta = tensors
+    if dt is not None:
+        op = monte_operator(u, noisy, eta, settings, spacing, backend)
+        return constrained_aos(op, u, u.new_full((), dt))
+    function = _fused if is_fixed(spacing) else definition
+    return function(u, noisy, eta, settings[0], settings[1:], spacing, backend)

@@ -1,13 +1,15 @@
 """Isotropic nonlinear diffusion: u_t = div(g(s) ∇u), with s = |∇u|² / contrast²."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._grid import Grid, face_mean, mirror
+from .._grid import Grid, Spacing, face_mean, mirror
 from .._schemes.operator import Operator
+from .._schemes.rules import NONLINEAR_SCHEMES
 
 Diffusivity = Callable[[Tensor], Tensor]
 
@@ -40,10 +42,9 @@ DIFFUSIVITIES: dict[str, Diffusivity] = {
 }
 
 
-def gaussian(u: Tensor, sigma: float, grid: Grid) -> Tensor:
+def gaussian(u: Tensor, sigma: float, radii: Sequence[int], grid: Grid) -> Tensor:
     for axis in grid.axes:
-        width, n = sigma / grid.spacing[axis], u.shape[axis]
-        radius = math.ceil(4 * width)
+        width, radius, n = sigma / grid.spacing[axis], radii[axis], u.shape[axis]
         places = torch.arange(-radius, radius + 1, dtype=u.dtype, device=u.device)
         padded, u = mirror(u, axis, radius, radius), torch.zeros_like(u)
         for i, tap in enumerate((-0.5 * (places / width) ** 2).softmax(0).unbind()):
@@ -51,18 +52,41 @@ def gaussian(u: Tensor, sigma: float, grid: Grid) -> Tensor:
     return u
 
 
-def edge_strength(u: Tensor, contrast: Tensor, presmooth: float, grid: Grid) -> Tensor:
-    """s, summed over the channels."""
-    u = gaussian(u, presmooth, grid) if presmooth else u
-    squares = [grid.central(u, axis).square() for axis in grid.axes]
-    return sum(squares[1:], squares[0]).sum(1, keepdim=True) / contrast**2
+class Method(NamedTuple):
+    scheme: str
+    diffusivity: str | Diffusivity
+    presmooth: float
+    radii: Sequence[int]
+    """How far the presmoothing reaches along each axis."""
+    spacing: Spacing
+    backend: str
 
 
-def extrapolate(g: Tensor, before: Tensor) -> Tensor:
-    """The diffusivity half a step ahead, where Crank–Nicolson needs it to be second order."""
-    return (1.5 * g - 0.5 * before).clamp(min=0)
+def _conductance(z: Tensor, contrast: Tensor, at_edges: Tensor | None, method: Method) -> Tensor:
+    """g. `at_edges` multiplies it where s ≥ 1, which unlike scaling rows keeps the mean."""
+    grid, diffusivity = Grid(method.spacing), method.diffusivity
+    z = gaussian(z, method.presmooth, method.radii, grid) if method.presmooth else z
+    squares = [grid.central(z, axis).square() for axis in grid.axes]
+    s = sum(squares[1:], squares[0]).sum(1, keepdim=True) / contrast**2
+    function = DIFFUSIVITIES[diffusivity] if isinstance(diffusivity, str) else diffusivity
+    g = function(s).to(s.dtype).expand_as(s)
+    return g if at_edges is None else torch.where(s < 1, g, g * at_edges)
 
 
-def isotropic_operator(g: Tensor, grid: Grid, backend: str, previous: Tensor | None) -> Operator:
+def step(
+    u: Tensor,
+    previous: Tensor | None,
+    guide: Tensor | None,
+    values: Sequence[Tensor],
+    method: Method,
+) -> Tensor:
+    """One step. The values are the contrast, Δt and, if there is one, Δt at edges."""
+    contrast, dt, *edge_dt = values
+    at_edges, grid = edge_dt[0] / dt if edge_dt else None, Grid(method.spacing)
+    g = _conductance(u if guide is None else guide, contrast, at_edges, method)
+    if method.scheme == "crank_nicolson" and previous is not None and guide is None:
+        # To be of second order, it needs the diffusivity half a step ahead.
+        g = (1.5 * g - 0.5 * _conductance(previous, contrast, at_edges, method)).clamp(min=0)
     conductance = {axis: face_mean(g, axis) for axis in grid.axes}
-    return Operator(grid, conductance, backend, previous=previous)
+    op = Operator(grid, conductance, method.backend, previous=previous)
+    return NONLINEAR_SCHEMES[method.scheme](op, u, dt)

@@ -1,21 +1,21 @@
-"""The same results as the PyTorch path, faster. This is the one place that chooses a back end."""
+"""The same results as the PyTorch path, faster. This is the one place that chooses a back end.
+
+It chooses when real tensors arrive, never while a graph is traced, so graphs run on any device.
+"""
 
 import importlib
 import warnings
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Sequence
+from functools import cache
 from types import ModuleType
+from typing import Any
 
 import torch
-from torch import Tensor
-from torch._subclasses.fake_tensor import is_fake
+
+from . import check
+from .check import Function, Tensors
 
 BACKENDS = ("auto", "torch", "numba", "triton")
-
-SelfCheck = Callable[[torch.device], None]
-"""Compares Triton kernels with the PyTorch path on a device, and raises if they differ."""
-
-_verdicts: dict[tuple[SelfCheck, torch.device], bool] = {}
 
 
 def load(backend: str) -> ModuleType:
@@ -29,55 +29,49 @@ def load(backend: str) -> ModuleType:
         ) from error
 
 
-def choose(backend: str, tensor: Tensor, check: SelfCheck) -> str:
-    """Settle `backend` for the device of `tensor`."""
-    device = tensor.device
+def require(backend: str, device: torch.device) -> None:
     if backend == "numba" and device.type not in ("cpu", "meta"):
         raise ValueError(f"backend='numba' needs CPU tensors, got {device}; use backend='auto'")
-    if backend != "auto":
-        return backend
-    if device.type == "cpu":
-        return "numba"
-    return "triton" if device.type == "cuda" and triton_works(check, device) else "torch"
 
 
-def triton_works(check: SelfCheck, device: torch.device) -> bool:
-    """Run `check` once per device, and warn if it fails."""
-    if (check, device) not in _verdicts:
-        if device.type == "cuda" and torch.cuda.is_current_stream_capturing():
-            return False  # The check reads values, which a graph capture forbids.
-        # A new thread is free of the caller's tracing, autocast and inference modes.
-        with ThreadPoolExecutor(1) as pool:
-            error = pool.submit(check, device).exception()
-        _verdicts[check, device] = error is None
-        if error is not None:
-            warnings.warn(
-                f"the Triton kernels failed their check on {device}, so the slower PyTorch path "
-                f"is used there: {type(error).__name__}: {error}",
-                RuntimeWarning,
-                stacklevel=2,
-            )
-    return _verdicts[check, device]
-
-
-# What torch.compiler.assume_constant_result does, without a second spent importing Dynamo.
-triton_works._dynamo_marked_constant = True  # type: ignore[attr-defined]
-
-
-def in_forward_mode() -> bool:
-    return torch.autograd.forward_ad._current_level >= 0
-
-
-def under_transform() -> bool:
-    """Whether `torch.func` or forward-mode differentiation is at work.
-
-    Registered operators cannot serve those: under `jvp` they would silently return zeros.
-    """
-    return in_forward_mode() or torch._C._are_functorch_transforms_active()
-
-
-def holds_cpu_values(tensor: Tensor) -> bool:
-    """Whether a kernel may read `tensor` directly, outside any registered operator."""
-    if torch.compiler.is_compiling() or torch.jit.is_tracing() or under_transform():
+@cache
+def _available(backend: str) -> bool:
+    try:
+        load(backend)
+    except ImportError as error:
+        warnings.warn(
+            f"the {backend} kernels cannot be used, so the slower PyTorch path is: {error.__cause__}",
+            RuntimeWarning,
+            stacklevel=2,
+        )
         return False
-    return tensor.is_cpu and not is_fake(tensor)
+    return True
+
+
+def choose(backend: str, device: torch.device) -> str:
+    # Programs that the first release exported name "numba" wherever they are moved.
+    if backend != "auto" and (backend != "numba" or device.type == "cpu"):
+        return backend
+    usual = {"cpu": "numba", "cuda": "triton"}.get(device.type)
+    return usual if usual and _available(usual) else "torch"
+
+
+def run(
+    name: str,
+    reference: Function,
+    tensors: Tensors,
+    options: Sequence[Any],
+    backend: str,
+    condition: Function | None = None,
+) -> Any:
+    """`reference(*tensors, *options)`, by the kernel of that `name` where one serves.
+
+    A kernel returns `NotImplemented` for a call that it does not cover.
+    """
+    chosen, result = choose(backend, tensors[0].device), NotImplemented
+    kernel = None if chosen == "torch" else getattr(load(chosen), name, None)
+    if kernel is not None and all(x is None or x.numel() for x in tensors):
+        trusted = chosen in ("numba", backend)
+        if trusted or check.passes(name, kernel, reference, tensors, options, condition):
+            result = kernel(*tensors, *options)
+    return reference(*tensors, *options) if result is NotImplemented else result

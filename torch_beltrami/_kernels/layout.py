@@ -8,6 +8,9 @@ from torch import Tensor
 
 _LANES = 16  # Fewer systems than this side by side leave a vector unit idle.
 
+SHORT = 16
+"""GPU kernels come in one form for axes up to this long, and another for longer ones."""
+
 Solver = Callable[[Tensor, Tensor, Tensor, Tensor, bool], Tensor]
 """Solves along axis 3 of (B, C, P, n, Q), where the C right-hand sides share a matrix."""
 
@@ -54,3 +57,16 @@ def solve_broadcast(
         result = solver(lower, middle, upper, arranged, row_sums)
     inverse = sorted(range(rhs.ndim), key=order.__getitem__)
     return result.view([shape[axis] for axis in order]).permute(inverse).contiguous()
+
+
+def filled(tensors: Sequence[Tensor | None]) -> list[Tensor]:
+    """A tensor without channels stands for one that is absent."""
+    first = tensors[0]
+    assert first is not None
+    return [first[:, :0] if x is None else x for x in tensors]
+
+
+def summed(grads: Sequence[Tensor], tensors: Sequence[Tensor | None]) -> list[Tensor | None]:
+    return [
+        None if x is None else g.sum_to_size(x.shape) for g, x in zip(grads, tensors, strict=True)
+    ]

@@ -43,12 +43,8 @@ def make_settings(
     )
 
 
-MONTE_MODELS = ("pm", "tv", "itv", "ccad")
-PM, TV = range(2)
-
-
 class MonteSettings(NamedTuple):
-    model: int
+    model: str
     power: float  # q
     eps: float
     contrast: float

@@ -1,8 +1,8 @@
 """CPU kernels. Importing this package imports Numba, so it is loaded on first use."""
 
+from .banded import banded
 from .fused import step, step_backward
-from .monte import monte_steps
+from .monte import monte_step
 from .tridiagonal import solve
-from .volume import volume_step
 
-__all__ = ["monte_steps", "solve", "step", "step_backward", "volume_step"]
+__all__ = ["banded", "monte_step", "solve", "step", "step_backward"]

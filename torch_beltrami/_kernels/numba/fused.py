@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from ..layout import as_map
-from ..settings import AOS, EXPLICIT, Settings
+from ..layout import as_map, filled, summed
+from ..settings import AOS, EXPLICIT, Settings, make_settings
 from . import backward, forward, threads, twisted
 from .arrays import as_array, empty_like
 from .forward import Passes
@@ -15,6 +16,7 @@ from .simd import LANES
 from .surface import Inputs, surface_planes
 from .thomas import column_scratch, row_scratch
 from .tridiagonal import strip_width
+from .volume import volume_step
 from .window import window_layout
 
 _WINDOW_SAMPLES = 1 << 13  # Per plane, so that a window stays in the second-level cache.
@@ -80,8 +82,12 @@ def _temporary(u: np.ndarray, channels: int, slot: str) -> np.ndarray:
     return threads.scratch(u.size // u.shape[1] * channels, u.dtype, slot).reshape(shape)
 
 
-def step(tensors: Sequence[Tensor], settings: Settings) -> Tensor:
-    """One step from (u, target, guide, beta, lam, dt)."""
+def step(*args: Any) -> Tensor:
+    """One step from (u, target, guide, beta, lam, dt, scheme, stencil, spacing)."""
+    tensors = filled(args[:6])
+    if len(args[8]) == 3:
+        return volume_step(tensors, *args[6:])
+    settings = make_settings(*args[6:], args[0].dtype, backward=False)
     inputs, out = _inputs(tensors), empty_like(tensors[0])
     u, down = inputs.u, as_array(out)
     across = _temporary(u, u.shape[1], "across") if settings.scheme == AOS else down
@@ -92,8 +98,10 @@ def step(tensors: Sequence[Tensor], settings: Settings) -> Tensor:
     return out
 
 
-def step_backward(grad: Tensor, tensors: Sequence[Tensor], settings: Settings) -> list[Tensor]:
-    """The gradients of `step`. Those of the parameters are still to be summed to their shapes."""
+def step_backward(grad: Tensor, *args: Any) -> list[Tensor | None]:
+    if len(args[8]) == 3:
+        return NotImplemented
+    tensors, settings = filled(args[:6]), make_settings(*args[6:], grad.dtype, backward=True)
     inputs, incoming = _inputs(tensors), as_array(grad)
     u = inputs.u
     batch, channels, height, width = u.shape
@@ -107,4 +115,4 @@ def step_backward(grad: Tensor, tensors: Sequence[Tensor], settings: Settings) -
     rows = max(_band_rows(width), 2 * LANES) - 4  # The row solve takes two more on either side.
     stages.append(_band_stage(last, inputs, rows, backward.HALO, backward.spare_planes(channels)))
     threads.run(stages, batch, threads.thread_count(u.size))
-    return grads
+    return summed(grads, args[:6])

@@ -13,7 +13,11 @@ F = TypeVar("F", bound=Callable[..., Any])
 # Kernels allocate nothing, so they need no reference counting.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
-_SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+if numba.config.DISABLE_JIT:  # Vectors exist only in compiled code.
+    raise ImportError("NUMBA_DISABLE_JIT is set")
+
+_FILES = [*Path(__file__).parent.glob("*.py"), *Path(__file__).parents[1].glob("*.py")]
+_SOURCES = b"".join(path.read_bytes() for path in sorted(_FILES))
 _DIGEST = hashlib.sha256(_SOURCES).hexdigest()[:8]
 
 

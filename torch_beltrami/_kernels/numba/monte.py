@@ -3,17 +3,27 @@
 from collections.abc import Iterator, Sequence
 from functools import partial
 from itertools import cycle
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..settings import PM, TV, MonteSettings
 from . import threads
 from .arrays import as_array, empty_like
 from .jit import inline, kernel, routine
 from .simd import LANES, Planes, Vector, absolute, exp, log, peek, poke, splat, sqrt, view
 from .stencils import Direction, X, Y, changes, spread
+
+PM, TV = range(2)
+
+
+class MonteSettings(NamedTuple):
+    model: int
+    power: float
+    eps: float
+    contrast: float
+
 
 # A row is copied to scratch with its eight neighbours, as three slices of three rows.
 _CENTRE, _Z = 4, (3, 0)
@@ -130,3 +140,17 @@ def monte_steps(
         threads.share(partial(work, (source, target, out)), largest.numel(), count)
         source = out
         yield result, torch.amax(largest, 1)
+
+
+def monte_step(
+    u: Tensor,
+    noisy: Tensor,
+    eta: Tensor,
+    model: str,
+    constants: Sequence[float],
+    spacing: Sequence[float],
+) -> Tensor:
+    settings = MonteSettings(("pm", "tv", "itv", "ccad").index(model), *constants)
+    return next(
+        monte_steps(u, noisy, torch.ones(len(u), dtype=torch.bool), eta.item(), settings, spacing)
+    )[0]

@@ -3,6 +3,7 @@
 import numpy as np
 from torch import Tensor
 
+from ..layout import solve_broadcast
 from . import threads
 from .arrays import as_array, empty_like
 from .jit import kernel
@@ -83,9 +84,19 @@ def solve_arrays(arrays: _Arrays, form: int) -> None:
         threads.share(columns, images * before * -(-after // strip), count)
 
 
-def solve(lower: Tensor, middle: Tensor, upper: Tensor, rhs: Tensor, row_sums: bool) -> Tensor:
+def solve_arranged(
+    lower: Tensor, middle: Tensor, upper: Tensor, rhs: Tensor, row_sums: bool
+) -> Tensor:
     """Solve along axis 3 of `rhs`, (B, C, P, n, Q), with bands (B, 1, P, n, Q)."""
     out = empty_like(rhs)
     arrays = tuple(map(as_array, (lower, middle, upper, rhs, out)))
     solve_arrays(arrays, ROW_SUMS if row_sums else DIAGONAL)
     return out
+
+
+def solve(
+    lower: Tensor, middle: Tensor, upper: Tensor, rhs: Tensor, dim: int, row_sums: bool
+) -> Tensor:
+    if rhs.is_complex():
+        return NotImplemented  # type: ignore[no-any-return]
+    return solve_broadcast(solve_arranged, (lower, middle, upper), rhs, dim, row_sums)

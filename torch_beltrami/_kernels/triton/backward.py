@@ -4,6 +4,7 @@ import triton
 import triton.language as tl
 from triton.language import tensor
 
+from .launch import kernel
 from .stencils import (
     AOS,
     EXPLICIT,
@@ -30,7 +31,7 @@ def _faces(a: tensor, b: tensor, d: tl.tuple) -> tensor:
     return a_before * b_before + a_after * b_after
 
 
-@triton.jit
+@kernel
 def split_adjoint(
     u: tensor, p1: tensor, p2: tensor, surface: tensor, force: tensor, ux: tensor, uy: tensor,
     cross: tensor, channels: tensor, height: tensor, width: tensor, S: tl.constexpr,
@@ -54,7 +55,7 @@ def split_adjoint(
         tl.store(cross + at, factor * along(wx + area, u + at, dy), inside)
 
 
-@triton.jit
+@kernel
 def fill_gradients(
     u: tensor, target: tensor, guide: tensor, beta: tensor, lam: tensor, dt: tensor,
     strides: tl.tuple, surface: tensor, grad: tensor, y1: tensor, y2: tensor, p1: tensor,
@@ -124,7 +125,7 @@ def _central_flux(
     return odd(tl.load(w + step) * spread(z + step, d), step)
 
 
-@triton.jit
+@kernel
 def guide_gradient(
     guide: tensor, to_structure: tensor, out: tensor, features: tensor, height: tensor,
     width: tensor, ADD: tl.constexpr, S: tl.constexpr, BLOCK: tl.constexpr, INDEX: tl.constexpr,

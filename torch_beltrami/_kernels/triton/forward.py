@@ -1,9 +1,9 @@
 """The kernels of a 2-D step that come before its solves."""
 
-import triton
 import triton.language as tl
 from triton.language import tensor
 
+from .launch import kernel
 from .stencils import (
     AOS,
     EXPLICIT,
@@ -20,7 +20,7 @@ from .stencils import (
 )
 
 
-@triton.jit
+@kernel
 def fill_surface(
     guide: tensor, beta: tensor, lam: tensor, dt: tensor, strides: tl.tuple, surface: tensor,
     features: tensor, height: tensor, width: tensor, S: tl.constexpr, BLOCK: tl.constexpr,
@@ -42,7 +42,7 @@ def fill_surface(
     tl.store(out + 4 * area, cross, inside)
 
 
-@triton.jit
+@kernel
 def fill_systems(
     u: tensor, target: tensor, lam: tensor, strides: tl.tuple, surface: tensor, bands: tensor,
     across: tensor, down: tensor, images: tensor, channels: tensor, height: tensor, width: tensor,

@@ -7,11 +7,11 @@ import torch
 import triton
 from torch import Tensor
 
-from ..layout import as_map
-from ..settings import AOS, EXPLICIT, LOD, Settings
+from ..layout import as_map, filled, summed
+from ..settings import AOS, EXPLICIT, LOD, Settings, make_settings
 from . import backward, forward
 from .launch import launch
-from .tridiagonal import solve
+from .tridiagonal import solve_arranged
 
 _BLOCK = 256
 
@@ -56,17 +56,23 @@ class _Step:
         lower, upper, rhs = (
             x.unsqueeze(2 if axis else 4) for x in (*self.bands[2 * axis : 2 * axis + 2], rhs)
         )
-        return solve(lower, torch.ones_like(lower), upper, rhs, True).view(self.u.shape)
+        return solve_arranged(lower, torch.ones_like(lower), upper, rhs, True).view(self.u.shape)
 
 
-def step(tensors: Sequence[Tensor], settings: Settings) -> Tensor:
-    """One step from (u, target, guide, beta, lam, dt)."""
+def step(*args: Any) -> Tensor:
+    """One step from (u, target, guide, beta, lam, dt, scheme, stencil, spacing)."""
+    tensors = filled(args[:6])
+    if len(args[8]) == 3:
+        return NotImplemented
+    settings = make_settings(*args[6:], args[0].dtype, backward=False)
     state = _Step(tensors, settings)
     return state.u + (state.y1 + state.y2 if settings.scheme == AOS else state.y2)
 
 
-def step_backward(grad: Tensor, tensors: Sequence[Tensor], settings: Settings) -> list[Tensor]:
-    """The gradients of `step`. Those of the parameters are still to be summed to their shapes."""
+def step_backward(grad: Tensor, *args: Any) -> list[Tensor | None]:
+    if len(args[8]) == 3:
+        return NotImplemented
+    tensors, settings = filled(args[:6]), make_settings(*args[6:], grad.dtype, backward=True)
     state, grad = _Step(tensors, settings), grad.contiguous()
     u, guide, surface = state.u, state.guide, state.surface
     images, channels, height, width = u.shape
@@ -91,4 +97,4 @@ def step_backward(grad: Tensor, tensors: Sequence[Tensor], settings: Settings) -
     )
     out, add = (to_guide, False) if state.guided else (to_u, True)
     state.launch(backward.guide_gradient, guide, to_structure, out, guide.shape[1], ADD=add)
-    return [to_u, to_target, to_guide, *to_maps]
+    return summed([to_u, to_target, to_guide, *to_maps], args[:6])

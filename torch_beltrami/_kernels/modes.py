@@ -1,0 +1,30 @@
+"""What PyTorch is doing around a call. All use of its private names is here.
+
+Where a name is gone, each answer is the one that gives right results, if more slowly.
+"""
+
+import sys
+
+import torch
+
+_functorch_active = getattr(torch._C, "_are_functorch_transforms_active", lambda: True)
+
+
+def in_forward_mode() -> bool:
+    return getattr(torch.autograd.forward_ad, "_current_level", 0) >= 0
+
+
+def under_transform() -> bool:
+    """Whether `torch.func` or forward-mode differentiation is at work.
+
+    Registered operators cannot serve those: under `jvp` they would silently return zeros.
+    """
+    return in_forward_mode() or _functorch_active()
+
+
+def leaving_python() -> bool:
+    """Whether ONNX or AOTInductor is tracing, whose results cannot call back into this package."""
+    if "torch.onnx" in sys.modules and torch.onnx.is_in_onnx_export():
+        return True
+    inductor = getattr(sys.modules.get("torch._inductor.virtualized"), "V", None)
+    return getattr(inductor, "aot_compilation", False) is True
