@@ -116,3 +116,73 @@ def test_bad_arguments_are_named():
         tb.solve_tridiagonal(lower, diag, upper, rhs.long())
     with pytest.raises(ValueError, match="backend.*'cuda'"):
         tb.solve_tridiagonal(lower, diag, upper, rhs, backend="cuda")
+
+
+def ring_solve(lower, diag, upper, rhs, dim=-1, periodic=True):
+    a, b, c, d = (x.movedim(dim, -1) for x in torch.broadcast_tensors(lower, diag, upper, rhs))
+    if not periodic:
+        return dense_solve(lower, diag, upper, rhs, dim)
+    matrix = a.diag_embed().roll(-1, -1) + b.diag_embed() + c.diag_embed().roll(1, -1)
+    return torch.linalg.solve(matrix, d[..., None])[..., 0].movedim(-1, dim)
+
+
+def general_system(shapes, dtype, pivot):
+    """With `pivot`, nothing makes it dominant."""
+    lower, diag, upper, rhs = (torch.randn(shape, dtype=dtype) for shape in shapes)
+    return lower, diag + (0 if pivot else 9), upper, rhs
+
+
+kinds = pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+options = pytest.mark.parametrize(
+    ("periodic", "pivot"), [(False, False), (True, False), (False, True), (True, True)]
+)
+
+
+@kinds
+@options
+@pytest.mark.parametrize("n", [1, 2, 3, 4, 5, 8, 33])
+def test_general_systems_equal_a_dense_solve(n, periodic, pivot, dtype, backend):
+    inputs = general_system([(5, n, 1), (1, n, 2), (n, 1), (5, n, 2)], dtype, pivot)
+    copies = [x.clone() for x in inputs]
+    result = tb.solve_tridiagonal(*inputs, 1, periodic=periodic, pivot=pivot, backend=backend)
+    close(result, ring_solve(*copies, 1, periodic), 1e-9)
+    close(list(inputs), copies, 0)
+
+
+@kinds
+@options
+@pytest.mark.parametrize("n", [1, 2, 4])
+def test_general_systems_have_right_derivatives(n, periodic, pivot, dtype, backend):
+    inputs = [x.requires_grad_() for x in general_system([(n,)] * 3 + [(2, n)], dtype, pivot)]
+    solve = partial(tb.solve_tridiagonal, periodic=periodic, pivot=pivot, backend=backend)
+    assert gradcheck(solve, inputs, check_forward_ad=True, check_batched_grad=True, fast_mode=True)
+    assert gradgradcheck(solve, inputs, fast_mode=True)
+
+
+@pytest.mark.parametrize(("n", "periodic"), [(4, False), (6, True), (7, True)])
+@pytest.mark.parametrize("small", [0.0, 1e-8])
+def test_pivoting_survives_a_vanishing_diagonal(n, periodic, small, backend):
+    """In the ring of six, the first five unknowns alone form a singular system."""
+    one, rhs = torch.ones(n), torch.arange(1.0, n + 1)
+    result = tb.solve_tridiagonal(
+        one, small * one, one, rhs, periodic=periodic, pivot=True, backend=backend
+    )
+    close(result, ring_solve(one, small * one, one, rhs, periodic=periodic), 1e-5)
+
+
+@kinds
+@options
+def test_a_singular_system_spoils_only_itself(periodic, pivot, dtype, backend):
+    inputs = general_system([(7, 6)] * 4, dtype, pivot)
+    expected = ring_solve(*inputs, periodic=periodic)
+    for band in inputs[:3]:
+        band[2, 3] = 0
+    result = tb.solve_tridiagonal(*inputs, periodic=periodic, pivot=pivot, backend=backend)
+    assert not result[2].isfinite().all()
+    close(result[torch.arange(7) != 2], expected[torch.arange(7) != 2], 1e-9)
+
+
+def test_a_real_matrix_takes_a_complex_right_hand_side():
+    lower, diag, upper, rhs = (x.float() for x in system((9,)))
+    expected = (1 + 2j) * tb.solve_tridiagonal(lower, diag, upper, rhs)
+    close(tb.solve_tridiagonal(lower, diag, upper, (1 + 2j) * rhs), expected, 1e-6)

@@ -10,20 +10,33 @@ from .operator import solve
 
 
 def solve_tridiagonal(
-    lower: Tensor, diag: Tensor, upper: Tensor, rhs: Tensor, dim: int = -1, *, backend: str = "auto"
+    lower: Tensor,
+    diag: Tensor,
+    upper: Tensor,
+    rhs: Tensor,
+    dim: int = -1,
+    *,
+    periodic: bool = False,
+    pivot: bool = False,
+    backend: str = "auto",
 ) -> Tensor:
     """Solve `lower[i] x[i-1] + diag[i] x[i] + upper[i] x[i+1] = rhs[i]` along `dim`.
 
-    The four tensors broadcast against each other. Right-hand sides that share a matrix share
-    its factorisation. `lower[0]` and `upper[n-1]` are ignored, whatever they hold. The backward
-    pass is one solve with the transposed matrix.
+    The four tensors are real or complex, and broadcast against each other. The backward pass is
+    one solve with the conjugate transpose. An elimination that meets a zero pivot, as a singular
+    system's does, gives non-finite values for that system alone.
 
-    There is no pivoting. That is safe for nonsingular matrices that are diagonally dominant by
-    rows or by columns, and for symmetric positive definite ones. Others may give inaccurate or
-    non-finite results without an error.
+    Args:
+        periodic: The ends are joined: `lower[0]` is the matrix's top right corner and
+            `upper[n-1]` its bottom left. Otherwise those two are ignored, whatever they hold.
+        pivot: Exchange rows, which is safe for any nonsingular matrix. Without it the solve is
+            faster, and safe for nonsingular matrices that are diagonally dominant by rows or by
+            columns, or Hermitian and positive definite. Others may then give inaccurate or
+            non-finite results without an error.
+        backend: "auto", "torch", "numba" or "triton".
     """
     named = {"lower": lower, "diag": diag, "upper": upper, "rhs": rhs}
-    tensors = [_checks.floating(name, value) for name, value in named.items()]
+    tensors = [_checks.floating(name, value, real=False) for name, value in named.items()]
     _checks.choice("backend", backend, _kernels.BACKENDS)
     for name, tensor in named.items():
         if tensor.device != rhs.device:
@@ -43,8 +56,8 @@ def solve_tridiagonal(
     tensors = [x.to(_checks.working_dtype(dtype))[(None,) * (ndim - x.ndim)] for x in tensors]
     line = [shape[axis] if axis == dim else -1 for axis in range(-ndim, 0)]
     lower, diag, upper = (band.expand(line) for band in tensors[:3])
-    backend = _kernels.choose(backend, rhs, _check_triton)
-    return solve(lower, diag, upper, tensors[3].expand(shape), dim, False, backend).to(dtype)
+    options = (dim, False, backend, bool(periodic), bool(pivot))
+    return solve(lower, diag, upper, tensors[3].expand(shape), *options).to(dtype)
 
 
 def solve_diffusion(lower: Tensor, upper: Tensor, rhs: Tensor, dim: int, backend: str) -> Tensor:
@@ -53,17 +66,5 @@ def solve_diffusion(lower: Tensor, upper: Tensor, rhs: Tensor, dim: int, backend
     Its diagonal, 1 − lower − upper, is never formed: with a large time step float32 would lose
     the 1, and with it the mean of the image.
     """
-    backend = _kernels.choose(backend, rhs, _check_triton)
-    return solve(lower, lower.new_ones(()).expand_as(lower), upper, rhs, dim, True, backend)
-
-
-def _check_triton(device: torch.device) -> None:
-    generator = torch.Generator().manual_seed(0)
-    lower, upper, rhs = (-torch.rand(1, c, 19, 37, generator=generator) for c in (1, 1, 2))
-    tensors = [x.to(device) for x in (lower, 3 + upper, upper, rhs)]
-    for options in ((-1, False), (-1, True), (-2, False), (-2, True)):
-        actual, expected = (
-            torch.ops.torch_beltrami.solve(*tensors, *options, backend)
-            for backend in ("triton", "torch")
-        )
-        torch.testing.assert_close(actual, expected, rtol=1e-4, atol=1e-5)
+    ones = lower.new_ones(()).expand_as(lower)
+    return solve(lower, ones, upper, rhs, dim, True, backend, False, False)

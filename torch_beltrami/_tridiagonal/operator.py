@@ -4,78 +4,107 @@ Here all tensors have one dtype and one number of axes, `rhs` has the full shape
 negative. With `row_sums`, `middle` holds the sum of each row in place of the diagonal.
 """
 
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .. import _kernels
 from .._grid import pad, pairs
-from .._kernels.layout import solve_broadcast
+from .._kernels import modes
+from .._kernels.operators import composite, opaque
+from . import general
+from .pivoting import eliminate
 from .reduction import cyclic_reduction
 
-_NAME = "torch_beltrami::solve"
-torch.library.define(
-    _NAME,
-    "(Tensor lower, Tensor middle, Tensor upper, Tensor rhs, int dim, bool row_sums, str backend)"
-    " -> Tensor",
-)
+
+class Options(NamedTuple):
+    dim: int
+    row_sums: bool
+    backend: str
+    periodic: bool = False
+    pivot: bool = False
 
 
-def _run(
-    lower: Tensor,
-    middle: Tensor,
-    upper: Tensor,
-    rhs: Tensor,
-    dim: int,
-    row_sums: bool,
-    backend: str,
-) -> Tensor:
+def _solve(tensors: tuple[Tensor, ...], options: Options, run: Callable[..., Tensor]) -> Tensor:
+    """Bring the problem to one of the two eliminations. `run(name, definition, ...)` does that."""
+    dim, row_sums, _, periodic, pivot = options
+    if not (periodic or pivot):
+        return run("solve", cyclic_reduction, tensors, (dim, row_sums))
+    lines = [x.movedim(dim, -1) for x in tensors]
+    if pivot:
+        method = general.folded if periodic else general.pivoted
+        x = method(lambda rows: run("banded", eliminate, [rows], ()), *lines)
+    else:
+        x = general.bordered(lambda *xs: run("solve", cyclic_reduction, xs, (-1, False)), *lines)
+    return x.movedim(-1, dim).contiguous()
+
+
+def _plain(*args: Any) -> Tensor:
+    return _solve(args[:4], Options(*args[4:]), lambda _, f, xs, options: f(*xs, *options))
+
+
+def _dominant(*args: Any) -> tuple[Tensor, ...]:
+    return -args[0], 3 + args[1], -args[2], args[3]
+
+
+def _run(*args: Any) -> Tensor:
+    rhs, options = args[3], Options(*args[4:])
     if rhs.numel() == 0:
         return rhs.new_empty(rhs.shape)
-    if backend == "torch":
-        return cyclic_reduction(lower, middle, upper, rhs, dim, row_sums)
-    return solve_broadcast(_kernels.load(backend).solve, (lower, middle, upper), rhs, dim, row_sums)
+    if rhs.is_complex() and not options.periodic and options.backend != "torch" and rhs.is_cpu:
+        options = options._replace(pivot=True)  # The CPU's one kernel for complex data.
+    return _solve(
+        args[:4], options, partial(_kernels.run, backend=options.backend, condition=_dominant)
+    )
 
 
-def _neighbours(x: Tensor, dim: int, row_sums: bool) -> tuple[Tensor, Tensor]:
-    """What the n − 1 used entries of `lower` and of `upper` multiply."""
-    before, after = pairs(x, dim)
-    return (before - after, after - before) if row_sums else (before, after)
+def _shift(x: Tensor, by: int, options: Options) -> Tensor:
+    """Each entry moved on by ±1. What enters is zero, unless the ends are joined."""
+    if options.periodic:
+        return x.roll(by, options.dim)
+    return pad(pairs(x, options.dim)[by < 0], options.dim, int(by > 0), int(by < 0))
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
     ctx.save_for_backward(*inputs[:3], output)
-    ctx.options = inputs[4:]
+    ctx.options = Options(*inputs[4:])
 
 
 def _backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-    """One solve with the transposed matrix gives every gradient."""
-    lower, middle, upper, x = ctx.saved_tensors
-    dim, row_sums, _ = ctx.options
-    below, above = pairs(lower, dim)[1], pairs(upper, dim)[0]
-    if row_sums:
-        middle_t = middle + pad(above - below, dim, 1, 0) + pad(below - above, dim, 0, 1)
-    else:
-        middle_t = middle
-    y = solve(pad(above, dim, 1, 0), middle_t, pad(below, dim, 0, 1), grad, *ctx.options)
-    if not any(ctx.needs_input_grad[:3]):
-        return None, None, None, y, None, None, None
-    (y_before, y_after), (x_lower, x_upper) = pairs(y, dim), _neighbours(x, dim, row_sums)
-    return (
-        pad(-y_after * x_lower, dim, 1, 0).sum_to_size(lower.shape),
-        (-y * x).sum_to_size(middle.shape),
-        pad(-y_before * x_upper, dim, 0, 1).sum_to_size(upper.shape),
-        y,
-        None,
-        None,
-        None,
+    """One solve with the conjugate transpose gives every gradient."""
+    (lower, middle, upper, x), options = (
+        (t.conj().resolve_conj() for t in ctx.saved_tensors),
+        ctx.options,
     )
+    shift, unused = partial(_shift, options=options), [None] * len(options)
+    lower_t, middle_t, upper_t = shift(upper, 1), middle, shift(lower, -1)
+    if options.row_sums:
+        middle_t = middle + (lower_t - shift(upper_t, 1)) + (upper_t - shift(lower_t, -1))
+    y = solve(lower_t, middle_t, upper_t, grad, *options)
+    if not any(ctx.needs_input_grad[:3]):
+        return None, None, None, y, *unused
+    before, after = shift(x, 1), shift(x, -1)
+    if options.row_sums:  # An off-diagonal entry then also takes from the diagonal.
+        before, after = before - shift(after, 1), after - shift(before, -1)
+    bands = zip((before, x, after), (lower, middle, upper), strict=True)
+    return *(-(y * factor).sum_to_size(band.shape) for factor, band in bands), y, *unused
 
 
-torch.library.impl(_NAME, "default", _run)
-torch.library.register_fake(_NAME, lambda lower, middle, upper, rhs, *_: rhs.new_empty(rhs.shape))
-torch.library.register_autograd(_NAME, _backward, setup_context=_save)
+def _lower(*args: Any) -> Tensor:
+    args = (*args[:4], *Options(*args[4:]))
+    return _plain(*args) if modes.leaving_python() or modes.in_forward_mode() else _kernel(*args)
+
+
+_SCHEMA = (
+    "(Tensor lower, Tensor middle, Tensor upper, Tensor rhs, int dim, bool row_sums, str backend, "
+    "bool periodic{0}, bool pivot{0}) -> Tensor"
+)
+_kernel = opaque("solve_kernel", _SCHEMA.format(""), _run, lambda *xs: xs[3].new_empty(xs[3].shape))
+torch.library.register_autograd(_kernel, _backward, setup_context=_save)
+_operator = composite("solve", _SCHEMA.format("=False"), _lower)
 
 
 class _Solve(torch.autograd.Function):
@@ -86,7 +115,7 @@ class _Solve(torch.autograd.Function):
 
     @staticmethod
     def forward(*args: Any) -> Tensor:
-        return torch.ops.torch_beltrami.solve(*args)
+        return _kernel(*args)
 
     @staticmethod
     def vmap(info: Any, in_dims: tuple[int | None, ...], *args: Any) -> tuple[Tensor, int]:
@@ -98,19 +127,13 @@ class _Solve(torch.autograd.Function):
         return solve(lower, middle, upper, rhs, *args[4:]), 0
 
 
-def solve(
-    lower: Tensor,
-    middle: Tensor,
-    upper: Tensor,
-    rhs: Tensor,
-    dim: int,
-    row_sums: bool,
-    backend: str,
-) -> Tensor:
-    if not _kernels.under_transform():
-        return torch.ops.torch_beltrami.solve(lower, middle, upper, rhs, dim, row_sums, backend)
-    if _kernels.in_forward_mode() or torch.compiler.is_compiling():
+def solve(*args: Any) -> Tensor:
+    """Takes the three bands, the right-hand side, and all fields of `Options`."""
+    _kernels.require(args[6], args[3].device)
+    if not modes.under_transform():
+        return _lower(*args) if torch.jit.is_tracing() else _operator(*args)
+    if modes.in_forward_mode() or torch.compiler.is_compiling():
         # Forward mode stores nothing, so it loses little by following the elimination, and a
         # custom rule would be wrong in silence when one `jvp` is nested in another.
-        return cyclic_reduction(lower, middle, upper, rhs, dim, row_sums)
-    return _Solve.apply(lower, middle, upper, rhs, dim, row_sums, backend)
+        return _plain(*args)
+    return _Solve.apply(*args)
