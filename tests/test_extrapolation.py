@@ -188,3 +188,24 @@ def test_bad_options_are_named(option):
 def test_a_map_that_changes_the_shape_is_refused():
     with pytest.raises(ValueError, match="keep the shape"):
         tb.fixed_point(lambda x: x[:, 1:], torch.ones(1, 3))
+
+
+@pytest.mark.parametrize("method", ["rre", "mpe", "plain"])
+def test_a_complex_map_has_its_fixed_point_and_its_gradient(method):
+    def solve(b):
+        start = torch.zeros_like(b)
+        return tb.fixed_point(lambda z: 0.5j * z.conj() + b, start, method=method, tol=1e-13).value
+
+    b = torch.randn(2, 3, dtype=torch.complex128, requires_grad=True)
+    close(solve(b), (b + 0.5j * b.conj()) / 0.75)
+    assert torch.autograd.gradcheck(solve, [b], fast_mode=True)
+
+
+def test_a_refusal_of_complex_data_does_not_advise_dropping_half_of_it():
+    z = torch.ones(1, 4, 4, dtype=torch.complex64)
+    with pytest.raises(TypeError, match="x0 must be complex too"):
+        tb.fixed_point(lambda x: x / 2 + 1j, z.real)
+    for function in (tb.BeltramiDiffusion(), tb.denoise):
+        with pytest.raises(TypeError, match="real and imaginary parts") as error:
+            function(z)
+        assert "float()" not in str(error.value)

@@ -33,7 +33,7 @@ def fixed_point(
 
     Args:
         fn: Maps a tensor to a new one of the same shape.
-        x0: Where to start.
+        x0: Where to start, real or complex.
         method: "rre" (reduced rank), "mpe" (minimal polynomial) or "plain".
         k: Each cycle extrapolates from k + 1 differences.
         n: Plain steps at the start of each cycle.
@@ -46,11 +46,15 @@ def fixed_point(
 def solve(fn: Map, x0: Tensor, options: Options, subject: str = "the iteration") -> Solution:
     if not callable(fn):
         raise TypeError(f"fn must be callable, got {fn!r}")
-    if _checks.floating("x0", x0).ndim == 0:
+    if _checks.floating("x0", x0, real=False).ndim == 0:
         raise ValueError("x0 must have a batch axis, got a scalar; use x0[None]")
+    if x0.is_complex():
+        return _solve_complex(fn, x0, options, subject)
     x0 = x0.detach()
     # The first call shows whether anything that `fn` uses wants a gradient.
-    first = [_checks.floating("fn(x0)", fn(x0))]
+    first = [_checks.floating("fn(x0)", fn(x0), real=False)]
+    if first[0].is_complex():
+        raise TypeError(f"fn(x0) is {first[0].dtype}, so x0 must be complex too, got {x0.dtype}")
     if first[0].shape != x0.shape:
         raise ValueError(f"fn must keep the shape {tuple(x0.shape)}, got {tuple(first[0].shape)}")
     learning = first[0].requires_grad and torch.is_grad_enabled()
@@ -62,6 +66,19 @@ def solve(fn: Map, x0: Tensor, options: Options, subject: str = "the iteration")
         return solution
     point = solution.value.detach().requires_grad_()
     return replace(solution, value=_Implicit.apply(fn(point), (point, options)))
+
+
+def _solve_complex(fn: Map, x0: Tensor, options: Options, subject: str) -> Solution:
+    """As a real problem of twice the size, so that `fn` need not be holomorphic."""
+
+    def real_map(parts: Tensor) -> Tensor:
+        z = _checks.floating("fn(x0)", fn(torch.view_as_complex(parts.contiguous())), real=False)
+        if z.shape != x0.shape:
+            raise ValueError(f"fn must keep the shape {tuple(x0.shape)}, got {tuple(z.shape)}")
+        return torch.view_as_real(z.to(x0.dtype).resolve_conj())
+
+    solution = solve(real_map, torch.view_as_real(x0.resolve_conj()), options, subject)
+    return replace(solution, value=torch.view_as_complex(solution.value.contiguous()))
 
 
 def _warn_if_unfinished(solution: Solution, options: Options, subject: str) -> None:
