@@ -2,7 +2,9 @@
 
 import math
 import numbers
+import warnings
 from collections.abc import Collection, Iterable
+from typing import Any
 
 import numpy as np
 import torch
@@ -44,6 +46,8 @@ def spacing(value: float | Iterable[float] | None, ndim: int) -> tuple[float, ..
     """One sample distance per axis, after checking `ndim` itself."""
     if integer("ndim", ndim) > 3:
         raise ValueError(f"ndim must be 1, 2 or 3, got {ndim!r}")
+    if isinstance(value, Tensor) and value.ndim == 0:
+        value = value.item()
     if not isinstance(value, Iterable):
         return (1.0 if value is None else number("spacing", value),) * ndim
     distances = tuple(number("spacing", h.item() if isinstance(h, Tensor) else h) for h in value)
@@ -52,20 +56,40 @@ def spacing(value: float | Iterable[float] | None, ndim: int) -> tuple[float, ..
     return distances
 
 
-def floating(name: str, value: object) -> Tensor:
+def learnable_spacing(value: Any, ndim: int) -> tuple[float, ...] | Tensor:
+    """As `spacing`, but a tensor that takes gradients stays itself. Its values are not read."""
+    if isinstance(value, torch.nn.Parameter) or (isinstance(value, Tensor) and value.requires_grad):
+        if floating("spacing", value).shape not in ((), (len(spacing(None, ndim)),)):
+            raise ValueError(f"spacing must have one entry for each of {ndim} axes, got {value!r}")
+        return value
+    if isinstance(value, list | tuple) and any(getattr(h, "requires_grad", 0) for h in value):
+        warnings.warn(
+            "spacing is learned only if it is a single tensor, not a sequence", stacklevel=3
+        )
+    return spacing(value, ndim)
+
+
+def floating(name: str, value: object, *, real: bool = True) -> Tensor:
     if not isinstance(value, Tensor):
         raise TypeError(f"{name} must be a torch.Tensor, got {type(value).__name__}")
-    if not value.is_floating_point():
+    if value.is_complex() and real:
+        raise TypeError(
+            f"{name} must be real, got {value.dtype}; pass its real and imaginary parts as "
+            "separate channels"
+        )
+    if not (value.is_floating_point() or value.is_complex()):
         scale = " / 255" if value.dtype == torch.uint8 else " and scale it to [0, 1]"
         raise TypeError(
-            f"{name} must be a real floating-point tensor, got {value.dtype}; "
-            f"convert it with {name}.float(){scale}"
+            f"{name} must be a floating-point tensor, got {value.dtype}; "
+            f"convert it with {name}.float(){scale if real else ''}"
         )
     return value
 
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
-    """Half types are computed in float32."""
+    """Half types are computed in single precision."""
+    if dtype.is_complex:
+        return torch.complex128 if dtype == torch.complex128 else torch.complex64
     return torch.float64 if dtype == torch.float64 else torch.float32
 
 

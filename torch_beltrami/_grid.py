@@ -10,6 +10,18 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+Spacing = Sequence[float] | Tensor
+"""The distance between samples along each axis. A tensor is one that is being learned."""
+
+
+def is_fixed(spacing: Spacing) -> bool:
+    return not isinstance(spacing, Tensor)
+
+
+def current(spacing: Spacing, u: Tensor) -> Spacing:
+    """A learned spacing as one positive distance for each spatial axis of the batch `u`."""
+    return spacing.to(u).abs().expand(u.ndim - 2) if isinstance(spacing, Tensor) else spacing
+
 
 def pad(x: Tensor, axis: int, before: int, after: int) -> Tensor:
     """Add zeros at the ends of an axis."""
@@ -46,7 +58,7 @@ def mirror(x: Tensor, axis: int, before: int, after: int) -> Tensor:
 
 @dataclass(frozen=True)
 class Grid:
-    spacing: Sequence[float]
+    spacing: Spacing
 
     @property
     def axes(self) -> tuple[int, ...]:
@@ -68,4 +80,4 @@ class Grid:
         return self._per_length(after - before, axis)
 
     def _per_length(self, x: Tensor, axis: int) -> Tensor:
-        return x if self.spacing[axis] == 1 else x / self.spacing[axis]
+        return x if is_fixed(self.spacing) and self.spacing[axis] == 1 else x / self.spacing[axis]

@@ -1,7 +1,6 @@
 """Stateless functions of images."""
 
 import math
-from collections.abc import Sequence
 
 from torch import Tensor
 
@@ -26,7 +25,7 @@ def beltrami_step(
     stencil: str = "one_sided",
     fidelity: Fidelity | None = None,
     ndim: int = 2,
-    spacing: float | Sequence[float] | None = None,
+    spacing: float | _grid.Spacing | None = None,
     backend: str = "auto",
 ) -> Tensor:
     """One step of the Beltrami flow. The arguments are those of `BeltramiDiffusion`."""
@@ -43,15 +42,16 @@ def beltrami_area(
     *,
     stencil: str = "one_sided",
     ndim: int = 2,
-    spacing: float | Sequence[float] | None = None,
+    spacing: float | _grid.Spacing | None = None,
 ) -> Tensor:
     """The area ∫√g of each image's surface: shape (N,), or a scalar for unbatched input.
 
     Differentiable, so usable as a loss. Half types give float32, since areas overflow them.
     """
-    grid = _grid.Grid(_checks.spacing(spacing, ndim))
+    spacing = _checks.learnable_spacing(spacing, ndim)
     _checks.choice("stencil", stencil, _beltrami.STENCILS)
     batch = _inputs.Batch(u, ndim)
+    grid = _grid.Grid(_grid.current(spacing, batch.u))
     g = _beltrami.metric(batch.u, batch.parameter("beta", beta, zero=True), grid, stencil)
     area = _beltrami.invert(g, grid.axes)[0].flatten(1).sum(1) * math.prod(grid.spacing)
     return area if batch.batched else area[0]

@@ -9,7 +9,9 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint as recompute
 
-from .. import _checks, _kernels
+from .. import _checks
+from .._grid import Spacing
+from .._kernels import modes
 
 Initial = float | Sequence[float]
 Device = torch.device | str | None
@@ -54,12 +56,26 @@ class UnrolledLayer(nn.Module):
             else:
                 self.register_buffer(f"log_{name}", log)
 
+    def _set_spacing(self, spacing: float | Spacing | None, ndim: int) -> None:
+        self.spacing = _checks.learnable_spacing(spacing, ndim)
+        if isinstance(self.spacing, Tensor):
+            self._spacing_given = _checks.spacing(self.spacing.detach().abs(), ndim)
+            self.register_load_state_dict_pre_hook(_keep_spacing)
+
+    @property
+    def _first_spacing(self) -> Sequence[float]:
+        """The distances at construction."""
+        return self._spacing_given if isinstance(self.spacing, Tensor) else self.spacing
+
     def reset_parameters(self) -> None:
         """Go back to the values given at construction."""
         with torch.no_grad():
             for name, initial in self._initial.items():
                 log = getattr(self, f"log_{name}")
                 log.copy_(log.new_tensor(_log(initial)))
+            if isinstance(self.spacing, nn.Parameter):
+                first = self.spacing.new_tensor(self._first_spacing)
+                self.spacing.copy_(first if self.spacing.ndim else first[0])
 
     def _value(self, name: str) -> Tensor:
         log = getattr(self, f"log_{name}")
@@ -73,7 +89,7 @@ class UnrolledLayer(nn.Module):
         return [value[i] if self.per_step else value for i in indices]
 
     def _call(self, step: Callable[..., Any], *args: Any) -> Any:
-        if self.checkpoint and torch.is_grad_enabled() and not _kernels.under_transform():
+        if self.checkpoint and torch.is_grad_enabled() and not modes.under_transform():
             return recompute(step, *args, use_reentrant=False)
         return step(*args)
 
@@ -99,6 +115,12 @@ class UnrolledLayer(nn.Module):
 
         parts = [f"{name}={text(getattr(self, name))}" for name in values]
         return ", ".join(parts + [f"{name}={getattr(self, name)!r}" for name in settings])
+
+
+def _keep_spacing(layer: UnrolledLayer, state: dict[str, Any], prefix: str, *_: Any) -> None:
+    """A `state_dict` from a layer whose spacing was fixed has none."""
+    if isinstance(layer.spacing, nn.Parameter):
+        state.setdefault(f"{prefix}spacing", layer.spacing.detach())
 
 
 def _log(value: float | list[float]) -> float | list[float]:

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._equations.beltrami_step import Method
+from .._equations.beltrami import Method
 from .._equations.fidelity import L2, Fidelity
+from .._grid import Spacing
 from .base import Device, Initial, UnrolledLayer, last, step_index
 from .beltrami_flow import Flow, check_fidelity, make_method
 from .inputs import Batch, Value
@@ -32,7 +33,8 @@ class BeltramiDiffusion(UnrolledLayer):
         per_step: Give each step its own values. They may then start from sequences.
         fidelity: `L2()`, the default, `Charbonnier()` or `Blur(kernel)`.
         ndim: The number of spatial axes, 1 to 3.
-        spacing: The sample distance of each axis, in the tensor's order.
+        spacing: The sample distance of each axis, in the tensor's order. An `nn.Parameter` is
+            learned, on the PyTorch path.
         checkpoint: Recompute steps in the backward pass, to save memory.
         backend: "auto", "torch", "numba" or "triton".
     """
@@ -50,7 +52,7 @@ class BeltramiDiffusion(UnrolledLayer):
         per_step: bool = False,
         fidelity: Fidelity | None = None,
         ndim: int = 2,
-        spacing: float | Sequence[float] | None = None,
+        spacing: float | Spacing | None = None,
         checkpoint: bool = False,
         backend: str = "auto",
         device: Device = None,
@@ -63,12 +65,13 @@ class BeltramiDiffusion(UnrolledLayer):
         values = {"beta": beta, "lam": None if _is_zero(lam) else lam, "dt": dt}
         super().__init__(values, learn, steps if per_step else None, checkpoint, device, dtype)
         self.steps, self.ndim = steps, ndim
-        self.scheme, self.stencil, self.spacing, self.backend = method
+        self.scheme, self.stencil, _, self.backend = method
+        self._set_spacing(method.spacing, ndim)
         self.fidelity = L2() if fidelity is None else fidelity
         if scheme == "explicit":
             # On a flat image the operator is the Laplacian less 2λ.
             pull = self._largest("lam") if type(self.fidelity) is L2 else 0
-            self._warn_above("dt", 1 / (sum(2 / h**2 for h in self.spacing) + pull))
+            self._warn_above("dt", 1 / (sum(2 / h**2 for h in self._first_spacing) + pull))
 
     @property
     def beta(self) -> Tensor:

@@ -1,25 +1,23 @@
 """The Beltrami flow of one input: what the layer and the function have in common."""
 
-from collections.abc import Iterable
-
 from torch import Tensor
 
 from .. import _checks
-from .._equations.beltrami import STENCILS
-from .._equations.beltrami_step import Fields, Method, advance
+from .._equations.beltrami import STENCILS, Method, step
 from .._equations.fidelity import Fidelity
+from .._grid import Spacing, current
 from .._kernels import BACKENDS
 from .._schemes.rules import BELTRAMI_SCHEMES
 from .inputs import Batch, Value
 
 
 def make_method(
-    scheme: str, stencil: str, ndim: int, spacing: float | Iterable[float] | None, backend: str
+    scheme: str, stencil: str, ndim: int, spacing: float | Spacing | None, backend: str
 ) -> Method:
     method = Method(
         _checks.choice("scheme", scheme, BELTRAMI_SCHEMES),
         _checks.choice("stencil", stencil, STENCILS),
-        _checks.spacing(spacing, ndim),
+        _checks.learnable_spacing(spacing, ndim),
         _checks.choice("backend", backend, BACKENDS),
     )
     if ndim == 3 and scheme in ("lod", "aos"):
@@ -49,7 +47,8 @@ class Flow:
         fidelity: Fidelity | None,
         method: Method,
     ) -> None:
-        self.batch, self.fidelity, self.method = batch, fidelity, method
+        self.batch, self.fidelity = batch, fidelity
+        self.method = method._replace(spacing=current(method.spacing, batch.u))
         self.observed = batch.u if observed is None else batch.image("observed", observed)
         self.guide = None if guide is None else batch.image("guide", guide, any_channels=True)
 
@@ -61,4 +60,4 @@ class Flow:
                 target, weight = self.fidelity(u, self.observed)
                 strength = strength if weight is None else strength * weight
         beta, dt = self.batch.parameter("beta", beta, zero=True), self.batch.parameter("dt", dt)
-        return advance(Fields(u, target, self.guide, beta, strength, dt), self.method)
+        return step((u, target, self.guide, beta, strength, dt), self.method)

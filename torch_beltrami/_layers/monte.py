@@ -1,17 +1,17 @@
 """The MONTE layer."""
 
+import math
 import warnings
-from collections.abc import Collection, Iterator, Sequence
-from itertools import islice
+from collections.abc import Collection
 
 import torch
 from torch import Tensor
 
 from .. import _checks, _kernels
-from .._equations.monte import MODELS, monte_operator
+from .._equations.monte import MODELS, step
 from .._extrapolation import Solution
+from .._grid import Spacing, current
 from .._kernels.settings import MonteSettings
-from .._schemes.rules import constrained_aos, explicit
 from .base import Device, UnrolledLayer
 from .inputs import Batch
 
@@ -54,7 +54,7 @@ class MONTE(UnrolledLayer):
         contrast: float = 0.1,
         max_steps: int = 200,
         learn: Collection[str] = ("eta",),
-        spacing: float | Sequence[float] | None = None,
+        spacing: float | Spacing | None = None,
         checkpoint: bool = False,
         backend: str = "auto",
         device: Device = None,
@@ -74,7 +74,7 @@ class MONTE(UnrolledLayer):
         self.dt, self.eps = _checks.number("dt", dt), _checks.number("eps", eps)
         self.contrast = _checks.number("contrast", contrast)
         self.max_steps = _checks.integer("max_steps", max_steps)
-        self.spacing = _checks.spacing(spacing, ndim)
+        self._set_spacing(spacing, ndim)
         self.backend = _checks.choice("backend", backend, _kernels.BACKENDS)
 
     @property
@@ -86,7 +86,7 @@ class MONTE(UnrolledLayer):
         """Denoise `observed`, by default `u` itself, starting from `u`."""
         batch = Batch(u, self.ndim)
         noisy = batch.u if observed is None else batch.image("observed", observed)
-        if self.steps is None or self._is_fused(batch.u, noisy):
+        if self.steps is None:
             return self.solve(u, observed).value
         result = batch.u
         for _ in range(self.steps):
@@ -98,11 +98,17 @@ class MONTE(UnrolledLayer):
         batch = Batch(u, self.ndim)
         noisy = batch.u if observed is None else batch.image("observed", observed)
         active = torch.ones(len(noisy), dtype=torch.bool, device=noisy.device)
-        sweep = self._fused_steps if self._is_fused(batch.u, noisy) else self._plain_steps
+        result = batch.u
         changes: list[Tensor] = []
-        for result, change in islice(sweep(batch.u, noisy, active), self.steps or self.max_steps):  # noqa: B007
-            changes.append(torch.where(active, change, changes[-1]) if changes else change)
-            if self.steps is None and not active.logical_and_(change > self.tol).any():
+        for _ in range(self.steps or self.max_steps):
+            moved = self._call(self._advance, result, noisy, self.eta)
+            change = _largest_change(moved.detach(), result.detach())
+            if self.steps is None and not active.all():  # Those that have stopped stay.
+                moved[~active] = result[~active]
+                change = torch.where(active, change, changes[-1])
+            result, active = moved, active & (change > self.tol)
+            changes.append(change)
+            if self.steps is None and not active.any():
                 break
         if self.steps is None and active.any():
             warnings.warn(
@@ -114,39 +120,21 @@ class MONTE(UnrolledLayer):
         converged = changes[-1] <= self.tol
         return Solution(batch.restore(result), len(changes), torch.stack(changes), converged)
 
-    @property
-    def _settings(self) -> MonteSettings:
-        power = self.q if self.model == "ccad" else 1.0
-        return MonteSettings(MODELS.index(self.model), power, self.eps, self.contrast)
-
     def _advance(self, u: Tensor, noisy: Tensor, eta: Tensor) -> Tensor:
-        op = monte_operator(u, noisy, eta.to(u), self._settings, self.spacing, self.backend)
-        if self.scheme == "aos":
-            return constrained_aos(op, u, u.new_full((), self.dt))
-        return explicit(op, u, op.largest_step())
-
-    def _plain_steps(
-        self, u: Tensor, noisy: Tensor, active: Tensor
-    ) -> Iterator[tuple[Tensor, Tensor]]:
-        """Each step's result and largest changes. The caller may switch images off in `active`."""
-        while True:
-            moved = self._call(self._advance, u, noisy, self.eta)
-            change = (moved - u).detach().abs().flatten(1).amax(1)
-            u = torch.where(active.clone().view(-1, *[1] * (u.ndim - 1)), moved, u)
-            yield u, change
-
-    def _fused_steps(
-        self, u: Tensor, noisy: Tensor, active: Tensor
-    ) -> Iterator[tuple[Tensor, Tensor]]:
-        kernels = _kernels.load("numba")
-        return kernels.monte_steps(u, noisy, active, self.eta.item(), self._settings, self.spacing)
-
-    def _is_fused(self, u: Tensor, noisy: Tensor) -> bool:
-        learning = (
-            any(x.requires_grad for x in (u, noisy, self.log_eta)) and torch.is_grad_enabled()
+        power = self.q if self.model == "ccad" else 1.0
+        settings = MonteSettings(self.model, power, self.eps, self.contrast)
+        tensors, dt = (
+            (u, noisy, eta.to(u).reshape([1] * u.ndim)),
+            self.dt if self.scheme == "aos" else None,
         )
-        wanted = self.scheme == "explicit" and self.backend in ("auto", "numba")
-        return wanted and not learning and _kernels.holds_cpu_values(u)
+        return step(tensors, dt, settings, current(self.spacing, u), self.backend)
 
     def extra_repr(self) -> str:
         return self._describe(["eta"], ["model", "steps", "tol", "scheme", "ndim"])
+
+
+def _largest_change(a: Tensor, b: Tensor) -> Tensor:
+    """For each image. On the CPU in pieces, which stay in the cache and need no third image."""
+    size = 1 << 16 if a.is_cpu else math.prod(a.shape[1:])
+    pieces = zip(a.flatten(1).split(size, 1), b.flatten(1).split(size, 1), strict=True)
+    return torch.stack([(x - y).abs_().amax(1) for x, y in pieces]).amax(0)

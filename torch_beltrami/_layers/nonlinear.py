@@ -1,5 +1,6 @@
 """The nonlinear diffusion layer."""
 
+import math
 from collections.abc import Collection, Iterator, Sequence
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor
 from .. import _checks
 from .._equations import nonlinear
 from .._equations.nonlinear import DIFFUSIVITIES, Diffusivity
-from .._grid import Grid
+from .._grid import Spacing, current
 from .._kernels import BACKENDS
 from .._schemes.rules import NONLINEAR_SCHEMES
 from .base import Device, Initial, UnrolledLayer, last, step_index
@@ -49,7 +50,7 @@ class NonlinearDiffusion(UnrolledLayer):
         edge_dt: Initial | None = None,
         learn: Collection[str] = ("contrast", "dt", "edge_dt"),
         per_step: bool = False,
-        spacing: float | Sequence[float] | None = None,
+        spacing: float | Spacing | None = None,
         checkpoint: bool = False,
         backend: str = "auto",
         device: Device = None,
@@ -59,7 +60,8 @@ class NonlinearDiffusion(UnrolledLayer):
         values = {"contrast": contrast, "dt": dt, "edge_dt": edge_dt}
         _checks.required(contrast=contrast, dt=dt)
         super().__init__(values, learn, steps if per_step else None, checkpoint, device, dtype)
-        self.steps, self.ndim, self.spacing = steps, ndim, _checks.spacing(spacing, ndim)
+        self.steps, self.ndim = steps, ndim
+        self._set_spacing(spacing, ndim)
         self.scheme = _checks.choice("scheme", scheme, NONLINEAR_SCHEMES)
         self.backend = _checks.choice("backend", backend, BACKENDS)
         self.presmooth = _checks.number("presmooth", presmooth, zero=True)
@@ -70,7 +72,7 @@ class NonlinearDiffusion(UnrolledLayer):
             raise ValueError(f"scheme='crank_nicolson' needs ndim=1, got {ndim}; use scheme='adi'")
         if scheme == "explicit":
             for name in ("dt", "edge_dt"):
-                self._warn_above(name, 1 / sum(2 / h**2 for h in self.spacing))
+                self._warn_above(name, 1 / sum(2 / h**2 for h in self._first_spacing))
 
     @property
     def contrast(self) -> Tensor:
@@ -139,38 +141,17 @@ class NonlinearDiffusion(UnrolledLayer):
         indices: Sequence[int],
     ) -> Iterator[Tensor]:
         guide = None if guide is None else batch.image("guide", guide, any_channels=True)
-        u = batch.u
+        u, spacing = batch.u, current(self.spacing, batch.u)
+        radii = [math.ceil(4 * self.presmooth / h) for h in self._first_spacing]
+        options = (self.scheme, self.diffusivity, self.presmooth, radii, spacing, self.backend)
+        method = nonlinear.Method(*options)
         given = {"contrast": contrast, "dt": dt, "edge_dt": None}
         names = [name for name in given if name in self._initial]
         schedules = [self._schedule(name, given[name], indices) for name in names]
         for row in zip(*schedules, strict=True):
             values = [batch.parameter(name, x) for name, x in zip(names, row, strict=True)]
-            u, previous = self._call(self._advance, u, previous, guide, *values), u
+            u, previous = self._call(nonlinear.step, u, previous, guide, values, method), u
             yield u
-
-    def _advance(
-        self,
-        u: Tensor,
-        previous: Tensor | None,
-        guide: Tensor | None,
-        contrast: Tensor,
-        dt: Tensor,
-        edge_dt: Tensor | None = None,
-    ) -> Tensor:
-        grid, diffusivity = Grid(self.spacing), self.diffusivity
-        function = DIFFUSIVITIES[diffusivity] if isinstance(diffusivity, str) else diffusivity
-
-        def conductance(z: Tensor) -> Tensor:
-            s = nonlinear.edge_strength(z, contrast, self.presmooth, grid)
-            g = function(s).to(s.dtype).expand_as(s)
-            # Scaling g, not the rows of the matrix, keeps the mean.
-            return g if edge_dt is None else torch.where(s < 1, g, g * (edge_dt / dt))
-
-        g = conductance(u if guide is None else guide)
-        if self.scheme == "crank_nicolson" and previous is not None and guide is None:
-            g = nonlinear.extrapolate(g, conductance(previous))
-        op = nonlinear.isotropic_operator(g, grid, self.backend, previous)
-        return NONLINEAR_SCHEMES[self.scheme](op, u, dt)
 
     def extra_repr(self) -> str:
         names = ["steps", "scheme", "presmooth", "ndim"]
