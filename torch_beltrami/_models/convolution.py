@@ -1,6 +1,7 @@
 """The convolution that the networks are made of."""
 
 from torch import Tensor, nn
+from torch.nn.functional import conv2d
 
 
 class Conv(nn.Conv2d):
@@ -8,4 +9,5 @@ class Conv(nn.Conv2d):
 
     def forward(self, x: Tensor) -> Tensor:
         assert self.bias is not None
-        return self._conv_forward(x, self.weight.to(x.dtype), self.bias.to(x.dtype))
+        weight, bias = self.weight.to(x.dtype), self.bias.to(x.dtype)
+        return conv2d(x, weight, bias, self.stride, self.padding, self.dilation)

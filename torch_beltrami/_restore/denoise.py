@@ -179,7 +179,8 @@ class Denoiser:
             sigma = sigma if len(sigma) == 1 else noise.overall(sigma)[None]
             units = white_units(image, sigma.median().item() or sigma.max().item(), self.data_range)
         if units is not None:
-            tiling, relative = self._tiling(told), (sigma.to(image.device) / units.scale)[None]
+            tiling, scale = self._tiling(told), units.scale_on_cpu
+            relative = (sigma / scale).to(tiling.like.dtype)[None]
             filter_tiles(lambda x, at: told(x, part(relative, at)), image, out, units, tiling)
 
 

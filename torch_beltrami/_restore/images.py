@@ -192,8 +192,8 @@ def _from_pil(original: Image.Image) -> tuple[Tensor, Callable[[Tensor], Image.I
 
 
 def widen(x: Tensor) -> Tensor:
-    """A floating tensor that holds the values of `x` without loss."""
-    wide = x.element_size() > (4 if x.is_floating_point() else 2)
+    """A floating tensor that holds the values of `x` without loss, where the device can."""
+    wide = x.element_size() > (4 if x.is_floating_point() else 2) and x.device.type != "mps"
     return x.to(torch.float64 if wide else torch.float32)
 
 

@@ -11,7 +11,7 @@ from .._models.net import BeltramiNet
 from . import channels, networks
 from .defects import find_flat, find_wild
 from .holes import fill
-from .images import AnyImage, ChannelAxis, Missing, unpack
+from .images import AnyImage, ChannelAxis, Missing, unpack, widen
 from .tiling import Tiling, Units, part
 
 _TILE, _MARGIN = 1536, 256
@@ -40,7 +40,7 @@ def estimate_noise(
     levels = levels.view(*layout.batch, -1)
     if not isinstance(image, Tensor):
         return levels.numpy()
-    return levels.to(image.device, torch.float64 if image.itemsize > 4 else torch.float32)
+    return levels.to(widen(image.new_empty(0)).dtype).to(image.device)
 
 
 def deviations(image: Tensor, device: torch.device) -> Tensor:
@@ -81,5 +81,5 @@ def summarise(noise: Noise, units: Units, ignored: Tensor) -> Tensor:
     near = F.max_pool2d(torch.cat(strips, 1), 3, 1, 1).flatten().cpu()
     levels = levels if near.all() else levels[:, near == 0]
     levels = torch.minimum(levels, _LOUDEST * levels.median(1, keepdim=True).values)
-    scale = torch.as_tensor(units.scale, dtype=torch.float64).cpu().flatten()
+    scale = units.scale_on_cpu.flatten()
     return scale * levels.square().mean(1).sqrt()

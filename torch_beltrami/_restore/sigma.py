@@ -11,7 +11,7 @@ from .images import Pixels
 
 
 def arrange(sigma: object, pixels: Pixels) -> Tensor:
-    """What broadcasts to the values, from a number, one for each channel, or a map."""
+    """What broadcasts to the values, on the CPU, from a number, one for each channel, or a map."""
     (count, channels), layout = pixels.values.shape[:2], pixels.layout
     given, ones = _as_tensor(sigma), [1] * layout.ndim
     if given.numel() == 1:
@@ -25,13 +25,13 @@ def arrange(sigma: object, pixels: Pixels) -> Tensor:
             f"sigma must be a number, one for each of {channels} channels, or a map of shape "
             f"{layout.describe_maps()}, got shape {tuple(given.shape)}"
         )
-    return levels.to(pixels.values.device).expand(count, *levels.shape[1:])
+    return levels.expand(count, *levels.shape[1:])
 
 
 def _as_tensor(sigma: object) -> Tensor:
     if isinstance(sigma, numbers.Number):
         return torch.tensor(_checks.number("sigma", sigma, zero=True), dtype=torch.float64)
-    array = np.array(sigma.detach().cpu().double() if isinstance(sigma, Tensor) else sigma)
+    array = np.array(sigma.detach().cpu().double().numpy() if isinstance(sigma, Tensor) else sigma)
     if array.dtype.kind not in "uif":
         raise TypeError(f"sigma must be a number or an array of them, got {sigma!r:.80}")
     wrong = ~((array >= 0) & (array < np.inf))

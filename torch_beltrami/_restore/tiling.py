@@ -24,6 +24,11 @@ class Units(NamedTuple):
     limit: float | None = None
     """The largest size that a filter sees."""
 
+    @property
+    def scale_on_cpu(self) -> Tensor:
+        scale = self.scale.cpu() if isinstance(self.scale, Tensor) else self.scale
+        return torch.as_tensor(scale, dtype=torch.float64, device="cpu")
+
     def apply(self, piece: Tensor, like: Tensor) -> Tensor:
         """As a batch of one, with the dtype and device of `like`."""
         x = (widen(piece) - self.offset) / self.scale
