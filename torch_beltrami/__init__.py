@@ -10,6 +10,7 @@ from ._extrapolation import Solution, fixed_point
 from ._layers.beltrami import BeltramiDiffusion
 from ._layers.monte import MONTE
 from ._layers.nonlinear import NonlinearDiffusion
+from ._layers.propagate import Propagate
 from ._layers.steady import MPE, RRE
 from ._models.net import BeltramiNet
 from ._models.storage import load, save
@@ -36,6 +37,7 @@ __all__ = [
     "Fidelity",
     "FitResult",
     "NonlinearDiffusion",
+    "Propagate",
     "Solution",
     "deblur",
     "denoise",

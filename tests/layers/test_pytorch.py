@@ -40,6 +40,15 @@ class Blind(nn.Module):
         return self.net(u)
 
 
+class Sparse(nn.Module):
+    def __init__(self, **options):
+        super().__init__()
+        self.layer = tb.Propagate(beta=3.0, steps=1, **options)
+
+    def forward(self, u):
+        return self.layer(u, u[:, :1].relu(), u)
+
+
 MODELS = {
     "solve": Solve,
     "beltrami": lambda **kw: tb.BeltramiDiffusion(3.0, 0.2, steps=2, per_step=True, **kw),
@@ -49,6 +58,7 @@ MODELS = {
     ),
     "nonlinear": lambda **kw: tb.NonlinearDiffusion(0.3, steps=1, presmooth=0.4, **kw),
     "monte": lambda **kw: tb.MONTE(0.3, steps=2, **kw),
+    "propagate": Sparse,
     "net": Net,
 }
 

@@ -50,7 +50,7 @@ class Flow:
         self.batch, self.fidelity = batch, fidelity
         self.method = method._replace(spacing=current(method.spacing, batch.u))
         self.observed = batch.u if observed is None else batch.image("observed", observed)
-        self.guide = None if guide is None else batch.image("guide", guide, any_channels=True)
+        self.guide = None if guide is None else batch.image("guide", guide, channels="any")
 
     def step(self, u: Tensor, beta: Value, lam: Value, dt: Value) -> Tensor:
         strength, target = self.batch.parameter("lam", lam, zero=True), None

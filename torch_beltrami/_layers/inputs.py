@@ -18,36 +18,42 @@ def channels_last(x: Tensor) -> Tensor:
 class Batch:
     """An input with a batch axis, in the precision that it is computed in."""
 
-    def __init__(self, u: Tensor, ndim: int) -> None:
-        self._given = _checks.floating("u", u)
+    def __init__(self, u: Tensor, ndim: int, name: str = "u") -> None:
+        self._given, self._name = _checks.floating(name, u), name
         self.batched = u.ndim == ndim + 2
         if u.ndim not in (ndim + 1, ndim + 2):
             axes = ", ".join("DHW"[-ndim:])
             raise ValueError(
-                f"u must have shape (N, C, {axes}) or (C, {axes}) when ndim={ndim}, "
+                f"{name} must have shape (N, C, {axes}) or (C, {axes}) when ndim={ndim}, "
                 f"got {tuple(u.shape)}"
             )
         if any(size == 0 for size in u.shape[-ndim - 1 :]):
-            raise ValueError(f"u must have at least one channel and sample, got {tuple(u.shape)}")
+            raise ValueError(
+                f"{name} must have at least one channel and sample, got {tuple(u.shape)}"
+            )
         self.u = self._convert(u)
 
     def _convert(self, x: Tensor) -> Tensor:
         x = x.to(_checks.working_dtype(self._given.dtype))
         return (x if self.batched else x.unsqueeze(0)).contiguous()
 
-    def image(self, name: str, x: Tensor, *, any_channels: bool = False) -> Tensor:
-        """Another image on the same grid."""
+    def image(self, name: str, x: Tensor, *, channels: int | str | None = None) -> Tensor:
+        """Another image on the same grid, with as many `channels`, a given number, or "any"."""
         _checks.floating(name, x)
         expected: list[object] = list(self._given.shape)
         axis = int(self.batched)
-        if any_channels:
+        if isinstance(channels, int):
+            expected[axis] = channels
+        elif channels == "any":
             expected[axis] = x.shape[axis] if x.ndim > axis and x.shape[axis] > 0 else "K"
         if list(x.shape) != expected:
             raise ValueError(
-                f"{name} must have shape {tuple(expected)} to match u, got {tuple(x.shape)}"
+                f"{name} must have shape {tuple(expected)} to match {self._name}, got {tuple(x.shape)}"
             )
         if x.device != self.u.device:
-            raise ValueError(f"{name} is on {x.device} but u on {self.u.device}; use one device")
+            raise ValueError(
+                f"{name} is on {x.device} but {self._name} on {self.u.device}; use one device"
+            )
         return self._convert(x)
 
     def parameter(self, name: str, value: Value, *, zero: bool = False) -> Tensor:

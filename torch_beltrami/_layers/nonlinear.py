@@ -140,7 +140,7 @@ class NonlinearDiffusion(UnrolledLayer):
         dt: Value | None,
         indices: Sequence[int],
     ) -> Iterator[Tensor]:
-        guide = None if guide is None else batch.image("guide", guide, any_channels=True)
+        guide = None if guide is None else batch.image("guide", guide, channels="any")
         u, spacing = batch.u, current(self.spacing, batch.u)
         radii = [math.ceil(4 * self.presmooth / h) for h in self._first_spacing]
         options = (self.scheme, self.diffusivity, self.presmooth, radii, spacing, self.backend)

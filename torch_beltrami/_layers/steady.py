@@ -55,7 +55,7 @@ class _SteadyState(nn.Module):
         batch = Batch(observed, self.layer.ndim)
         start = batch.u if initial is None else batch.image("initial", initial)
         if keywords.get("guide") is not None:
-            keywords["guide"] = batch.image("guide", keywords["guide"], any_channels=True)
+            keywords["guide"] = batch.image("guide", keywords["guide"], channels="any")
         if isinstance(self.layer, BeltramiDiffusion):
             keywords["observed"] = batch.u
         options = Options(self._method, self.k, self.n, self.tol, self.max_steps, self.cycles)

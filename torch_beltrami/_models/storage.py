@@ -12,6 +12,7 @@ from .._layers.base import UnrolledLayer
 from .._layers.beltrami import BeltramiDiffusion
 from .._layers.monte import MONTE
 from .._layers.nonlinear import NonlinearDiffusion
+from .._layers.propagate import Propagate
 from .._layers.steady import MPE, RRE
 from . import archive
 from .net import BeltramiNet
@@ -22,6 +23,7 @@ _CLASSES: dict[str, type[nn.Module]] = {
         BeltramiDiffusion,
         NonlinearDiffusion,
         MONTE,
+        Propagate,
         RRE,
         MPE,
         BeltramiNet,
@@ -58,9 +60,9 @@ def _describe(module: object) -> dict[str, Any]:
             f"tb.save stores only {', '.join(_CLASSES)} with built-in parts, got {module!r:.80}; "
             "save the state_dict instead"
         )
-    # A value that is absent at construction stays so: λ as zero, and Δt at edges as None.
+    # A value that is absent at construction stays so: λ as zero, and optional time steps as None.
     values = (
-        {"lam": 0.0, "edge_dt": None, **module._initial}
+        {"lam": 0.0, "edge_dt": None, "finish": None, **module._initial}
         if isinstance(module, UnrolledLayer)
         else {}
     )

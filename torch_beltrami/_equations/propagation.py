@@ -1,0 +1,98 @@
+"""Spreading samples along the edges of a guide.
+
+The pair (c·v, c) of weighted values and confidence diffuses under one matrix, and the result is
+their ratio. Each step is backward Euler along one axis after another, with no mixed terms. Its
+factors are then positive, so the ratio is a weighted mean of the samples.
+"""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._grid import Grid, Spacing, face_mean, is_fixed
+from .._kernels.operators import fused
+from .._schemes.operator import Operator
+from .._schemes.rules import lod
+
+SPREAD, FINISH = 3, 1
+"""The powers of 1/(1 + β²|δ guide|²) that conduct. The first stops at edges, the second yields."""
+
+_FAINT = 1e-18  # Of the mean confidence. Where less than this arrives, a cruder mean takes over.
+
+
+def definition(
+    u: Tensor,
+    guide: Tensor | None,
+    beta: Tensor,
+    dt: Tensor,
+    power: int,
+    spacing: Spacing,
+    backend: str,
+) -> Tensor:
+    """One step. Δt goes into the conductance, so that a map of it keeps the total confidence."""
+    grid = Grid(spacing)
+    beta, dt = (x.expand(-1, -1, *u.shape[2:]) for x in (beta, dt))
+    conductance = {axis: face_mean(dt, axis) for axis in grid.axes}
+    for axis in grid.axes:
+        if guide is not None:
+            square = grid.difference(guide, axis).square().mean(1, keepdim=True)
+            edge = 1 / (1 + face_mean(beta, axis).square() * square)
+            conductance[axis] = conductance[axis] * edge**power
+    return lod(Operator(grid, conductance, backend), u, u.new_ones(()))
+
+
+_fused = fused(
+    "propagate_step",
+    "Tensor u, Tensor? guide, Tensor beta, Tensor dt",
+    "int power, float[] spacing",
+    definition,
+)
+
+
+def step(tensors: Sequence[Tensor | None], power: int, spacing: Spacing, backend: str) -> Tensor:
+    """From (u, guide, beta, dt)."""
+    return (_fused if is_fixed(spacing) else definition)(*tensors, power, spacing, backend)
+
+
+class Samples:
+    """Values and confidence in the form that diffuses, and the way back."""
+
+    def __init__(self, values: Tensor, confidence: Tensor, spacing: Spacing, backend: str) -> None:
+        axes, self.known = tuple(range(2, values.ndim)), confidence > 0
+        # The result depends on neither scale, so both are constants to differentiation.
+        self.low = torch.where(self.known, values.detach(), math.inf).amin(axes, keepdim=True)
+        self.high = torch.where(self.known, values.detach(), -math.inf).amax(axes, keepdim=True)
+        self.low, self.high = (
+            torch.where(self.low <= self.high, x, 0) for x in (self.low, self.high)
+        )
+        self.scale = _nonzero(torch.maximum(self.low.abs(), self.high.abs()))
+        weight = torch.where(self.known, confidence, 0)
+        weight = weight / _nonzero(weight.detach().amax(axes, keepdim=True))
+        weight = weight / _nonzero(weight.mean(axes, keepdim=True))
+        self.pair = torch.cat([torch.where(self.known, values, 0) / self.scale * weight, weight], 1)
+
+        # The mean square of the weights is the number of places for each sample.
+        cell = math.prod(spacing[axis] for axis in range(len(axes)))
+        area = (cell * _nonzero(weight.square().mean(axes, keepdim=True))) ** (2 / len(axes))
+        blurred = step((self.pair, None, area, 2 * area), 0, spacing, backend)
+        overall = self.pair.mean(axes, keepdim=True)
+        overall = torch.cat([overall[:, :-1], torch.ones_like(area)], 1)
+        self.crude = blurred + _FAINT**0.5 * overall
+        # Blurred confidence dies away exponentially, so its logarithm measures the way to a sample.
+        self.area = area * (1 + 3 * self.crude[:, -1:].log().clamp(max=0).square())
+        """The square of the distance between the samples near each place."""
+
+    def ratio(self, pair: Tensor) -> Tensor:
+        pair = pair.add(self.crude, alpha=_FAINT)
+        return pair[:, :-1] / pair[:, -1:]
+
+    def restore(self, ratio: Tensor) -> Tensor:
+        """In the units of the values. The clamp undoes rounding alone, and has no derivative."""
+        fixed = ratio.detach()
+        return (fixed * self.scale).clamp(self.low, self.high).addcmul(ratio - fixed, self.scale)
+
+
+def _nonzero(x: Tensor) -> Tensor:
+    return torch.where(x > 0, x, 1)

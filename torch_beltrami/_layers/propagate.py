@@ -1,0 +1,115 @@
+"""The layer that fills sparse data."""
+
+from collections.abc import Collection
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+from .._equations.propagation import FINISH, SPREAD, Samples, step
+from .._grid import Spacing, current
+from .._kernels import BACKENDS
+from .base import Device, UnrolledLayer
+from .inputs import Batch, Value
+
+
+class Propagate(UnrolledLayer):
+    """Spreads trusted samples over the whole grid, along the edges of a guide.
+
+    Each step is implicit, so it reaches across the image. The result is a weighted mean of the
+    samples, and zero for an image that has none. Time steps are in units of the squared distance
+    between nearby samples, which the layer measures, so the defaults suit any density and size.
+
+    Args:
+        beta: Differences in the guide above about 1/β, as a root mean square over its channels,
+            count as edges. The default suits a guide in [0, 1].
+        dt: The time step of the spreading.
+        steps: How many such steps are taken.
+        finish: The time step of a last, gentler smoothing of the dense result; or None.
+        keep_samples: Wherever the confidence is positive, return the value itself.
+        learn: Which of "beta", "dt" and "finish" are parameters.
+
+    The other arguments are those of `BeltramiDiffusion`.
+    """
+
+    def __init__(
+        self,
+        *,
+        beta: float = 62.0,
+        dt: float = 0.8,
+        steps: int = 3,
+        finish: float | None = 0.15,
+        keep_samples: bool = False,
+        ndim: int = 2,
+        spacing: float | Spacing | None = None,
+        learn: Collection[str] = ("beta", "dt", "finish"),
+        checkpoint: bool = False,
+        backend: str = "auto",
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        _checks.required(beta=beta, dt=dt)
+        values = {"beta": beta, "dt": dt, "finish": finish}
+        super().__init__(values, learn, None, checkpoint, device, dtype)
+        self.steps, self.ndim = _checks.integer("steps", steps), ndim
+        self._set_spacing(spacing, ndim)
+        self.keep_samples = bool(keep_samples)
+        self.backend = _checks.choice("backend", backend, BACKENDS)
+
+    @property
+    def beta(self) -> Tensor:
+        """β."""
+        return self._value("beta")
+
+    @property
+    def dt(self) -> Tensor:
+        """Δt of the spreading."""
+        return self._value("dt")
+
+    @property
+    def finish(self) -> Tensor | None:
+        """Δt of the last smoothing."""
+        return self._value("finish") if "finish" in self._initial else None
+
+    def forward(
+        self,
+        values: Tensor,
+        confidence: Tensor,
+        guide: Tensor | None = None,
+        *,
+        beta: Value | None = None,
+        dt: Value | None = None,
+        finish: Value | None = None,
+    ) -> Tensor:
+        """The dense result, shaped like `values`.
+
+        Args:
+            values: `(N, C, *spatial)` or `(C, *spatial)`, with any range.
+            confidence: The same with one channel, floating or boolean, and not negative. Only
+                its ratios count. Where it is zero the value is ignored, even NaN.
+            guide: The same with any number of channels. Without one, there are no edges.
+            beta, dt, finish: Replace the layer's own. Each is a number, or a tensor that
+                broadcasts to `(N, 1, *spatial)`.
+        """
+        batch = Batch(values, self.ndim, "values")
+        if isinstance(confidence, Tensor) and confidence.dtype == torch.bool:
+            confidence = confidence.to(batch.u.dtype)
+        confidence = batch.image("confidence", confidence, channels=1)
+        guide = None if guide is None else batch.image("guide", guide, channels="any")
+        beta = batch.parameter("beta", self.beta if beta is None else beta, zero=True)
+        dt = batch.parameter("dt", self.dt if dt is None else dt)
+        where = (current(self.spacing, batch.u), self.backend)
+
+        samples = Samples(batch.u, confidence, *where)
+        pair, dt = samples.pair, dt * samples.area
+        for _ in range(self.steps):
+            pair = self._call(step, (pair, guide, beta, dt), SPREAD, *where)
+        result = samples.ratio(pair)
+        if (finish := self.finish if finish is None else finish) is not None:
+            last = batch.parameter("finish", finish, zero=True) * samples.area
+            result = self._call(step, (result, guide, beta, last), FINISH, *where)
+        result = samples.restore(result)
+        return batch.restore(batch.u.where(samples.known, result) if self.keep_samples else result)
+
+    def extra_repr(self) -> str:
+        return self._describe(list(self._initial), ["steps", "keep_samples", "ndim"])
