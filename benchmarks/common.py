@@ -25,7 +25,7 @@ def peak():
 def parser(description: str | None, *, data: bool = False) -> argparse.ArgumentParser:
     result = argparse.ArgumentParser(description=description)
     if data:
-        text = "the folder with bsds400/, cbsd68/, set12/ and levin09.npz"
+        text = "the folder of data sets that docs/performance.md describes"
         result.add_argument("data", type=Path, help=text)
     return result
 
