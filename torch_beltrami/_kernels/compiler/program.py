@@ -1,0 +1,146 @@
+"""One pass over memory, as straight-line code with loops over the channels.
+
+A program is a sequence of these, where a name is a number that stands for a value:
+
+    ("let", name, op, names, options)
+    ("loop", family, body, ((name, "total" or "least", name), ...))
+    ("store", slot, name)         to every sample of a tensor, or of its current channel
+    ("sum", slot, name)           add up over the image
+
+The options of a "load" are its slot, family, uniformity, offset (z, y, x), and whether it mirrors
+at the border. What other loads give beyond the border is never used.
+"""
+
+from collections.abc import Sequence
+from functools import cache
+from typing import Any, NamedTuple
+
+from .adjoint import in_order
+from .terms import REDUCTIONS, Term, add, inside, is_stored, make, where
+
+Offset = tuple[int, int, int]
+Statement = tuple[Any, ...]
+
+HERE: Offset = (0, 0, 0)
+
+
+class Output(NamedTuple):
+    term: Term
+    family: int
+    summed: bool = False
+
+
+class Program(NamedTuple):
+    prologue: tuple[Statement, ...]
+    """What is the same for a whole image."""
+    body: tuple[Statement, ...]
+    inputs: int
+    """Slots count the inputs, and then the outputs."""
+    summed: tuple[bool, ...]
+    """For each output."""
+    reach: Offset
+
+
+def _moved(offset: Offset, axis: int, by: int) -> Offset:
+    moved = list(offset)
+    moved[axis] += by
+    return moved[0], moved[1], moved[2]
+
+
+def _load(source: Term, offset: Offset, mirrored: bool = False) -> Term:
+    offset = HERE if source.uniform else offset
+    return make("load", options=(source, source.family, source.uniform, offset, mirrored))
+
+
+@cache
+def at(x: Term, offset: Offset = HERE) -> Term:
+    """`x` that far away, in terms of loads alone."""
+    if x.op == "field" or is_stored(x):
+        return _load(x, offset)
+    if x.op in ("cut", "nonzero"):
+        return at(x.args[-1], offset)
+    if x.op == "inside":
+        return inside(x.options[0], offset[x.options[0]] + x.options[1])
+    if x.op == "move":
+        there = _moved(offset, *x.options)
+        return where(inside(x.options[0], there[x.options[0]]), at(x.args[0], there), 0)
+    if x.op == "blur":
+        return add(
+            tap
+            * add(_load(x.args[0], _moved(offset, x.options[0], k), True) for k in sorted({i, -i}))
+            for i, tap in enumerate(x.args[1:])
+        )
+    args = [at(argument, offset) for argument in x.args]
+    return where(*args) if x.op == "where" else make(x.op, *args, options=x.options)
+
+
+def sources(terms: Sequence[Term]) -> list[Term]:
+    """The stored terms and the fields that these read."""
+    loads = [x for x in in_order([at(x) for x in terms]) if x.op == "load"]
+    return list(dict.fromkeys(x.options[0] for x in loads))
+
+
+def write(outputs: Sequence[Output]) -> Program:
+    """Its inputs are the `sources` of the outputs, in that order."""
+    slots = {x: i for i, x in enumerate(sources([output.term for output in outputs]))}
+    roots = [at(output.term) for output in outputs]
+    order = in_order(roots)
+    names = {x: i for i, x in enumerate(order)}
+    depth: dict[Term, int] = {}  # The loops that must have ended before a term is known.
+    for x in order:
+        depth[x] = max((depth[a] for a in x.args), default=0) + (x.op in REDUCTIONS)
+
+    def let(x: Term) -> Statement:
+        options = (slots[x.options[0]], *x.options[1:]) if x.op == "load" else x.options
+        return "let", names[x], x.op, tuple(names[a] for a in x.args), options
+
+    known = {x for x in order if x.uniform}
+    body: list[Statement] = []
+
+    def compute(wanted: Sequence[Term], shared: bool) -> list[Statement]:
+        """The terms that `wanted` needs: the shared ones, or those of one channel."""
+        needed: dict[Term, None] = {}
+
+        def visit(x: Term) -> None:
+            if x not in known and x not in needed:
+                for argument in x.args:
+                    visit(argument)
+                needed[x] = None
+
+        for x in wanted:
+            visit(x)
+        chosen = [x for x in needed if (x.family == 0) == shared]
+        known.update(chosen if shared else ())
+        return [let(x) for x in chosen]
+
+    stores = [
+        (len(slots) + i, root, out)
+        for i, (root, out) in enumerate(zip(roots, outputs, strict=True))
+    ]
+    for level in range(max(depth.values()) + 1):
+        for family in sorted({x.family for x in order} | {out.family for out in outputs})[::-1]:
+            own = [s for s in stores if s[2].family == family and depth[s[1]] == level]
+            sums = [
+                x
+                for x in order
+                if x.op in REDUCTIONS and (x.options[0], depth[x]) == (family, level + 1)
+            ]
+            wanted = [root for _, root, _ in own] + [x.args[0] for x in sums]
+            body += compute(wanted, shared=True)
+            writes = [
+                ("sum" if out.summed else "store", slot, names[root]) for slot, root, out in own
+            ]
+            if family and wanted:
+                reductions = tuple((names[x], x.op, names[x.args[0]]) for x in sums)
+                writes = [("loop", family, (*compute(wanted, shared=False), *writes), reductions)]
+            body += writes
+            known.update(sums)
+
+    offsets = [x.options[3] for x in order if x.op == "load"]
+    offsets += [_moved(HERE, *x.options) for x in order if x.op == "inside"]
+    z, y, x_reach = (max((abs(offset[i]) for offset in offsets), default=0) for i in range(3))
+    prologue, summed = (
+        tuple(let(x) for x in order if x.uniform),
+        tuple(out.summed for out in outputs),
+    )
+    return Program(prologue, tuple(body), len(slots), summed, (z, y, x_reach))

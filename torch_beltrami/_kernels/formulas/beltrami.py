@@ -1,0 +1,138 @@
+"""A step of the Beltrami flow, on two or three axes."""
+
+import math
+from collections.abc import Sequence
+from itertools import combinations, permutations
+from typing import Any
+
+from ..compiler.plan import Call
+from ..compiler.terms import (
+    ZERO,
+    Term,
+    add,
+    cut,
+    difference,
+    divergence,
+    face_sum,
+    finish,
+    inside,
+    least,
+    maximum,
+    nonzero,
+    sample_sum,
+    sqrt,
+    stored,
+    sweep,
+    total,
+    where,
+)
+from ..settings import pivot_floor
+from .splitting import averaged, axes_of, in_turn
+
+Matrix = dict[tuple[int, int], Term]
+
+
+def _metric(z: Term, beta: Term, steps: Sequence[Term], stencil: str) -> Matrix:
+    """`steps` holds 1/h for each axis."""
+    axes, g = axes_of(len(steps)), {}
+    faces = {q: difference(z, q) for q in axes}
+    central = {q: sample_sum(faces[q], q) for q in axes}
+    for q in axes:
+        square = (
+            central[q] * central[q] if stencil == "central" else sample_sum(faces[q] * faces[q], q)
+        )
+        scale = beta * beta * (steps[q] * steps[q] * (0.25 if stencil == "central" else 0.5))
+        g[q, q] = 1 + scale * cut(total(square), gradient=True)
+    for q, r in combinations(axes, 2):
+        scale = beta * beta * (steps[q] * steps[r] * 0.25)
+        g[q, r] = g[r, q] = scale * cut(total(central[q] * central[r]), gradient=True)
+    return g
+
+
+def _invert(g: Matrix, axes: Sequence[int], floor: Term) -> tuple[Term, Matrix]:
+    """√g and D = √g G⁻¹, by the elimination that defines them."""
+    work, roots = dict(g), []
+    for p in axes:
+        pivot = work[p, p] if p == axes[0] else maximum(work[p, p], floor * g[p, p])
+        roots.append(sqrt(pivot))
+        others = [q for q in axes if q != p]
+        slope = {q: work[q, p] / pivot for q in others}
+        for i, q in enumerate(others):
+            for r in others[i:]:
+                work[q, r] = work[r, q] = work[q, r] - slope[q] * work[p, r]
+        for q in others:
+            work[q, p] = work[p, q] = slope[q]
+        work[p, p] = -(1 / pivot)
+    volume = math.prod(roots[1:], start=roots[0])
+    return volume, {key: -volume * entry for key, entry in work.items()}
+
+
+def _theta(d: Matrix, axes: Sequence[int]) -> Term:
+    a, b, c = (d[q, r] / d[q, q] * (d[q, r] / d[r, r]) for q, r in combinations(axes, 2))
+    coupling = a * b + b * c + c * a
+    return 0.5 + where(coupling < 0.5, coupling, 0.5) / 3
+
+
+def _pull(error: Term, lam: Term, eps: Term | None) -> tuple[Term, Term]:
+    """The fidelity's force, and the bound on its slope."""
+    if eps is None:
+        return 2 * lam * error, 2 * lam
+    return lam * error / sqrt(error * error + eps), lam / sqrt(least(error * error) + eps)
+
+
+def _formula(
+    u: Term,
+    target: Term | None,
+    guide: Term | None,
+    beta: Term,
+    lam: Term,
+    dt: Term,
+    numbers: list[Term],
+    backward: bool,
+    scheme: str,
+    stencil: str,
+    robust: bool,
+    ndim: int,
+) -> Term:
+    floor, eps, factors, steps = numbers[0], numbers[1], numbers[2 : 2 + ndim], numbers[2 + ndim :]
+    axes, dt = axes_of(ndim), nonzero(dt)
+    volume, d = _invert(_metric(u if guide is None else guide, beta, steps, stencil), axes, floor)
+    force, slope = _pull(ZERO if target is None else target - u, lam, eps if robust else None)
+    gain = dt / (volume if scheme == "explicit" else volume + slope * dt)
+    implicit = gain * _theta(d, axes) if ndim == 3 else gain
+    # On two axes it is cheaper to find the neighbours' metric again than to write and read it.
+    if backward or ndim == 3 or scheme in ("lod", "aos"):
+        d, gain = {key: stored(entry) for key, entry in d.items()}, stored(gain)
+
+    def along(x: Term, q: int) -> Term:
+        return divergence(face_sum(d[q, q], q) * difference(x, q), q) * (0.5 * steps[q] * steps[q])
+
+    def solve(rhs: Term, q: int) -> Term:
+        return sweep(rhs, q, d[q, q], implicit, factors[q], on_faces=False)
+
+    for q, r in permutations(axes, 2):
+        flux = face_sum(d[q, r] * sample_sum(difference(u, r), r), q)
+        force += divergence(where(inside(q, 1), flux, 0), q) * (0.25 * steps[q] * steps[r])
+    if scheme in ("lod", "aos"):
+        ahead = cut(u + stored(0.5 * dt / volume) * along(u, -2), value=True, gradient=True)
+        rhs = u + gain * cut(force + 0.5 * (along(u, -2) + along(ahead, -1)), gradient=True)
+        return (in_turn if scheme == "lod" else averaged)(solve, rhs, axes)
+    change = gain * cut(force + add(along(u, q) for q in axes), gradient=True)
+    return u + change if scheme == "explicit" else finish(u, in_turn(solve, change, axes))
+
+
+def robust_step(*args: Any) -> Call:
+    """(u, target, guide, beta, lam, dt, scheme, stencil, spacing, eps). An ε of zero is L2."""
+    u, (scheme, stencil, spacing, eps) = args[0], args[6:]
+    theta = 1.0 if scheme == "aos" or len(spacing) == 3 else 0.5
+    numbers = [
+        pivot_floor(u.dtype),
+        eps,
+        *(0.5 * theta / h**2 for h in spacing),
+        *(1 / h for h in spacing),
+    ]
+    return Call(_formula, args[:3], args[3:6], numbers, (scheme, stencil, eps > 0, len(spacing)))
+
+
+def step(*args: Any) -> Call:
+    return robust_step(*args, 0.0)

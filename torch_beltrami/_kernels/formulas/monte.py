@@ -1,0 +1,75 @@
+"""A step of MONTE."""
+
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from ..compiler.plan import Call
+from ..compiler.terms import (
+    ZERO,
+    Term,
+    absolute,
+    add,
+    cut,
+    difference,
+    exp,
+    inside,
+    log,
+    move,
+    sample_sum,
+    sqrt,
+    where,
+)
+from .splitting import axes_of
+
+
+def _formula(
+    u: Term, noisy: Term, eta: Term, numbers: list[Term], backward: bool, model: str, ndim: int
+) -> Term:
+    power, eps_squared, per_contrast, *scales = numbers
+    axes, pull, centre = axes_of(ndim), ZERO, ZERO
+
+    def conductance(square: Term) -> Term:
+        if model == "pm":
+            return 1 / (1 + square * per_contrast)
+        return (
+            exp(power * log(square + eps_squared))
+            if model == "ccad"
+            else 1 / sqrt(square + eps_squared)
+        )
+
+    for axis in axes:
+        slope = difference(u, axis)
+        across = {other: sample_sum(difference(u, other), other) for other in axes if other != axis}
+        # Beyond the border a sample is its own neighbour, so the outer faces see its own slopes.
+        on_faces = {k: x + where(inside(axis, 1), move(x, axis, 1), x) for k, x in across.items()}
+        square = slope * slope * scales[axis] + add(
+            x * x * (scales[k] / 16) for k, x in on_faces.items()
+        )
+        after = cut(conductance(cut(square, gradient=True)), value=backward)
+        outer = conductance(add(x * x * (scales[k] / 4) for k, x in across.items()))
+        before = where(inside(axis, -1), move(after, axis, -1), outer)
+        flow = after * slope - before * move(slope, axis, -1)
+        if model in ("pm", "tv"):
+            pull, centre = pull + flow * scales[axis], centre + (before + after) * scales[axis]
+        else:
+            pull, centre = (
+                pull + flow / (before + after) * (2 * scales[axis]),
+                centre + 2 * scales[axis],
+            )
+    pull, centre, error = (cut(x, gradient=not x.uniform) for x in (pull, centre, noisy - u))
+    rate = eta * absolute(error) * absolute(pull)
+    return u + (pull + rate * error) / (centre + rate)
+
+
+def monte_step(
+    u: Tensor,
+    noisy: Tensor,
+    eta: Tensor,
+    model: str,
+    constants: Sequence[float],
+    spacing: Sequence[float],
+) -> Call:
+    power, eps, contrast = constants
+    numbers = [-power / 2, eps**2, contrast**-2, *(1 / h**2 for h in spacing)]
+    return Call(_formula, (u, noisy), (eta,), numbers, (model, len(spacing)))

@@ -1,0 +1,110 @@
+"""A step of nonlinear diffusion, by AOS or LOD."""
+
+import math
+from collections.abc import Callable, Sequence
+
+from torch import Tensor
+
+from ..compiler.plan import Call
+from ..compiler.terms import (
+    Term,
+    add,
+    blur,
+    cut,
+    difference,
+    exp,
+    maximum,
+    nonzero,
+    sample_sum,
+    sqrt,
+    stored,
+    sweep,
+    total,
+    where,
+)
+from .splitting import averaged, axes_of, in_turn
+
+_WIDEST = 40  # A longer blur would take longer to compile than to run.
+
+
+def _weickert(s: Term) -> Term:
+    inverse = 1 / maximum(s, 0.5)
+    x = 3.315 * (inverse * inverse) * (inverse * inverse)
+    series = 1 - x / 8
+    for n in range(7, 1, -1):  # 1 − exp(−x) would cancel.
+        series = 1 - x / n * series
+    return where(x < 0.04, x * series, 1 - exp(-x))
+
+
+def _you(s: Term) -> Term:
+    ratio = sqrt(maximum(s, 1))
+    return (1 + 0.5 / sqrt(10 * ratio + 1)) / (ratio * (1 + 0.5 / math.sqrt(11)))
+
+
+_DIFFUSIVITIES: dict[str, Callable[[Term], Term]] = {
+    "weickert": _weickert,
+    "perona_malik": lambda s: 1 / (1 + s),
+    "exponential": lambda s: exp(-s),
+    "charbonnier": lambda s: 1 / sqrt(1 + s),
+    "you": _you,
+}
+
+
+def _formula(
+    u: Term,
+    guide: Term | None,
+    contrast: Term,
+    dt: Term,
+    at_edges: Term | None,
+    numbers: list[Term],
+    backward: bool,
+    scheme: str,
+    diffusivity: str,
+    radii: tuple[int, ...],
+) -> Term:
+    ndim, z = len(radii), u if guide is None else guide
+    axes, factors, scales, taps = (
+        axes_of(ndim),
+        numbers[:ndim],
+        numbers[ndim : 2 * ndim],
+        numbers[2 * ndim :],
+    )
+    for axis in axes if any(radii) else ():
+        z, taps = blur(z, axis, taps[: radii[axis] + 1]), taps[radii[axis] + 1 :]
+    z = stored(z)
+    slopes = {axis: sample_sum(difference(z, axis), axis) for axis in axes}
+    square = total(add(slope * slope * scales[axis] for axis, slope in slopes.items()))
+    s = cut(square, gradient=True) / (contrast * contrast)
+    g = _DIFFUSIVITIES[diffusivity](s)
+    g = g if at_edges is None else where(s < 1, g, g * at_edges)
+
+    def solve(rhs: Term, axis: int) -> Term:
+        return sweep(rhs, axis, g, nonzero(dt), factors[axis], on_faces=False)
+
+    return (averaged if scheme == "aos" else in_turn)(solve, u, axes)
+
+
+def nonlinear_step(
+    u: Tensor,
+    guide: Tensor | None,
+    contrast: Tensor,
+    dt: Tensor,
+    at_edges: Tensor | None,
+    scheme: str,
+    diffusivity: str,
+    presmooth: float,
+    radii: Sequence[int],
+    spacing: Sequence[float],
+) -> Call | None:
+    if max(radii) > _WIDEST:
+        return None
+    share = len(spacing) if scheme == "aos" else 1
+    numbers = [0.5 * share / h**2 for h in spacing] + [0.25 / h**2 for h in spacing]
+    for axis in axes_of(len(spacing)) if presmooth else ():
+        taps = [
+            math.exp(-0.5 * (i * spacing[axis] / presmooth) ** 2) for i in range(radii[axis] + 1)
+        ]
+        numbers += [tap / (2 * sum(taps) - 1) for tap in taps]
+    return Call(
+        _formula, (u, guide), (contrast, dt, at_edges), numbers, (scheme, diffusivity, tuple(radii))
+    )
