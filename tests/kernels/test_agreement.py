@@ -68,7 +68,7 @@ def test_triton_agrees_with_pytorch(scheme, shape, dtype, rich, stencil):
 @pytest.mark.parametrize("wide", [False, True])
 def test_triton_agrees_across_blocks_and_with_wide_offsets(wide, monkeypatch):
     monkeypatch.setattr("torch_beltrami._kernels.triton.launch.WIDE_FROM", 0 if wide else 2**31)
-    monkeypatch.setattr("torch_beltrami._kernels.triton.fused._BLOCK", 16)
+    monkeypatch.setattr("torch_beltrami._kernels.triton.passes._BLOCK", 16)
     assert_agree("triton", (1, 2, 5, 7), torch.float64, True, GPU)
 
 
@@ -77,7 +77,6 @@ def test_triton_agrees_across_blocks_and_with_wide_offsets(wide, monkeypatch):
 @pytest.mark.parametrize("row_sums", [False, True])
 def test_the_triton_solve_carries_across_tiles(dim, row_sums, monkeypatch):
     monkeypatch.setattr("torch_beltrami._kernels.triton.tridiagonal._TILE", 32)
-    monkeypatch.setattr("torch_beltrami._kernels.triton.tridiagonal.SHORT", 2)
     lower, upper, rhs = (-rand(2, c, 10, 9).to(GPU) for c in (1, 1, 2))
     lower.select(dim, 0).fill_(torch.nan)
     upper.select(dim, -1).fill_(torch.nan)
@@ -86,9 +85,27 @@ def test_the_triton_solve_carries_across_tiles(dim, row_sums, monkeypatch):
 
 
 @triton
-def test_layers_without_a_fused_step_use_the_triton_solve():
+@pytest.mark.parametrize("scheme", ["aos", "afi"])
+def test_huge_steps_agree_with_a_fused_step_or_only_the_solve(scheme):
     u = torch.rand(1, 4, 6, device=GPU)
-    close(
-        *(tb.NonlinearDiffusion(0.3, 1e6, 1, backend=b).to(GPU)(u) for b in ("triton", "torch")),
-        1e-5,
+    layers = (
+        tb.NonlinearDiffusion(0.3, 1e6, 1, scheme=scheme, backend=b) for b in ("triton", "torch")
     )
+    close(*(layer.to(GPU)(u) for layer in layers), 1e-5)
+
+
+@triton
+@pytest.mark.parametrize("row_sums", [False, True])
+@pytest.mark.parametrize("n", [4608, 5001])
+def test_one_long_system_is_shared_among_many_programs(n, row_sums, launches):
+    lower, upper, rhs = (-50 * rand(1, n).to(GPU) for _ in range(3))
+    arguments = (
+        lower,
+        0.01 + rand(1, n).to(GPU) - (lower + upper) * (not row_sums),
+        upper,
+        rhs,
+        -1,
+        row_sums,
+    )
+    close(*(torch.ops.torch_beltrami.solve(*arguments, b) for b in ("triton", "torch")), 1e-8)
+    assert max(launch.programs for launch in launches) >= 12

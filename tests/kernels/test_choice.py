@@ -27,22 +27,12 @@ def test_the_device_decides(backend, device, expected):
 
 
 @pytest.fixture
-def launches(monkeypatch):
-    """As on a GPU that has not been checked yet. Holds each launch's kernel and constants."""
-    pytest.importorskip("triton")
-    from torch_beltrami._kernels.triton import launch
-
-    seen, start = [], launch._start
+def launches(launches, monkeypatch):
+    """As on a GPU that has not been checked yet."""
     monkeypatch.setattr(check, "_verdicts", {})
     monkeypatch.setattr(check, "_broken", set())
     monkeypatch.setattr(_kernels, "choose", lambda b, _: "triton" if b == "auto" else b)
-
-    def record(kernel, programs, args, constants):
-        seen.append((kernel, args[0].dtype, repr(constants)))
-        start(kernel, programs, args, constants)
-
-    monkeypatch.setattr(launch, "_start", record)
-    return seen
+    return launches
 
 
 def step(backend="auto"):
@@ -90,7 +80,7 @@ def test_failing_kernels_are_refused_with_one_warning(call, fault, launches, mon
             raise RuntimeError("Failed to find C compiler")
         return torch.zeros_like(args[0])
 
-    monkeypatch.setattr(_kernels.load("triton"), call.__name__, kernel)
+    monkeypatch.setattr(_kernels.load("triton"), call.__name__, kernel, raising=False)
     torch.func.jvp(lambda x: x * call(), (expected,), (expected,))
     assert not check._verdicts  # Nothing was launched, so nothing has passed.
     with pytest.warns(RuntimeWarning, match="(?s)PyTorch path.*(not close|C compiler)") as caught:
@@ -107,7 +97,8 @@ import torch_beltrami as tb
 with warnings.catch_warnings(record=True) as caught:
     warnings.simplefilter("always")
     u = torch.rand(1, 8, 9, requires_grad=True)
-    for make in (tb.BeltramiDiffusion, tb.NonlinearDiffusion, lambda **kw: tb.MONTE(0.2, steps=2, **kw)):
+    monte = lambda **options: tb.MONTE(0.2, steps=2, **options)
+    for make in (tb.BeltramiDiffusion, tb.NonlinearDiffusion, monte):
         results = [make(backend=backend)(u) for backend in ("auto", "torch")]
         torch.testing.assert_close(*results)
         torch.testing.assert_close(*(torch.autograd.grad(x.square().sum(), u) for x in results))

@@ -1,4 +1,4 @@
-"""The Triton solve with its scans combined as a GPU combines them, not in sequence."""
+"""The Triton solve with its scans combined as a GPU combines them, not in sequence: see conftest."""
 
 import numpy as np
 import pytest
@@ -6,26 +6,8 @@ import torch
 
 import torch_beltrami as tb
 
-interpreter = pytest.importorskip("triton.runtime.interpreter")
+pytest.importorskip("triton")
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
-
-
-@pytest.fixture(autouse=True)
-def tree_order(monkeypatch):
-    def scan(self, inputs):
-        values, gap = [x.handle.data.copy() for x in inputs], 1
-        assert self.axis == 0
-        while gap < len(values[0]):
-            operands = [np.roll(x, gap, 0) for x in values] + values
-            joined = self.combine_fn.fn(*(self.to_tensor(x, inputs[0].dtype) for x in operands))
-            values = [
-                np.concatenate([old[:gap], new.handle.data[gap:]])
-                for old, new in zip(values, joined, strict=True)
-            ]
-            gap *= 2
-        return [self.to_tensor(x, inputs[0].dtype) for x in values]
-
-    monkeypatch.setattr(interpreter.ScanOps, "generic_scan", scan)
 
 
 def thomas(lower, diag, upper, rhs):

@@ -4,12 +4,11 @@ import pytest
 
 from tests.helpers import ROOT, python
 
-pytest.importorskip("triton")
+pytest.importorskip("triton", "3.3")
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("target", ["cuda 80 32", "cuda 90 32", "hip gfx942 64"])
 def test_every_kernel_compiles(target):
     built = set(python(ROOT / "tests/kernels/compile_triton.py", *target.split()).split())
-    expected = {"factorise", "substitute", "fill_surface", "fill_systems", "split_adjoint"}
-    assert built == expected | {"fill_gradients", "guide_gradient"}
+    assert built == {"factorise", "substitute", "sweep", "pass"}

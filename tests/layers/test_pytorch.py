@@ -215,9 +215,17 @@ def test_checkpointing_saves_memory_and_changes_no_gradient(name):
     assert saved_images(model, u.requires_grad_()) < model.steps + 0.1
 
 
-def test_the_fused_step_keeps_only_its_input():
-    u = torch.rand(2, 3, 32, 32, requires_grad=True)
-    assert 10 <= saved_images(tb.BeltramiDiffusion(lam=0.1, steps=10), u) < 10.1
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: tb.BeltramiDiffusion(lam=0.1, steps=10),
+        lambda: tb.BeltramiDiffusion(lam=0.1, steps=10, ndim=3, fidelity=tb.Charbonnier()),
+        lambda: tb.NonlinearDiffusion(steps=10, presmooth=1.0),
+        lambda: tb.MONTE(0.1, steps=10),
+    ],
+)
+def test_a_fused_step_keeps_only_its_input(make):
+    assert 10 <= saved_images(make(), torch.rand(2, 3, 32, 32, requires_grad=True)) < 10.1
 
 
 @pytest.mark.slow

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from itertools import combinations, permutations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,6 +13,7 @@ from .._kernels.operators import fused
 from .._kernels.settings import FUSED_SCHEMES, pivot_floor
 from .._schemes.operator import Operator
 from .._schemes.rules import BELTRAMI_SCHEMES
+from .fidelity import charbonnier
 
 STENCILS = ("one_sided", "central")
 
@@ -108,12 +109,16 @@ def definition(
     return BELTRAMI_SCHEMES[scheme](op, u, dt)
 
 
-_fused = fused(
-    "step",
-    "Tensor u, Tensor? target, Tensor? guide, Tensor beta, Tensor lam, Tensor dt",
-    "str scheme, str stencil, float[] spacing",
-    definition,
-)
+def _robust_definition(u: Tensor, observed: Tensor, guide: Tensor | None, *rest: Any) -> Tensor:
+    beta, lam, dt, *options, eps, backend = rest
+    target, weight = charbonnier(u, observed, eps)
+    return definition(u, target, guide, beta, lam * weight, dt, *options, backend)  # type: ignore[call-arg]
+
+
+_TENSORS = "Tensor u, Tensor? target, Tensor? guide, Tensor beta, Tensor lam, Tensor dt"
+_OPTIONS = "str scheme, str stencil, float[] spacing"
+_fused = fused("step", _TENSORS, _OPTIONS, definition)
+_fused_robust = fused("robust_step", _TENSORS, f"{_OPTIONS}, float eps", _robust_definition)
 
 
 class Method(NamedTuple):
@@ -123,7 +128,11 @@ class Method(NamedTuple):
     backend: str
 
 
-def step(tensors: Sequence[Tensor | None], method: Method) -> Tensor:
-    """The step, by the fastest path that can serve this call."""
-    covered = method.scheme in FUSED_SCHEMES and len(method.spacing) > 1
-    return (_fused if covered and is_fixed(method.spacing) else definition)(*tensors, *method)
+def step(tensors: Sequence[Any], method: Method, eps: float = 0.0) -> Tensor:
+    """The step, by the fastest path that can serve. With `eps`, the fidelity is Charbonnier's."""
+    fast = method.scheme in FUSED_SCHEMES and len(method.spacing) > 1 and is_fixed(method.spacing)
+    if eps:
+        return (_fused_robust if fast else _robust_definition)(
+            *tensors, *method[:3], eps, method.backend
+        )
+    return (_fused if fast else definition)(*tensors, *method)

@@ -2,16 +2,23 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from torch import Tensor
 
 from .._grid import Grid, Spacing, face_mean, is_fixed, mirror, pad, pairs
 from .._kernels.operators import fused
-from .._kernels.settings import MonteSettings
 from .._schemes.operator import Operator
 from .._schemes.rules import constrained_aos, explicit
 
 MODELS = ("pm", "tv", "itv", "ccad")
+
+
+class MonteSettings(NamedTuple):
+    model: str
+    power: float  # q
+    eps: float
+    contrast: float
 
 
 @dataclass

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._grid import Grid, Spacing, face_mean, mirror
+from .._grid import Grid, Spacing, face_mean, is_fixed, mirror
+from .._kernels.operators import fused
 from .._schemes.operator import Operator
 from .._schemes.rules import NONLINEAR_SCHEMES
 
@@ -73,6 +74,31 @@ def _conductance(z: Tensor, contrast: Tensor, at_edges: Tensor | None, method: M
     return g if at_edges is None else torch.where(s < 1, g, g * at_edges)
 
 
+def _advance(
+    u: Tensor,
+    previous: Tensor | None,
+    guide: Tensor | None,
+    values: tuple[Tensor, Tensor, Tensor | None],
+    method: Method,
+) -> Tensor:
+    (contrast, dt, at_edges), grid = values, Grid(method.spacing)
+    g = _conductance(u if guide is None else guide, contrast, at_edges, method)
+    if method.scheme == "crank_nicolson" and previous is not None and guide is None:
+        # To be of second order, it needs the diffusivity half a step ahead.
+        g = (1.5 * g - 0.5 * _conductance(previous, contrast, at_edges, method)).clamp(min=0)
+    conductance = {axis: face_mean(g, axis) for axis in grid.axes}
+    op = Operator(grid, conductance, method.backend, previous=previous)
+    return NONLINEAR_SCHEMES[method.scheme](op, u, dt)
+
+
+_fused = fused(
+    "nonlinear_step",
+    "Tensor u, Tensor? guide, Tensor contrast, Tensor dt, Tensor? at_edges",
+    "str scheme, str diffusivity, float presmooth, int[] radii, float[] spacing",
+    lambda u, guide, *rest: _advance(u, None, guide, rest[:3], Method(*rest[3:])),
+)
+
+
 def step(
     u: Tensor,
     previous: Tensor | None,
@@ -82,11 +108,8 @@ def step(
 ) -> Tensor:
     """One step. The values are the contrast, Δt and, if there is one, Δt at edges."""
     contrast, dt, *edge_dt = values
-    at_edges, grid = edge_dt[0] / dt if edge_dt else None, Grid(method.spacing)
-    g = _conductance(u if guide is None else guide, contrast, at_edges, method)
-    if method.scheme == "crank_nicolson" and previous is not None and guide is None:
-        # To be of second order, it needs the diffusivity half a step ahead.
-        g = (1.5 * g - 0.5 * _conductance(previous, contrast, at_edges, method)).clamp(min=0)
-    conductance = {axis: face_mean(g, axis) for axis in grid.axes}
-    op = Operator(grid, conductance, method.backend, previous=previous)
-    return NONLINEAR_SCHEMES[method.scheme](op, u, dt)
+    at_edges = edge_dt[0] / dt if edge_dt else None
+    built_in = method.scheme in ("aos", "lod") and isinstance(method.diffusivity, str)
+    if built_in and is_fixed(method.spacing):
+        return _fused(u, guide, contrast, dt, at_edges, *method)
+    return _advance(u, previous, guide, (contrast, dt, at_edges), method)

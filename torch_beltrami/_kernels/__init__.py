@@ -6,13 +6,13 @@ It chooses when real tensors arrive, never while a graph is traced, so graphs ru
 import importlib
 import warnings
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, partial
 from types import ModuleType
 from typing import Any
 
 import torch
 
-from . import check
+from . import check, formulas
 from .check import Function, Tensors
 
 BACKENDS = ("auto", "torch", "numba", "triton")
@@ -40,7 +40,8 @@ def _available(backend: str) -> bool:
         load(backend)
     except ImportError as error:
         warnings.warn(
-            f"the {backend} kernels cannot be used, so the slower PyTorch path is: {error.__cause__}",
+            f"the {backend} kernels cannot be used, so the slower PyTorch path is: "
+            f"{error.__cause__}",
             RuntimeWarning,
             stacklevel=2,
         )
@@ -56,6 +57,17 @@ def choose(backend: str, device: torch.device) -> str:
     return usual if usual and _available(usual) else "torch"
 
 
+def _kernel(name: str, kernels: ModuleType, *args: Any) -> Any:
+    """A kernel that was written by hand if there is one, and otherwise one made from a formula."""
+    if hasattr(kernels, name) and (result := getattr(kernels, name)(*args)) is not NotImplemented:
+        return result
+    forward = name.removesuffix("_backward")
+    call = getattr(formulas, forward, lambda *_: None)(*args[forward != name :])
+    if call is None or not kernels.suits(args[0]):
+        return NotImplemented
+    return call.forward(kernels) if forward == name else call.backward(kernels, args[0])
+
+
 def run(
     name: str,
     reference: Function,
@@ -69,9 +81,9 @@ def run(
     A kernel returns `NotImplemented` for a call that it does not cover.
     """
     chosen, result = choose(backend, tensors[0].device), NotImplemented
-    kernel = None if chosen == "torch" else getattr(load(chosen), name, None)
-    if kernel is not None and all(x is None or x.numel() for x in tensors):
-        trusted = chosen in ("numba", backend)
+    empty = any(x is not None and x.numel() == 0 for x in tensors)
+    if chosen != "torch" and not empty and not check.is_running():
+        kernel, trusted = partial(_kernel, name, load(chosen)), chosen in ("numba", backend)
         if trusted or check.passes(name, kernel, reference, tensors, options, condition):
             result = kernel(*tensors, *options)
     return reference(*tensors, *options) if result is NotImplemented else result

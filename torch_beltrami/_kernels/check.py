@@ -3,6 +3,7 @@
 The trial is a small copy of the call at hand, so it compiles the very kernels that the call needs.
 """
 
+import threading
 import warnings
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -11,22 +12,28 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .layout import SHORT
-
 Tensors = Sequence[Any]
 """Tensors, of which some may be None."""
 Function = Callable[..., Any]
 
 _verdicts: dict[Hashable, bool] = {}
 _broken: set[torch.device] = set()
+_THREAD = "torch-beltrami-check"
+
+
+def is_running() -> bool:
+    """Within a check, whatever the reference calls must take the PyTorch path too."""
+    return threading.current_thread().name.startswith(_THREAD)
 
 
 def _small_shape(x: Tensor | None) -> tuple[int, ...] | None:
-    return (
-        None
-        if x is None
-        else tuple(n if n == 1 else 3 if n <= SHORT else SHORT + 3 for n in x.shape)
-    )
+    """Sizes that give the same tiles: those depend on the power of two above, up to 256."""
+
+    def small(n: int, axis: int) -> int:
+        most = 129 if axis >= -3 else 17
+        return n if n <= 16 else min(2 ** ((n - 1).bit_length() - 1) + 1, most)
+
+    return None if x is None else tuple(small(n, i) for i, n in enumerate(x.shape, -x.ndim))
 
 
 def _trial(tensors: Tensors) -> list[Tensor | None]:
@@ -52,7 +59,8 @@ def passes(
     `condition` turns random tensors into ones that the functions are meant for.
     """
     like = tensors[0]
-    key = (name, repr(options), like.dtype, like.device, *map(_small_shape, tensors))
+    shapes = [_small_shape(x) for x in tensors]
+    key = (name, repr(options), like.dtype, like.device, *shapes)
     if like.device in _broken or key in _verdicts:
         return like.device not in _broken and _verdicts[key]
     if like.is_cuda and torch.cuda.is_current_stream_capturing():
@@ -66,7 +74,7 @@ def passes(
         return True
 
     # A new thread is free of the caller's tracing, autocast and inference modes.
-    with ThreadPoolExecutor(1) as pool:
+    with ThreadPoolExecutor(1, _THREAD) as pool:
         outcome = pool.submit(compare)
     if (error := outcome.exception()) is None:
         return _verdicts.setdefault(key, outcome.result())

@@ -8,9 +8,6 @@ from torch import Tensor
 
 _LANES = 16  # Fewer systems than this side by side leave a vector unit idle.
 
-SHORT = 16
-"""GPU kernels come in one form for axes up to this long, and another for longer ones."""
-
 Solver = Callable[[Tensor, Tensor, Tensor, Tensor, bool], Tensor]
 """Solves along axis 3 of (B, C, P, n, Q), where the C right-hand sides share a matrix."""
 

@@ -8,6 +8,7 @@ import sys
 import torch
 
 _functorch_active = getattr(torch._C, "_are_functorch_transforms_active", lambda: True)
+_traced = getattr(torch._C, "_len_torch_dispatch_stack", lambda: 1)
 
 
 def in_forward_mode() -> bool:
@@ -28,3 +29,10 @@ def leaving_python() -> bool:
         return True
     inductor = getattr(sys.modules.get("torch._inductor.virtualized"), "V", None)
     return getattr(inductor, "aot_compilation", False) is True
+
+
+def holds_cpu_values(tensor: torch.Tensor) -> bool:
+    """Whether a kernel may read `tensor` directly, outside any registered operator."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing() or under_transform():
+        return False
+    return tensor.is_cpu and type(tensor) is torch.Tensor and not _traced()

@@ -23,10 +23,17 @@ class Settings(NamedTuple):
     scale_xy: float  # 1/(4 hx hy)
     floor: float
     least_dt: float
+    eps: float  # Charbonnier's, or zero for L2.
 
 
 def make_settings(
-    scheme: str, stencil: str, spacing: Sequence[float], dtype: torch.dtype, *, backward: bool
+    scheme: str,
+    stencil: str,
+    spacing: Sequence[float],
+    eps: float,
+    dtype: torch.dtype,
+    *,
+    backward: bool,
 ) -> Settings:
     hy, hx = spacing
     # The backward pass divides by Δt. Where that is zero it takes the limit from just above.
@@ -40,11 +47,5 @@ def make_settings(
         scale_xy=0.25 / (hx * hy),
         floor=pivot_floor(dtype),
         least_dt=least_dt if backward else 0.0,
+        eps=eps,
     )
-
-
-class MonteSettings(NamedTuple):
-    model: str
-    power: float  # q
-    eps: float
-    contrast: float

@@ -8,10 +8,9 @@ import torch
 from torch import Tensor
 
 from .. import _checks, _kernels
-from .._equations.monte import MODELS, step
+from .._equations.monte import MODELS, MonteSettings, step
 from .._extrapolation import Solution
 from .._grid import Spacing, current
-from .._kernels.settings import MonteSettings
 from .base import Device, UnrolledLayer
 from .inputs import Batch
 

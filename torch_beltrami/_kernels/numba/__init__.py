@@ -1,8 +1,22 @@
 """CPU kernels. Importing this package imports Numba, so it is loaded on first use."""
 
+from .arrays import allocate
 from .banded import banded
-from .fused import step, step_backward
-from .monte import monte_step
+from .correlation import correlate
+from .fused import robust_step, step, step_backward
+from .passes import run_pass
+from .sweeps import run_sweep, suits
 from .tridiagonal import solve
 
-__all__ = ["banded", "monte_step", "solve", "step", "step_backward"]
+__all__ = [
+    "allocate",
+    "banded",
+    "correlate",
+    "robust_step",
+    "run_pass",
+    "run_sweep",
+    "solve",
+    "step",
+    "step_backward",
+    "suits",
+]

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..settings import AOS, EXPLICIT, LOD, Settings
 from .jit import kernel, routine
-from .simd import FLUSH_DENORMALS, LANES, Planes, plane, shift, swap_float_mode
+from .simd import FLUSH_DENORMALS, LANES, Planes, plane, shift, sqrt, swap_float_mode
 from .stencils import X, Y, along, beside, face_weights, flow, shear
 from .surface import (
     Inputs,
@@ -37,13 +37,14 @@ def spare_planes(channels: int) -> int:
 
 @routine
 def _fill_systems(
-    surface: Surface, inputs: Inputs, theta: float, index: int, columns: Planes, span: Span
+    surface: Surface, inputs: Inputs, settings: Settings, index: int, columns: Planes, span: Span
 ) -> None:
     """The bands of both solves and, without the terms of LOD and AOS, the right-hand sides.
 
     The spare planes take the bands of the rows, and then the right-hand sides.
     """
     _, channels, _, width = inputs.u.shape
+    theta, eps = settings.theta, settings.eps
     lams, targets = parameter(inputs.lam, index), image(inputs.target, index)
     rows, rhs, pulled = surface.spare, plane(surface.spare, 2), inputs.target.size > 0
     for y in range(span[0], span[1]):
@@ -60,7 +61,8 @@ def _fill_systems(
                 force += shear(mx, u, y, x, X, Y) + shear(my, u, y, x, Y, X)
                 if pulled:
                     error = plane(targets, c)[y, x, count] - u[y, x]
-                    force += 2.0 * read(lams, y, x, count) * error
+                    error = error / sqrt(error * error + eps) if eps > 0 else 2.0 * error
+                    force += read(lams, y, x, count) * error
                 plane(rhs, c)[y, x] = gain * force
 
 
@@ -92,7 +94,7 @@ def solve_band(
     channels, (top, bottom), width = size
     lower = shift(bands, top, 0)
     matrix, extent = (
-        Bands(lower, lower, plane(lower, 1), UNIT_ROW_SUMS),
+        Bands(lower, lower, plane(lower, 1), UNIT_ROW_SUMS, 1.0),
         (channels, bottom - top, width),
     )
     solve_rows(matrix, shift(rhs, top, 0), shift(out, top, 0), scratch, extent)
@@ -142,7 +144,7 @@ def row_pass(
         across, down = image(passes.across, index), image(passes.down, index)
         rhs, size = plane(surface.spare, 2), (channels, span, width)
         bands = plane(rhs, channels + 1) if twisted else image(passes.bands, index)
-        _fill_systems(surface, inputs, settings.theta, index, bands, span)
+        _fill_systems(surface, inputs, settings, index, bands, span)
         if scheme in (LOD, AOS):
             _add_cross_terms(surface, scheme, down, channels, span, (height, width))
         if scheme == EXPLICIT:
@@ -174,8 +176,8 @@ def column_pass(
     for task in range(first, last):
         index, x = task // per_image, task % per_image * strip
         lower, out = shift(image(passes.bands, index), 0, x), shift(image(passes.down, index), 0, x)
-        bands = Bands(lower, lower, plane(lower, 1), UNIT_ROW_SUMS)
+        bands = Bands(lower, lower, plane(lower, 1), UNIT_ROW_SUMS, 1.0)
         size = (channels, height, min(strip, width - x))
         eliminate(bands, out, out, bands.upper, scratch, size)
-        substitute(out, bands.upper, shift(image(base, index), 0, x), base.size > 0, size)
+        substitute(out, bands.upper, shift(image(base, index), 0, x), 1.0 * (base.size > 0), size)
     swap_float_mode(mode)

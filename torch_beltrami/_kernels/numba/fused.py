@@ -10,13 +10,12 @@ from torch import Tensor
 from ..layout import as_map, filled, summed
 from ..settings import AOS, EXPLICIT, Settings, make_settings
 from . import backward, forward, threads, twisted
-from .arrays import as_array, empty_like
+from .arrays import allocate, as_array
 from .forward import Passes
 from .simd import LANES
 from .surface import Inputs, surface_planes
 from .thomas import column_scratch, row_scratch
 from .tridiagonal import strip_width
-from .volume import volume_step
 from .window import window_layout
 
 _WINDOW_SAMPLES = 1 << 13  # Per plane, so that a window stays in the second-level cache.
@@ -77,22 +76,25 @@ def _is_twisted(u: np.ndarray, settings: Settings) -> bool:
     return even and settings.scheme != EXPLICIT and u.shape[2] >= 2 * LANES
 
 
-def _temporary(u: np.ndarray, channels: int, slot: str) -> np.ndarray:
-    shape = (len(u), channels, *u.shape[2:])
-    return threads.scratch(u.size // u.shape[1] * channels, u.dtype, slot).reshape(shape)
+def _temporary(u: Tensor, channels: int) -> np.ndarray:
+    return as_array(allocate(u, (len(u), channels, *u.shape[2:])))
 
 
 def step(*args: Any) -> Tensor:
-    """One step from (u, target, guide, beta, lam, dt, scheme, stencil, spacing)."""
+    return robust_step(*args, 0.0)
+
+
+def robust_step(*args: Any) -> Tensor:
+    """One step from (u, target, guide, beta, lam, dt, scheme, stencil, spacing, eps)."""
     tensors = filled(args[:6])
     if len(args[8]) == 3:
-        return volume_step(tensors, *args[6:])
+        return NotImplemented
     settings = make_settings(*args[6:], args[0].dtype, backward=False)
-    inputs, out = _inputs(tensors), empty_like(tensors[0])
+    inputs, out = _inputs(tensors), allocate(tensors[0])
     u, down = inputs.u, as_array(out)
-    across = _temporary(u, u.shape[1], "across") if settings.scheme == AOS else down
+    across = _temporary(out, u.shape[1]) if settings.scheme == AOS else down
     fronts = twisted.new_fronts(u if _is_twisted(u, settings) else u[:0])
-    passes = Passes(across, down, _temporary(u, 1 if fronts.size else 2, "bands"), fronts)
+    passes = Passes(across, down, _temporary(out, 1 if fronts.size else 2), fronts)
     stages = _solve_stages(inputs, settings, passes, u[:0], across if settings.scheme == AOS else u)
     threads.run(stages, len(u), threads.thread_count(u.size))
     return out
@@ -101,14 +103,14 @@ def step(*args: Any) -> Tensor:
 def step_backward(grad: Tensor, *args: Any) -> list[Tensor | None]:
     if len(args[8]) == 3:
         return NotImplemented
-    tensors, settings = filled(args[:6]), make_settings(*args[6:], grad.dtype, backward=True)
+    tensors, settings = filled(args[:6]), make_settings(*args[6:], 0.0, grad.dtype, backward=True)
     inputs, incoming = _inputs(tensors), as_array(grad)
     u = inputs.u
     batch, channels, height, width = u.shape
-    grads = [empty_like(tensor) for tensor in tensors[:3]]
-    grads += [empty_like(grad, (batch, 1, height, p.shape[3])) for p in inputs[3:]]
-    across, down = _temporary(u, channels, "across"), _temporary(u, 2 * channels, "down")
-    passes = Passes(across, down, _temporary(u, 2, "bands"), u[:0])
+    grads = [allocate(tensor) for tensor in tensors[:3]]
+    grads += [allocate(grad, (batch, 1, height, p.shape[3])) for p in inputs[3:]]
+    across, down = _temporary(grad, channels), _temporary(grad, 2 * channels)
+    passes = Passes(across, down, _temporary(grad, 2), u[:0])
     stages = _solve_stages(inputs, settings, passes, incoming, u[:0])
     outputs = Inputs(*map(as_array, grads))
     last = partial(backward.gradient_pass, inputs, settings, passes, incoming, outputs)

@@ -57,28 +57,28 @@ class _PlanesModel(models.StructModel):
         super().__init__(manager, kind, [*members, ("stride", types.int64)])
 
 
-def _lanes(indices: Any) -> Any:
+def lanes(indices: Any) -> Any:
     return ir.Constant(ir.VectorType(_I32, len(indices)), list(indices))
 
 
-def _splat(builder: Any, scalar: Any) -> Any:
+def spread(builder: Any, scalar: Any) -> Any:
     blank = ir.Constant(ir.VectorType(scalar.type, LANES), ir.Undefined)
     first = builder.insert_element(blank, scalar, _I32(0))
-    return builder.shuffle_vector(first, blank, _lanes([0] * LANES))
+    return builder.shuffle_vector(first, blank, lanes([0] * LANES))
 
 
 def _as_vector(context: Any, builder: Any, value: Any, kind: Any, dtype: Any) -> Any:
     if isinstance(kind, VectorType):
         return value
-    return _splat(builder, context.cast(builder, value, kind, dtype))
+    return spread(builder, context.cast(builder, value, kind, dtype))
 
 
-def _call(builder: Any, name: str, result: Any, *args: Any) -> Any:
+def call(builder: Any, name: str, result: Any, *args: Any) -> Any:
     prototype = ir.FunctionType(result, [arg.type for arg in args])
     return builder.call(cgutils.get_or_insert_function(builder.module, prototype, name), args)
 
 
-def _suffix(vector: Any) -> str:
+def suffix(vector: Any) -> str:
     return f"v{LANES}f{32 if vector.element == ir.FloatType() else 64}"
 
 
@@ -132,14 +132,14 @@ def _unary(name: str) -> Any:
     def function(typing: Any, vector: Any) -> Any:
         def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
             kind = args[0].type
-            return _call(builder, f"llvm.{name}.{_suffix(kind)}", kind, args[0])
+            return call(builder, f"llvm.{name}.{suffix(kind)}", kind, args[0])
 
         return vector(vector), emit
 
     return function
 
 
-sqrt, absolute, exp, log = map(_unary, ("sqrt", "fabs", "exp", "log"))
+sqrt = _unary("sqrt")
 
 
 @intrinsic
@@ -154,7 +154,7 @@ def splat(typing: Any, like: Any, value: Any) -> Any:
 
 def _first_lanes(builder: Any, count: Any) -> Any:
     return builder.icmp_signed(
-        "<", _lanes(range(LANES)), _splat(builder, builder.trunc(count, _I32))
+        "<", lanes(range(LANES)), spread(builder, builder.trunc(count, _I32))
     )
 
 
@@ -165,7 +165,7 @@ def total(typing: Any, vector: Any, count: Any) -> Any:
     def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
         value = builder.select(_first_lanes(builder, args[1]), args[0], args[0].type(None))
         for half in (8, 4, 2, 1):
-            partner = builder.shuffle_vector(value, value, _lanes([i ^ half for i in range(LANES)]))
+            partner = builder.shuffle_vector(value, value, lanes([i ^ half for i in range(LANES)]))
             value = builder.fadd(value, partner)
         return builder.extract_element(value, _I32(0))
 
@@ -235,7 +235,7 @@ def prefetch(typing: Any, planes: Any, y: Any, x: Any) -> Any:
 
     def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
         address = builder.bitcast(_address(builder, *args), cgutils.voidptr_t)
-        _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _I32(0), _I32(2), _I32(1))
+        call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _I32(0), _I32(2), _I32(1))
 
     return types.none(planes, types.int64, types.int64), emit
 
@@ -267,10 +267,8 @@ def _load(context: Any, builder: Any, sig: Any, args: Any) -> Any:
         with whole:
             builder.store(builder.load(address, align=4, typ=vector), result)
         with part:
-            name, mask = f"llvm.masked.load.{_suffix(vector)}.p0", _first_lanes(builder, count[0])
-            builder.store(
-                _call(builder, name, vector, address, _I32(4), mask, vector(None)), result
-            )
+            name, mask = f"llvm.masked.load.{suffix(vector)}.p0", _first_lanes(builder, count[0])
+            builder.store(call(builder, name, vector, address, _I32(4), mask, vector(None)), result)
     return builder.load(result)
 
 
@@ -286,10 +284,10 @@ def _store(context: Any, builder: Any, sig: Any, args: Any) -> Any:
         with part:
             if count:
                 name, mask = (
-                    f"llvm.masked.store.{_suffix(vector)}.p0",
+                    f"llvm.masked.store.{suffix(vector)}.p0",
                     _first_lanes(builder, *count),
                 )
-                _call(builder, name, ir.VoidType(), value, address, _I32(4), mask)
+                call(builder, name, ir.VoidType(), value, address, _I32(4), mask)
     return context.get_dummy_value()
 
 
@@ -317,7 +315,7 @@ def transpose_tile(typing: Any, source: Any, target: Any) -> Any:
             for i in (i for i in range(TILE) if not i & gap):
                 pair = rows[i], rows[i + gap]
                 rows[i], rows[i + gap] = (
-                    builder.shuffle_vector(*pair, _lanes(order)) for order in (low, high)
+                    builder.shuffle_vector(*pair, lanes(order)) for order in (low, high)
                 )
         for value, y in zip(rows, (0, 2, 1, 3, 4, 6, 5, 7), strict=True):
             builder.store(value, row(args[1], y)[0], align=4)
@@ -341,10 +339,10 @@ def swap_float_mode(typing: Any, mode: Any) -> Any:
             return args[0]
         slot = cgutils.alloca_once(builder, _I32)
         address = builder.bitcast(slot, cgutils.voidptr_t)
-        _call(builder, "llvm.x86.sse.stmxcsr", ir.VoidType(), address)
+        call(builder, "llvm.x86.sse.stmxcsr", ir.VoidType(), address)
         old = builder.load(slot)
         builder.store(builder.or_(builder.and_(old, _I32(~FLUSH_DENORMALS)), args[0]), slot)
-        _call(builder, "llvm.x86.sse.ldmxcsr", ir.VoidType(), address)
+        call(builder, "llvm.x86.sse.ldmxcsr", ir.VoidType(), address)
         return builder.and_(old, _I32(FLUSH_DENORMALS))
 
     return types.int32(types.int32), emit

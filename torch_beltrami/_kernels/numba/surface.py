@@ -82,6 +82,18 @@ def gain_of(volume: Vector, lam: Vector, dt: Vector, scheme: int) -> Vector:
     return dt / (volume if scheme == EXPLICIT else volume + 2.0 * lam * dt)
 
 
+@inline
+def _robust_weight(
+    target: Planes, u: Planes, channels: int, eps: float, at: tuple[int, int, int]
+) -> Vector:
+    """Charbonnier's, from the channel that is nearest to its target."""
+    nearest = splat(u, -np.inf)
+    for c in range(channels):
+        error = plane(target, c)[at] - plane(u, c)[at[0], at[1]]
+        nearest = maximum(nearest, 0.0 - error * error)
+    return 0.5 / sqrt(eps - nearest)
+
+
 @routine
 def build_surface(
     window: Planes, inputs: Inputs, settings: Settings, index: int, span: Span, keep: bool
@@ -105,6 +117,10 @@ def build_surface(
         for x in range(0, width, LANES):
             xx, yy, xy = wx[y, x], wy[y, x], wm[y, x]
             beta, lam = read(betas, y, x, width - x), read(lams, y, x, width - x)
+            if settings.eps > 0:
+                lam *= _robust_weight(
+                    image(inputs.target, index), u, channels, settings.eps, (y, x, width - x)
+                )
             dt = maximum(read(dts, y, x, width - x), settings.least_dt)
             volume, dxx, dyy, dxy = invert(xx, yy, xy, beta, settings.floor)
             wx[y, x] = dxx * settings.scale_x

@@ -23,6 +23,9 @@ from .simd import (
 # What `Bands.middle` holds. Given row sums, a diffusion matrix is eliminated without a
 # single subtraction of like signs, so that no time step is too large for float32.
 DIAGONAL, ROW_SUMS, UNIT_ROW_SUMS = range(3)
+# In these forms too the rows sum to one. `lower` holds each row's gain, and `upper` weights: those
+# of the faces after the samples, or those of the samples, of which a face takes the sum.
+ON_FACES, ON_SAMPLES = range(3, 5)
 
 _AHEAD = 2  # Rows. The hardware prefetcher does not follow a strip from row to row.
 
@@ -35,6 +38,8 @@ class Bands(NamedTuple):
     middle: Planes
     upper: Planes
     form: int
+    factor: float
+    """Of the weights, in the forms that have them."""
 
 
 @inline
@@ -50,7 +55,7 @@ def pivot(
 @routine
 def column_scratch(width: int) -> int:
     """The scratch samples that `eliminate` needs."""
-    return 3 * (width + LANES)
+    return 4 * (width + LANES)
 
 
 @routine
@@ -69,8 +74,14 @@ def eliminate(
             prefetch(bands.lower, y + _AHEAD, x)
             prefetch(bands.upper, y + _AHEAD, x)
             lower, carry = (bands.lower[y, x, count], row[0, x]) if y > 0 else (zero, zero)
-            middle = zero + 1.0 if bands.form == UNIT_ROW_SUMS else bands.middle[y, x, count]
+            middle = zero + 1.0 if bands.form >= UNIT_ROW_SUMS else bands.middle[y, x, count]
             upper = bands.upper[y, x, count] if y < n - 1 else zero
+            if bands.form >= ON_FACES:
+                if bands.form == ON_SAMPLES and y < n - 1:
+                    upper += bands.upper[y + 1, x, count]
+                gain = -bands.factor * bands.lower[y, x, count]
+                lower, row[3, x] = gain * row[3, x] if y > 0 else zero, upper
+                upper *= gain
             inverse, row[0, x] = pivot(lower, middle, upper, carry, bands.form)
             row[1, x], row[2, x], ratio[y, x, count] = inverse, lower * inverse, upper * inverse
         for c in range(channels):
@@ -84,8 +95,8 @@ def eliminate(
 
 
 @routine
-def substitute(out: Planes, ratio: Planes, base: Planes, add: bool, size: Extent) -> None:
-    """Sweep back up the columns. With `add`, leave base + solution."""
+def substitute(out: Planes, ratio: Planes, base: Planes, share: float, size: Extent) -> None:
+    """Sweep back up the columns. Unless `share` is zero, leave share · (base + solution)."""
     channels, n, width = size
     for y in range(n - 1, -1, -1):
         for c in range(channels):
@@ -97,8 +108,8 @@ def substitute(out: Planes, ratio: Planes, base: Planes, add: bool, size: Extent
                 prefetch(start, y - _AHEAD, x)
                 if y > 0:
                     result[y - 1, x, count] -= ratio[y - 1, x, count] * value
-                if add:
-                    result[y, x, count] = start[y, x, count] + value
+                if share != 0:
+                    result[y, x, count] = share * (start[y, x, count] + value)
 
 
 @routine
@@ -120,10 +131,18 @@ def transpose(source: Planes, target: Planes, height: int, width: int) -> None:
 def _factorise(bands: Bands, n: int) -> None:
     """One vector of systems, in place: the reciprocal pivots, and the other bands times them."""
     zero = carry = splat(bands.lower, 0.0)
+    if bands.form >= ON_FACES:
+        before = zero
+        for i in range(n):
+            after = bands.upper[i, 0] + (
+                bands.upper[i + 1, 0] if bands.form == ON_SAMPLES else zero
+            )
+            gain = -bands.factor * bands.lower[i, 0]
+            bands.lower[i, 0], bands.upper[i, 0], before = gain * before, gain * after, after
     bands.lower[0, 0] = bands.upper[n - 1, 0] = zero
     for i in range(n):
         lower, upper = bands.lower[i, 0], bands.upper[i, 0]
-        middle = zero + 1.0 if bands.form == UNIT_ROW_SUMS else bands.middle[i, 0]
+        middle = zero + 1.0 if bands.form >= UNIT_ROW_SUMS else bands.middle[i, 0]
         inverse, carry = pivot(lower, middle, upper, carry, bands.form)
         bands.lower[i, 0], bands.middle[i, 0], bands.upper[i, 0] = (
             lower * inverse,
@@ -154,12 +173,12 @@ def solve_rows(bands: Bands, rhs: Planes, out: Planes, scratch: np.ndarray, size
     """Solve along the rows, by turning a vector of them at a time into columns."""
     channels, height, n = size
     values = view(scratch, 0, LANES, (n + 1) * LANES)
-    turned = Bands(plane(values, 1), plane(values, 2), plane(values, 3), bands.form)
+    turned = Bands(plane(values, 1), plane(values, 2), plane(values, 3), bands.form, bands.factor)
     for y in range(0, height, LANES):
         rows = min(LANES, height - y)
         transpose(shift(bands.lower, y, 0), turned.lower, rows, n)
         transpose(shift(bands.upper, y, 0), turned.upper, rows, n)
-        if bands.form != UNIT_ROW_SUMS:
+        if bands.form < UNIT_ROW_SUMS:
             transpose(shift(bands.middle, y, 0), turned.middle, rows, n)
         _factorise(turned, n)
         for c in range(channels):

@@ -83,16 +83,16 @@ def run(stages: Sequence[Stage], images: int, threads: int) -> None:
             share(work, images * tasks, threads)
 
 
-def scratch(size: int, dtype: np.dtype, slot: str = "kernel") -> np.ndarray:
-    """Aligned memory, valid until this thread next asks for the same slot.
+def scratch(size: int, dtype: np.dtype) -> np.ndarray:
+    """Aligned memory, valid until this thread next asks for some.
 
     Small blocks are kept, because fresh pages cost more than the arithmetic done in them.
     """
     wanted = size * dtype.itemsize
-    block = _memory.own.get(slot)
+    block = _memory.own.get("block")
     if block is None or block.size < wanted:
         block = np.empty(wanted + _ALIGNMENT, np.uint8)
         block = block[-block.ctypes.data % _ALIGNMENT :]
         if wanted <= _KEPT_BYTES:
-            _memory.own[slot] = block
+            _memory.own["block"] = block
     return block[:wanted].view(dtype)

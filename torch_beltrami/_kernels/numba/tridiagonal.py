@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ..layout import solve_broadcast
 from . import threads
-from .arrays import as_array, empty_like
+from .arrays import allocate, as_array
 from .jit import kernel
 from .simd import FLUSH_DENORMALS, LANES, swap_float_mode, view
 from .thomas import (
@@ -38,7 +38,9 @@ def _along_rows(arrays: _Arrays, form: int, scratch: np.ndarray, first: int, las
     for task in range(first, last):
         image, y = task // groups, task % groups * LANES
         at, start = (image * rows + y) * n, (image * channels * rows + y) * n
-        bands = Bands(view(lower, at, n, 0), view(middle, at, n, 0), view(upper, at, n, 0), form)
+        bands = Bands(
+            view(lower, at, n, 0), view(middle, at, n, 0), view(upper, at, n, 0), form, 1.0
+        )
         source, result = view(rhs, start, n, rows * n), view(out, start, n, rows * n)
         solve_rows(bands, source, result, scratch, (channels, min(LANES, rows - y), n))
     swap_float_mode(mode)
@@ -57,15 +59,21 @@ def _along_columns(
         matrix, x = task // strips, task % strips * strip
         at = matrix * n * w + x
         start = at + matrix // slices * (channels - 1) * stride
-        bands = Bands(view(lower, at, w, 0), view(middle, at, w, 0), view(upper, at, w, 0), form)
+        bands = Bands(
+            view(lower, at, w, 0), view(middle, at, w, 0), view(upper, at, w, 0), form, 1.0
+        )
         result, size = view(out, start, w, stride), (channels, n, min(strip, w - x))
         eliminate(bands, view(rhs, start, w, stride), result, ratio, scratch, size)
-        substitute(result, ratio, result, False, size)
+        substitute(result, ratio, result, 0.0, size)
     swap_float_mode(mode)
 
 
-def solve_arrays(arrays: _Arrays, form: int) -> None:
-    """Solve (lower, middle, upper, rhs, out) in the layout of `solve`; `out` may be `rhs`."""
+def solve_arranged(
+    lower: Tensor, middle: Tensor, upper: Tensor, values: Tensor, row_sums: bool
+) -> Tensor:
+    """Solve along axis 3 of `values`, (B, C, P, n, Q), with bands (B, 1, P, n, Q)."""
+    out, form = allocate(values), ROW_SUMS if row_sums else DIAGONAL
+    arrays = tuple(map(as_array, (lower, middle, upper, values, out)))
     rhs = arrays[3]
     images, _, before, n, after = rhs.shape
     count = threads.thread_count(rhs.size)
@@ -82,15 +90,6 @@ def solve_arrays(arrays: _Arrays, form: int) -> None:
         threads.share(rows, images * -(-before // LANES), count)
     else:
         threads.share(columns, images * before * -(-after // strip), count)
-
-
-def solve_arranged(
-    lower: Tensor, middle: Tensor, upper: Tensor, rhs: Tensor, row_sums: bool
-) -> Tensor:
-    """Solve along axis 3 of `rhs`, (B, C, P, n, Q), with bands (B, 1, P, n, Q)."""
-    out = empty_like(rhs)
-    arrays = tuple(map(as_array, (lower, middle, upper, rhs, out)))
-    solve_arrays(arrays, ROW_SUMS if row_sums else DIAGONAL)
     return out
 
 

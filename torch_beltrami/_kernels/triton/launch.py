@@ -1,7 +1,7 @@
 """Launching a kernel on the device of its tensors."""
 
-import inspect
 import os
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -9,31 +9,13 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-_SIZES = {
-    "n",
-    "systems",
-    "step",
-    "gap",
-    "channels",
-    "slices",
-    "images",
-    "height",
-    "width",
-    "features",
-}
-
 WIDE_FROM = 2**31 - 2**12
 """Tensors of this many elements need 64-bit offsets; the margin covers a block's overhang."""
 
 
-def kernel(function: Any) -> Any:
-    """An entry point that is compiled once for all sizes."""
-    return triton.jit(
-        function,
-        do_not_specialize=[
-            name for name, p in inspect.signature(function).parameters.items() if name in _SIZES
-        ],
-    )
+def kernel(function: Any, sizes: Sequence[str]) -> Any:
+    """An entry point that is compiled once for all values of the arguments named in `sizes`."""
+    return triton.jit(function, do_not_specialize=list(sizes))
 
 
 def launch(kernel: Any, programs: int, *args: Any, **constants: Any) -> None:
@@ -56,3 +38,7 @@ def _interpreting() -> bool:
     if hasattr(triton, "knobs"):
         return bool(triton.knobs.runtime.interpret)
     return os.environ.get("TRITON_INTERPRET") == "1"
+
+
+def allocate(like: Tensor, shape: tuple[int, ...]) -> Tensor:
+    return like.new_empty(shape)

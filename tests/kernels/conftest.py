@@ -1,0 +1,50 @@
+import importlib.util
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+
+
+@pytest.fixture(autouse=True)
+def tree_order(monkeypatch):
+    """Makes Triton's interpreter combine scans in a tree, as a GPU does. That is faster, too."""
+    if not importlib.util.find_spec("triton"):
+        return
+    from triton.runtime import interpreter
+
+    def scan(self, inputs):
+        values, gap = [x.handle.data.copy() for x in inputs], 1
+        assert self.axis == 0
+        while gap < len(values[0]):
+            operands = [np.roll(x, gap, 0) for x in values] + values
+            joined = self.combine_fn.fn(*(self.to_tensor(x, inputs[0].dtype) for x in operands))
+            values = [
+                np.concatenate([old[:gap], new.handle.data[gap:]])
+                for old, new in zip(values, joined, strict=True)
+            ]
+            gap *= 2
+        return [self.to_tensor(x, inputs[0].dtype) for x in values]
+
+    monkeypatch.setattr(interpreter.ScanOps, "generic_scan", scan)
+
+
+class Launch(NamedTuple):
+    kernel: object
+    constants: str
+    programs: int
+
+
+@pytest.fixture
+def launches(monkeypatch):
+    """Every launch of a Triton kernel."""
+    pytest.importorskip("triton")
+    from torch_beltrami._kernels.triton import launch
+
+    seen, start = [], launch._start
+
+    def record(kernel, programs, args, constants):
+        seen.append(Launch(kernel, repr(constants), programs))
+        start(kernel, programs, args, constants)
+
+    monkeypatch.setattr(launch, "_start", record)
+    return seen

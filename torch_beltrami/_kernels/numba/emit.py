@@ -1,0 +1,213 @@
+"""A pass as LLVM code: a loop over rows, and along each over vectors of samples.
+
+The loop's body exists twice. Away from all borders, every test of `inside` is true and every load
+is whole; the other copy masks them.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils
+
+from ..compiler.program import Program, Statement
+from .simd import LANES, call, lanes, spread, suffix
+
+_I32, _I64 = ir.IntType(32), ir.IntType(64)
+_ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
+
+SIZES = 6
+"""The table starts with depth, height, width and the channels of three families. Then it has, for
+each slot, the address and the distance between images."""
+
+
+class Emitter:
+    def __init__(
+        self, builder: Any, program: Program, scalar: Any, table: Any, numbers: Any
+    ) -> None:
+        self.b, self.program, self.scalar, self.numbers = builder, program, scalar, numbers
+        self.vector = ir.VectorType(scalar, LANES)
+        slots = program.inputs + len(program.summed)
+        entries = [builder.load(builder.gep(table, [_I64(i)])) for i in range(SIZES + 2 * slots)]
+        self.size, self.channels = entries[:3], entries[3:SIZES]
+        self.starts = [builder.inttoptr(x, scalar.as_pointer()) for x in entries[SIZES::2]]
+        self.strides = entries[SIZES + 1 :: 2]
+        self.rows = builder.mul(self.size[0], self.size[1])
+        self.area = builder.mul(self.rows, self.size[2])
+        summed = [program.inputs + i for i, flag in enumerate(program.summed) if flag]
+        self.sums = {slot: cgutils.alloca_once(builder, self.vector) for slot in summed}
+
+    def emit(self, first: Any, last: Any) -> None:
+        with cgutils.for_range(self.b, last, first) as loop:
+            self._row(loop.index)
+
+    def _row(self, task: Any) -> None:
+        b, (reach_z, reach_y, reach_x) = self.b, self.program.reach
+        image, row = b.sdiv(task, self.rows), b.srem(task, self.rows)
+        self.place = [b.sdiv(row, self.size[1]), b.srem(row, self.size[1]), None]
+        self.images = [
+            b.gep(x, [b.mul(image, s)]) for x, s in zip(self.starts, self.strides, strict=True)
+        ]
+        self.row_starts = {
+            (dz, dy): b.mul(b.add(b.mul(z, self.size[1]), y), self.size[2])
+            for dz, z in self._neighbours(0, reach_z)
+            for dy, y in self._neighbours(1, reach_y)
+        }
+        for total in self.sums.values():
+            b.store(self.vector(None), total)
+        constants: dict[int, Any] = {}
+        self._run(self.program.prologue, constants, None)
+        clear = cgutils.true_bit
+        for axis, reach in ((0, reach_z), (1, reach_y)):
+            clear = b.and_(clear, b.and_(self._within(axis, -reach), self._within(axis, reach)))
+
+        # The last whole vector that is clear of the border starts here, or before.
+        latest = b.select(clear, b.sub(self.size[2], _I64(LANES + reach_x)), _I64(-1))
+        with cgutils.for_range_slice(b, _I64(0), self.size[2], _I64(LANES)) as (x, _):
+            self.place[2] = x
+            inner = b.and_(b.icmp_signed(">=", x, _I64(reach_x)), b.icmp_signed("<=", x, latest))
+            with b.if_else(inner, likely=True) as branches:
+                for self.inner, branch in zip((True, False), branches, strict=True):  # noqa: B020
+                    with branch:
+                        self._run(self.program.body, dict(constants), None)
+        for slot, total in self.sums.items():
+            address = b.gep(self.images[slot], [b.mul(row, _I64(LANES))])
+            b.store(b.load(total), self._as_vector(address), align=4)
+
+    def _neighbours(self, axis: int, reach: int) -> list[tuple[int, Any]]:
+        steps = range(-reach, reach + 1)
+        return [
+            (i, self._mirror(self.b.add(self.place[axis], _I64(i)), self.size[axis], i))
+            for i in steps
+        ]
+
+    def _mirror(self, index: Any, n: Any, by: int) -> Any:
+        """Reflect a position, or a vector of them, that is at most `by` outside of 0…n−1."""
+        b, zero, one = self.b, index.type(None), ir.Constant(index.type, 1)
+        if abs(by) > 1:
+            index = b.select(b.icmp_signed("<", index, zero), b.not_(index), index)
+            index = b.urem(index, b.add(n, n))
+        else:
+            index = b.select(b.icmp_signed("<", index, zero), zero, index)
+        return b.select(b.icmp_signed("<", index, n), index, b.sub(b.sub(b.add(n, n), one), index))
+
+    def _columns(self, by: int) -> tuple[Any, Any]:
+        """The lanes' columns, moved, and the width beside them."""
+        x, width = (spread(self.b, self.b.trunc(i, _I32)) for i in (self.place[2], self.size[2]))
+        return self.b.add(x, lanes(range(by, by + LANES))), width
+
+    def _within(self, axis: int, by: int) -> Any:
+        if axis == 2:
+            return self.b.icmp_unsigned("<", *self._columns(by))
+        return self.b.icmp_unsigned("<", self.b.add(self.place[axis], _I64(by)), self.size[axis])
+
+    def _run(self, statements: Sequence[Statement], values: dict[int, Any], channel: Any) -> None:
+        for kind, *rest in statements:
+            if kind == "let":
+                name, op, names, options = rest
+                values[name] = self._value(op, [values[x] for x in names], options, channel)
+            elif kind == "loop":
+                self._loop(*rest, values)
+            elif kind == "sum":
+                value, total = values[rest[1]], self.sums[rest[0]]
+                value = (
+                    value
+                    if self.inner
+                    else self.b.select(self._within(2, 0), value, self.vector(None))
+                )
+                self.b.store(self.b.fadd(self.b.load(total), value), total)
+            else:
+                self._store(values[rest[1]], self._address(rest[0], channel, 0, 0))
+
+    def _loop(self, family: int, body: Any, reductions: Any, values: dict[int, Any]) -> None:
+        b = self.b
+        starts = [self._constant(0.0 if op == "total" else math.inf) for _, op, _ in reductions]
+        totals = [cgutils.alloca_once_value(b, start) for start in starts]
+        with cgutils.for_range(b, self.channels[family - 1]) as loop:
+            self._run(body, own := dict(values), loop.index)
+            for (_, op, name), total in zip(reductions, totals, strict=True):
+                old, new = b.load(total), own[name]
+                if op == "total":
+                    b.store(b.fadd(old, new, flags=["contract"]), total)
+                else:
+                    b.store(b.select(b.fcmp_ordered("<", old, new), old, new), total)
+        values.update((name, b.load(x)) for (name, _, _), x in zip(reductions, totals, strict=True))
+
+    def _constant(self, value: float) -> Any:
+        return ir.Constant(self.vector, [self.scalar(value)] * LANES)
+
+    def _value(self, op: str, args: list[Any], options: Any, channel: Any) -> Any:
+        b = self.b
+        if op in _ARITHMETIC:
+            return getattr(b, _ARITHMETIC[op])(*args, flags=["contract"])
+        match op:
+            case "const":
+                return self._constant(*options)
+            case "number":
+                return spread(b, b.load(b.gep(self.numbers, [_I64(*options)])))
+            case "load":
+                return self._load(*options, channel)
+            case "inside":
+                return cgutils.true_bit if self.inner else self._within(options[0] + 3, options[1])
+            case "less":
+                return b.fcmp_ordered("<", *args)
+            case "where":
+                return b.select(*args)
+            case "exp" if self.scalar == ir.FloatType():
+                return self._exp(*args)
+        return call(b, f"llvm.{op}.{suffix(self.vector)}", self.vector, *args)
+
+    def _exp(self, x: Any) -> Any:
+        """2ⁿ eʳ in float32, since LLVM would call the library for one lane after another."""
+        b, k = self.b, self._constant
+        x = b.select(b.fcmp_ordered("<", x, k(-88.0)), k(-88.0), x)
+        x = b.select(b.fcmp_ordered(">", x, k(89.0)), k(89.0), x)
+        shifted = b.fadd(b.fmul(x, k(1 / math.log(2))), k(1.5 * 2**23 + 127))  # Rounds to n.
+        n = b.fsub(shifted, k(1.5 * 2**23 + 127))
+        for part in (0.693359375, -2.12194440e-4):  # Their sum is ln 2, and the first is short.
+            x = b.fsub(x, b.fmul(n, k(part), flags=["contract"]), flags=["contract"])
+        result = k(1 / math.factorial(7))
+        for power in range(6, -1, -1):
+            product = b.fmul(result, x, flags=["contract"])
+            result = b.fadd(product, k(1 / math.factorial(power)), flags=["contract"])
+        bits = b.shl(b.bitcast(shifted, ir.VectorType(_I32, LANES)), lanes([23] * LANES))
+        return b.fmul(result, b.bitcast(bits, self.vector))
+
+    def _as_vector(self, address: Any) -> Any:
+        return self.b.bitcast(address, self.vector.as_pointer())
+
+    def _address(self, slot: int, channel: Any, dz: int, dy: int) -> Any:
+        """Of a row's first sample."""
+        address = self.b.gep(self.images[slot], [self.row_starts[dz, dy]])
+        return address if channel is None else self.b.gep(address, [self.b.mul(channel, self.area)])
+
+    def _load(
+        self, slot: int, family: int, uniform: bool, offset: Any, mirrored: bool, channel: Any
+    ) -> Any:
+        b, (dz, dy, dx) = self.b, offset
+        if uniform:
+            return spread(b, b.load(self.images[slot]))
+        row = self._address(slot, channel if family else None, dz, dy)
+        address = self._as_vector(b.gep(row, [b.add(self.place[2], _I64(dx))]))
+        if self.inner:
+            return b.load(address, align=4, typ=self.vector)
+        if not (mirrored and dx):
+            name = f"llvm.masked.load.{suffix(self.vector)}.p0"
+            return call(
+                b, name, self.vector, address, _I32(4), self._within(2, dx), self.vector(None)
+            )
+        columns, result = self._mirror(*self._columns(dx), LANES), self.vector(None)
+        for lane in map(_I32, range(LANES)):
+            result = b.insert_element(
+                result, b.load(b.gep(row, [b.extract_element(columns, lane)])), lane
+            )
+        return result
+
+    def _store(self, value: Any, row: Any) -> None:
+        address = self._as_vector(self.b.gep(row, [self.place[2]]))
+        if self.inner:
+            self.b.store(value, address, align=4)
+            return
+        name, mask = f"llvm.masked.store.{suffix(self.vector)}.p0", self._within(2, 0)
+        call(self.b, name, ir.VoidType(), value, address, _I32(4), mask)
