@@ -112,3 +112,23 @@ def test_a_bad_kernel_is_refused(kernel, message):
         tb.BeltramiDiffusion(lam=1.0, fidelity=tb.Blur(kernel))(torch.rand(1, 8, 8))
     with pytest.raises(ValueError, match=message):
         tb.deblur(torch.rand(8, 8), kernel)
+
+
+@pytest.mark.parametrize("taps", [(2, 3), (5, 4)])
+def test_an_unknown_boundary_uses_only_samples_that_the_kernel_covers(taps):
+    kernel, u, v = rand(*taps), rand(1, 1, 9, 8), rand(1, 1, 9, 8)
+    blur, inner = tb.Blur(kernel, boundary="unknown"), torch.zeros(9, 8, dtype=torch.bool)
+    inner[(taps[0] - 1) // 2 : 9 - taps[0] // 2, (taps[1] - 1) // 2 : 8 - taps[1] // 2] = True
+    close(blur.blur(u), tb.Blur(kernel).blur(u) * inner)
+    close((blur.blur(u) * v).sum(), (u * blur.adjoint(v)).sum())
+    layer = tb.BeltramiDiffusion(3.0, 1.0, fidelity=blur)
+    close(layer(u, v), layer(u, v.masked_fill(~inner, torch.nan)), 0)
+
+
+def test_the_kernel_is_transformed_once_for_all_steps(monkeypatch):
+    shapes, transform = [], torch.fft.rfftn
+    monkeypatch.setattr(
+        torch.fft, "rfftn", lambda x, *rest: shapes.append(x.shape) or transform(x, *rest)
+    )
+    tb.BeltramiDiffusion(lam=1.0, steps=4, fidelity=tb.Blur(rand(4, 5)))(rand(1, 9, 9, grad=True))
+    assert shapes.count((4, 5)) == 1 and len(shapes) == 1 + 4 * 2

@@ -1,20 +1,23 @@
-"""Convolution with reflected borders, and its exact adjoint."""
+"""Convolution within a frame, and its exact adjoint."""
 
 from itertools import product
 
 import torch
 from torch import Tensor
 
+from .. import _kernels
 from .._grid import pad
+from .._kernels import modes
 
-_DIRECT_TAPS = 9  # Each tap is a pass over the image; beyond this many the FFT is faster.
+_FEW_TAPS = 9  # In PyTorch each tap is a pass over the image; beyond this many the FFT is faster.
+_KERNEL_TAPS = 500  # The same for the CPU's kernel.
 
 
 class Convolution:
-    """K for images shaped like `like`. Borders reflect about the outermost samples."""
+    """K for images shaped like `like`, with the `boundary` that `Blur` describes."""
 
-    def __init__(self, kernel: Tensor, like: Tensor) -> None:
-        self.axes = tuple(range(-kernel.ndim, 0))
+    def __init__(self, kernel: Tensor, like: Tensor, boundary: str) -> None:
+        self.axes, self.reflect = tuple(range(-kernel.ndim, 0)), boundary == "reflect"
         self.size = like.shape[-kernel.ndim :]
         if like.ndim < kernel.ndim or any(kernel.shape[a] > like.shape[a] for a in self.axes):
             raise ValueError(
@@ -22,38 +25,39 @@ class Convolution:
                 f"{tuple(self.size)}; it may be at most as large"
             )
         self.kernel = kernel.to(like.device, like.dtype)
-        self._spectrum = None
-        if kernel.numel() > _DIRECT_TAPS:
-            self._lengths = [_fast_length(self.size[a] + kernel.shape[a] - 1) for a in self.axes]
+        self._lengths = [fast_length(self.size[a] + kernel.shape[a] - 1) for a in self.axes]
+        self._spectrum: Tensor | None = None
+        # Made at once where gradients may pass through it, since checkpointing repeats the steps.
+        if kernel.numel() > _FEW_TAPS and torch.is_grad_enabled():
             self._spectrum = self._transform(self.kernel)
 
     def apply(self, u: Tensor) -> Tensor:
+        if not self.reflect:
+            u = self._convolve(u)
+            for axis in self.axes:
+                u = pad(u, axis, *self._margins(axis))
+            return u
         for axis in self.axes:
             before, after = self._margins(axis)
             head, tail = u.narrow(axis, 1, before), u.narrow(axis, -after - 1, after)
             u = torch.cat([head.flip(axis), u, tail.flip(axis)], axis)
-        if self._spectrum is None:
-            return self._correlate(u, self.kernel.flip(self.axes))
-        full = self._inverse(self._transform(u) * self._spectrum)
-        for axis in self.axes:
-            full = full.narrow(axis, self.kernel.shape[axis] - 1, self.size[axis])
-        return full
+        return self._convolve(u)
 
     def adjoint(self, u: Tensor) -> Tensor:
-        for axis in self.axes:
-            reach = self.kernel.shape[axis] - 1
-            u = pad(u, axis, reach, reach if self._spectrum is None else 0)
-        if self._spectrum is None:
-            u = self._correlate(u, self.kernel)
-        else:
-            u = self._inverse(self._transform(u) * self._spectrum.conj())
-        for axis in self.axes:
+        for axis in () if self.reflect else self.axes:
+            u = u.narrow(
+                axis, self._margins(axis)[0], self.size[axis] + 1 - self.kernel.shape[axis]
+            )
+        u = self._convolve(u, adjoint=True)
+        for axis in self.axes if self.reflect else ():
             u = self._fold(u, axis, axis)
         return u
 
     def bound(self) -> Tensor:
         """A diagonal matrix above KᵀK: (Σ|k|)², and more where reflection reads a sample twice."""
-        reads = self.kernel.abs()
+        reads, total = self.kernel.abs(), self.kernel.abs().sum()
+        if not self.reflect:
+            return total * total
         for axis in self.axes:
             n, taps = self.size[axis], self.kernel.shape[axis]
             place = torch.arange(n + taps - 1, device=reads.device)[:, None]
@@ -61,7 +65,6 @@ class Convolution:
             counts = self._fold(((output >= 0) & (output < n)).to(reads.dtype), -2, axis)
             with torch.autocast("cuda" if reads.is_cuda else "cpu", enabled=False):
                 reads = (reads.movedim(axis, -1) @ counts.T).movedim(-1, axis)
-        total = self.kernel.abs().sum()
         return total * torch.maximum(reads, total)
 
     def _margins(self, axis: int) -> tuple[int, int]:
@@ -69,29 +72,60 @@ class Convolution:
         return (taps - 1) // 2, taps // 2
 
     def _fold(self, x: Tensor, along: int, axis: int) -> Tensor:
-        """The adjoint of padding `axis` by reflection, applied along an axis of `x`."""
+        """The adjoint of padding `axis` by reflection, along an axis of `x`, which it uses up."""
         n, (before, after) = self.size[axis], self._margins(axis)
-        head, tail = x.narrow(along, 0, before), x.narrow(along, before + n, after)
-        inner = x.narrow(along, before, n) + pad(head.flip(along), along, 1, n - 1 - before)
-        return inner + pad(tail.flip(along), along, n - 1 - after, 1)
+        head, tail = (
+            x.narrow(along, 0, before).flip(along),
+            x.narrow(along, before + n, after).flip(along),
+        )
+        x.narrow(along, before + 1, before).add_(head)
+        x.narrow(along, before + n - 1 - after, after).add_(tail)
+        return x.narrow(along, before, n)
 
-    def _correlate(self, u: Tensor, kernel: Tensor) -> Tensor:
+    def _convolve(self, u: Tensor, adjoint: bool = False) -> Tensor:
+        """Where the kernel lies wholly within `u`; or the adjoint of that, which is larger."""
+        learning = torch.is_grad_enabled() and (u.requires_grad or self.kernel.requires_grad)
+        count, planar = self.kernel.numel(), len(self.axes) == 2
+        compiled = planar and count <= _KERNEL_TAPS and not learning and modes.holds_cpu_values(u)
+        if not compiled and count > _FEW_TAPS:
+            return self._by_fft(u, adjoint)
+        reaches = [self.kernel.shape[axis] - 1 for axis in reversed(self.axes) for _ in range(2)]
+        x = torch.nn.functional.pad(u, reaches) if adjoint else u
+        taps = self.kernel if adjoint else self.kernel.flip(self.axes)
+        if not compiled:
+            return self._by_taps(x, taps)
+        otherwise = self._by_taps if count <= _FEW_TAPS else lambda *_: self._by_fft(u, adjoint)
+        return _kernels.run("correlate", otherwise, (x, taps), (), "auto")  # type: ignore[no-any-return]
+
+    def _by_taps(self, u: Tensor, taps: Tensor) -> Tensor:
         terms = []
-        for tap in product(*map(range, kernel.shape)):
+        for tap in product(*map(range, taps.shape)):
             shifted = u
             for axis in self.axes:
-                shifted = shifted.narrow(axis, tap[axis], u.shape[axis] + 1 - kernel.shape[axis])
-            terms.append(kernel[tap] * shifted)
+                shifted = shifted.narrow(axis, tap[axis], u.shape[axis] + 1 - taps.shape[axis])
+            terms.append(taps[tap] * shifted)
         return sum(terms[1:], terms[0])
 
     def _transform(self, x: Tensor) -> Tensor:
         return torch.fft.rfftn(x, self._lengths, self.axes)
 
-    def _inverse(self, x: Tensor) -> Tensor:
-        return torch.fft.irfftn(x, self._lengths, self.axes)
+    def _by_fft(self, u: Tensor, adjoint: bool) -> Tensor:
+        if self._spectrum is None:
+            self._spectrum = self._transform(self.kernel)
+        sizes = {axis: u.shape[axis] for axis in self.axes}
+        for axis in self.axes if adjoint else ():
+            u = pad(u, axis, self.kernel.shape[axis] - 1, 0)
+        product_ = self._transform(u) * (self._spectrum.conj() if adjoint else self._spectrum)
+        full = torch.fft.irfftn(product_, self._lengths, self.axes)
+        for axis, n in sizes.items():
+            reach = self.kernel.shape[axis] - 1
+            full = (
+                full.narrow(axis, 0, n + reach) if adjoint else full.narrow(axis, reach, n - reach)
+            )
+        return full
 
 
-def _fast_length(n: int) -> int:
+def fast_length(n: int) -> int:
     """The least length from `n` up with no prime factor above 5."""
     if torch.compiler.is_compiling():  # A search would pin a dynamic size to its value.
         return n

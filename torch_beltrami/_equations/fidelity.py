@@ -1,5 +1,6 @@
 """Fidelity terms. Each tells a step where to pull the image, and how hard."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -29,6 +30,14 @@ class L2(Fidelity):
         return observed, None
 
 
+def charbonnier(u: Tensor, observed: Tensor, eps: float) -> tuple[Tensor, Tensor]:
+    error = observed - u
+    slope = torch.rsqrt(error**2 + eps)
+    # The largest slope stands in for all, so that the channels share one factorisation.
+    bound = slope.amax(1, keepdim=True)
+    return u + slope / bound * error, bound / 2
+
+
 class Charbonnier(Fidelity):
     """λ Σ √((u − F)² + ε), for impulse noise. `eps` is in squared units of the data."""
 
@@ -37,30 +46,35 @@ class Charbonnier(Fidelity):
         self.eps = _checks.number("eps", eps)
 
     def forward(self, u: Tensor, observed: Tensor) -> tuple[Tensor, Tensor]:
-        error = observed - u
-        slope = torch.rsqrt(error**2 + self.eps)
-        # The largest slope stands in for all, so that the channels share one factorisation.
-        bound = slope.amax(1, keepdim=True)
-        return u + slope / bound * error, bound / 2
+        return charbonnier(u, observed, self.eps)
 
     def extra_repr(self) -> str:
         return f"eps={self.eps}"
 
 
 class Blur(Fidelity):
-    """λ‖Ku − F‖², where K convolves with `kernel` after padding by reflection.
+    """λ‖Ku − F‖², where K convolves with `kernel`.
 
     The kernel has one axis per spatial axis, is centred on index `size // 2`, and is used as
     given, without normalising. Gradients reach it; an `nn.Parameter` is learned with the layer.
+
+    With `boundary="reflect"` the scene is taken to be mirrored at the frame. With `"unknown"`, as in
+    a photograph, it is not: an observed sample that light from outside has reached says nothing,
+    so K is zero there and F is ignored. To use those samples too, pad the image by the kernel's
+    reach, with any values, and crop the result.
 
     `splitting="bound"` treats a bound on KᵀK implicitly and is stable at any Δt. `"center"`
     takes the centre tap of KᵀK, as Rosman et al. do, and diverges for wide kernels at large Δt.
     """
 
     kernel: Tensor
+    boundary = "reflect"  # For pickles from before this option.
 
-    def __init__(self, kernel: object, *, splitting: str = "bound") -> None:
+    def __init__(
+        self, kernel: object, *, splitting: str = "bound", boundary: str = "reflect"
+    ) -> None:
         super().__init__()
+        self.boundary = _checks.choice("boundary", boundary, ("reflect", "unknown"))
         self.splitting = _checks.choice("splitting", splitting, ("bound", "center"))
         kernel = _checks.blur_kernel(kernel)
         if isinstance(kernel, nn.Parameter):
@@ -78,27 +92,33 @@ class Blur(Fidelity):
     def blur(self, u: Tensor) -> Tensor:
         """Ku, along the last axes of `u`."""
         x = self._working(u)
-        return Convolution(self.kernel, x).apply(x).to(u.dtype)
+        return Convolution(self.kernel, x, self.boundary).apply(x).to(u.dtype)
 
     def adjoint(self, u: Tensor) -> Tensor:
         """Kᵀu, exact at the borders too."""
         x = self._working(u)
-        return Convolution(self.kernel, x).adjoint(x).to(u.dtype)
+        return Convolution(self.kernel, x, self.boundary).adjoint(x).to(u.dtype)
 
     @staticmethod
     def _working(u: Tensor) -> Tensor:
         return _checks.floating("u", u).to(_checks.working_dtype(u.dtype))
 
     def forward(self, u: Tensor, observed: Tensor) -> tuple[Tensor, Tensor]:
-        if self.kernel.ndim != u.ndim - 2:
+        return self._for_steps(observed)(u)
+
+    def _for_steps(self, observed: Tensor) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
+        """`forward` for one observation, with all that stays the same from step to step done."""
+        if self.kernel.ndim != observed.ndim - 2:
             raise ValueError(
-                f"kernel must have {u.ndim - 2} axes, like the image, "
+                f"kernel must have {observed.ndim - 2} axes, like the image, "
                 f"got shape {tuple(self.kernel.shape)}"
             )
-        k = Convolution(self.kernel, u)
+        k = Convolution(self.kernel, observed, self.boundary)
         weight = k.bound() if self.splitting == "bound" else k.kernel.square().sum()
-        weight = weight[(None,) * (u.ndim - weight.ndim)]
-        return u + k.adjoint(observed - k.apply(u)) / weight, weight
+        weight = weight[(None,) * (observed.ndim - weight.ndim)]
+        return lambda u: (u.addcdiv(k.adjoint(observed - k.apply(u)), weight), weight)
 
     def extra_repr(self) -> str:
-        return f"kernel={tuple(self.kernel.shape)}, splitting={self.splitting!r}"
+        return f"kernel={tuple(self.kernel.shape)}, splitting={self.splitting!r}" + (
+            ", boundary='unknown'" if self.boundary == "unknown" else ""
+        )

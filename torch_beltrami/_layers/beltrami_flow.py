@@ -4,7 +4,7 @@ from torch import Tensor
 
 from .. import _checks
 from .._equations.beltrami import STENCILS, Method, step
-from .._equations.fidelity import Fidelity
+from .._equations.fidelity import Blur, Charbonnier, Fidelity
 from .._grid import Spacing, current
 from .._kernels import BACKENDS
 from .._schemes.rules import BELTRAMI_SCHEMES
@@ -52,12 +52,18 @@ class Flow:
         self.observed = batch.u if observed is None else batch.image("observed", observed)
         self.guide = None if guide is None else batch.image("guide", guide, channels="any")
 
+        # A subclass may do anything at each call.
+        self._pull = fidelity._for_steps(self.observed) if type(fidelity) is Blur else None
+
     def step(self, u: Tensor, beta: Value, lam: Value, dt: Value) -> Tensor:
+        eps, fidelity = 0.0, self.fidelity
         strength, target = self.batch.parameter("lam", lam, zero=True), None
         if isinstance(lam, Tensor) or lam != 0:
             target = self.observed
-            if self.fidelity is not None:
-                target, weight = self.fidelity(u, self.observed)
+            if type(fidelity) is Charbonnier:  # The kernels know it, but not what a subclass does.
+                eps = fidelity.eps
+            elif fidelity is not None:
+                target, weight = self._pull(u) if self._pull else fidelity(u, self.observed)
                 strength = strength if weight is None else strength * weight
         beta, dt = self.batch.parameter("beta", beta, zero=True), self.batch.parameter("dt", dt)
-        return step((u, target, self.guide, beta, strength, dt), self.method)
+        return step((u, target, self.guide, beta, strength, dt), self.method, eps)

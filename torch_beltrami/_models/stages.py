@@ -25,7 +25,7 @@ def enlarge(x: Tensor, factor: int, like: Tensor, mode: str = "nearest") -> Tens
 
 def _residual(body: nn.ModuleList, features: Tensor) -> Tensor:
     for layer in body:
-        features = layer(features.relu()) + features
+        features = layer(features.relu()).add_(features)
     return features
 
 
