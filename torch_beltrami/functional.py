@@ -32,8 +32,8 @@ def beltrami_step(
     method = _flow.make_method(scheme, stencil, ndim, spacing, backend)
     _flow.check_fidelity(fidelity)
     batch = _inputs.Batch(u, ndim)
-    flow = _flow.Flow(batch, observed, guide, fidelity, method)
-    return batch.restore(flow.step(batch.u, beta, lam, dt))
+    flow = _flow.Flow(batch, observed, guide, fidelity, method, lam)
+    return batch.restore(flow.step(flow.start, beta, lam, dt))
 
 
 def beltrami_area(

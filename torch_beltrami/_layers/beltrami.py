@@ -39,6 +39,8 @@ class BeltramiDiffusion(UnrolledLayer):
         backend: "auto", "torch", "numba" or "triton".
     """
 
+    _expects_gaps = True  # A network's maps of λ are never zero, so it saves the search for them.
+
     def __init__(
         self,
         beta: Initial = 30.0,
@@ -105,7 +107,8 @@ class BeltramiDiffusion(UnrolledLayer):
             observed: F, by default `u`.
             guide: Gives the metric in place of `u`, with any number of channels.
             beta, lam, dt: Replace the layer's own. Each is a number, or a tensor that
-                broadcasts to `(N, 1, *spatial)`. Where `lam` is zero, the image is inpainted.
+                broadcasts to `(N, 1, *spatial)`. Where `lam` is zero, the image is inpainted,
+                and `u` and `observed` may hold NaN.
         """
         batch = Batch(u, self.ndim)
         images = self._unroll(batch, observed, guide, (beta, lam, dt), range(self.steps))
@@ -150,7 +153,9 @@ class BeltramiDiffusion(UnrolledLayer):
         indices: Sequence[int],
     ) -> Iterator[Tensor]:
         method = Method(self.scheme, self.stencil, self.spacing, self.backend)
-        flow, u = Flow(batch, observed, guide, self.fidelity, method), batch.u
+        lam = given[1] if self._expects_gaps else None
+        flow = Flow(batch, observed, guide, self.fidelity, method, lam)
+        u = flow.start
         named = zip(("beta", "lam", "dt"), given, strict=True)
         schedules = [self._schedule(name, value, indices) for name, value in named]
         for values in zip(*schedules, strict=True):

@@ -1,5 +1,6 @@
 """The Beltrami flow of one input: what the layer and the function have in common."""
 
+import torch
 from torch import Tensor
 
 from .. import _checks
@@ -46,10 +47,13 @@ class Flow:
         guide: Tensor | None,
         fidelity: Fidelity | None,
         method: Method,
+        lam: Value | None,
     ) -> None:
         self.batch, self.fidelity = batch, fidelity
         self.method = method._replace(spacing=current(method.spacing, batch.u))
-        self.observed = batch.u if observed is None else batch.image("observed", observed)
+        observed = None if observed is None else batch.image("observed", observed)
+        self.start, observed = without_gaps(batch, observed, lam)
+        self.observed = self.start if observed is None else observed
         self.guide = None if guide is None else batch.image("guide", guide, channels="any")
 
         # A subclass may do anything at each call.
@@ -67,3 +71,22 @@ class Flow:
                 strength = strength if weight is None else strength * weight
         beta, dt = self.batch.parameter("beta", beta, zero=True), self.batch.parameter("dt", dt)
         return step((u, target, self.guide, beta, strength, dt), self.method, eps)
+
+
+def without_gaps(
+    batch: Batch, observed: Tensor | None, lam: Value | None
+) -> tuple[Tensor, Tensor | None]:
+    """Where a map of λ is zero, nothing is observed, and the images may hold NaN.
+
+    There the start takes the mean of its other samples, from which the flow inpaints it.
+    """
+    if not isinstance(lam, Tensor) or lam.numel() == 1:
+        return batch.u, observed
+    free, axes = batch.parameter("lam", lam, zero=True) == 0, tuple(range(2, batch.u.ndim))
+    gaps = free & batch.u.isnan()
+    start = batch.u.masked_fill(gaps, 0)
+    count = (~gaps).sum(axes, keepdim=True).clamp(min=1)
+    start = torch.where(gaps, start.sum(axes, keepdim=True) / count, start)
+    return start, None if observed is None else torch.where(
+        free & observed.isnan(), start, observed
+    )

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from .._extrapolation import Options, Solution, solve
 from .beltrami import BeltramiDiffusion
+from .beltrami_flow import without_gaps
 from .inputs import Batch
 from .nonlinear import NonlinearDiffusion
 
@@ -58,6 +59,8 @@ class _SteadyState(nn.Module):
             keywords["guide"] = batch.image("guide", keywords["guide"], channels="any")
         if isinstance(self.layer, BeltramiDiffusion):
             keywords["observed"] = batch.u
+            covered = without_gaps(batch, start, keywords.get("lam"))[1]
+            start = start if covered is None else covered
         options = Options(self._method, self.k, self.n, self.tol, self.max_steps, self.cycles)
         solution = solve(lambda u: self.layer.step(u, **keywords), start, options)
         return replace(solution, value=batch.restore(solution.value))
