@@ -12,7 +12,7 @@ _MOVED: dict[str, dict[str, object]] = {
     "_net": {
         "BeltramiNet": net.BeltramiNet,
         "_Conv": convolution.Conv,
-        "_Look": stages.Look,
+        "_Look": convolution.Conv,
         "_Steering": stages.Steering,
         "_Diffusion": stages.Diffusion,
     },

@@ -10,10 +10,11 @@ from .. import _checks
 from .._layers.inputs import Batch, Value
 from . import archive
 from .bands import CELL, OPPONENT
+from .convolution import CONV
 from .estimator import Describe, Estimator, Noise
-from .stages import Diffusion, Steering, enlarge, full_precision
+from .stages import Diffusion, Steering, enlarge, every_other, full_precision, per_channel
 
-PRETRAINED = ("color", "gray", "blind_color", "blind_gray")
+PRETRAINED = ("blind_color", "blind_gray", "volume", "color", "gray")
 MAX_SIGMA = 75 / 255
 
 _SIGMA_FLOOR = 0.02  # Added to σ where it divides, and so where the diffusion fades out.
@@ -39,10 +40,11 @@ class BeltramiNet(nn.Module):
         steps: The Beltrami steps of each stage.
         coarse: The features at a quarter of the resolution, in all stages but the last.
         blind: Add the part that finds the noise.
+        ndim: 2, or 3 for volumes `(N, C, D, H, W)`, for which a network is not blind.
         backend: As for `BeltramiDiffusion`.
     """
 
-    coarse, blind = 0, False  # For pickles from before these options.
+    coarse, blind, ndim = 0, False, 2  # For pickles from before these options.
 
     def __init__(
         self,
@@ -54,6 +56,7 @@ class BeltramiNet(nn.Module):
         steps: int = 2,
         coarse: int = 0,
         blind: bool = False,
+        ndim: int = 2,
         backend: str = "auto",
     ) -> None:
         super().__init__()
@@ -63,6 +66,9 @@ class BeltramiNet(nn.Module):
         )
         self.guides, self.steps, self.backend = _checks.integer("guides", guides), steps, backend
         self.coarse, self.blind = _checks.integer("coarse", coarse, 0), bool(blind)
+        self.ndim = ndim
+        if ndim not in ((2,) if blind else (2, 3)):
+            raise ValueError(f"ndim must be 2, or 3 for a network that is not blind, got {ndim!r}")
         if not dilations or not all(isinstance(stage, Sequence) for stage in dilations):
             raise ValueError(f"dilations must hold one sequence for each stage, got {dilations!r}")
         self.dilations = tuple(
@@ -77,20 +83,29 @@ class BeltramiNet(nn.Module):
             self.estimator = Estimator(channels)
             self.describe = Describe(self.estimator.features, width)
         else:
-            self.level = nn.Parameter(torch.empty(width, 1, 1).uniform_(-1, 1))
+            self.level = nn.Parameter(torch.empty(width, *[1] * ndim).uniform_(-1, 1))
         coarser = [coarse] * max(len(dilations) - 1, 1) + [0]
         self.steering = nn.ModuleList(
-            Steering(channels, width, ds, guides + 2, 4 if i else 6, coarser[i], self.blind)
+            Steering(
+                CONV[ndim](channels, width, 4 if i else 6, 2),
+                ds,
+                guides + 2,
+                coarser[i],
+                self.blind,
+            )
             for i, ds in enumerate(self.dilations)
         )
-        self.diffusion = nn.ModuleList(Diffusion(channels, steps, backend) for _ in self.dilations)
+        self.diffusion = nn.ModuleList(
+            Diffusion(channels, steps, ndim, backend) for _ in self.dilations
+        )
 
     @classmethod
     def pretrained(cls, name: str = "color") -> "BeltramiNet":
         """A shipped model.
 
         "blind_color" (RGB) and "blind_gray" are for any noise. "color" and "gray" are for white
-        Gaussian noise whose σ, up to 75/255, they are told.
+        Gaussian noise whose σ, up to 75/255, they are told, and "volume" is their like for
+        grey volumes.
         """
         file = (
             resources.files(__package__)
@@ -113,7 +128,7 @@ class BeltramiNet(nn.Module):
                 broadcasts to `(N, 1, H, W)`. A blind network can do without it, or take one
                 with C channels.
         """
-        batch = Batch(x, 2)
+        batch = Batch(x, self.ndim, "x")
         image = batch.u
         if image.shape[1] != self.channels:
             raise ValueError(f"x must have {self.channels} channels, got shape {tuple(x.shape)}")
@@ -125,7 +140,7 @@ class BeltramiNet(nn.Module):
                 )
             return batch.restore(self._remove(image, self._find(image)))
         if isinstance(sigma, Tensor) and sigma.numel() in (1, image.shape[0]):
-            sigma = sigma.reshape(-1, 1, 1, 1)
+            sigma = sigma.reshape(-1, *[1] * (self.ndim + 1))
         if (
             self.blind
             and isinstance(sigma, Tensor)
@@ -141,7 +156,7 @@ class BeltramiNet(nn.Module):
             return batch.restore(torch.where(sigma > 0, self._remove(image, noise), image))
         # In units of the noise, one set of weights serves every level.
         unit = sigma + _SIGMA_FLOOR
-        level = 8 * sigma[..., ::2, ::2].clamp(max=MAX_SIGMA) - 1
+        level = 8 * every_other(sigma).clamp(max=MAX_SIGMA) - 1
         features = self.level.to(image.dtype) * level
         return batch.restore(image + self._change(image, unit, features, sigma / unit))
 
@@ -152,7 +167,7 @@ class BeltramiNet(nn.Module):
     def _remove(self, image: Tensor, noise: Noise) -> Tensor:
         log_unit, features = self.describe(noise)
         unit = enlarge(log_unit.to(image.dtype), CELL, image, "bilinear").exp()
-        features = enlarge(features, CELL // 2, image[..., ::2, ::2])
+        features = enlarge(features, CELL // 2, every_other(image))
         change = self._change(image, unit, features, unit.new_ones(1, 1, 1, 1))
         # The flow rounds corners off at any β. Where there is no noise, nothing may move.
         return image + change.clamp(-_LARGEST_CHANGE * unit, _LARGEST_CHANGE * unit)
@@ -186,6 +201,7 @@ def _inverse(matrix: Tensor) -> Tensor:
 def _mix(matrix: Tensor, image: Tensor) -> Tensor:
     """A matrix product over the channels that autocast leaves in full precision."""
     terms = [
-        column[:, None, None] * image[:, c : c + 1] for c, column in enumerate(matrix.unbind(1))
+        per_channel(column, image) * image[:, c : c + 1]
+        for c, column in enumerate(matrix.unbind(1))
     ]
     return sum(terms[1:], terms[0])

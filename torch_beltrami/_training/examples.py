@@ -20,7 +20,7 @@ _DEFECTS = 0.08  # The share of simulated patches that have stuck samples.
 
 @dataclass(frozen=True)
 class Example:
-    """Images stay (C, H, W) in their own dtype. Divided by `scale`, they span about [0, 1]."""
+    """Images stay (C, *spatial) in their own dtype. Divided by `scale`, they span about [0, 1]."""
 
     clean: Tensor
     noisy: Tensor | None
@@ -28,9 +28,11 @@ class Example:
     told: tuple[float, float] | None = None
     """For a pair, the noise and the range that `denoise` would give a network, over `scale`."""
 
-    def crop(self, rows: slice, columns: slice) -> "Example":
-        noisy = None if self.noisy is None else self.noisy[:, rows, columns]
-        return replace(self, clean=self.clean[:, rows, columns], noisy=noisy)
+    def crop(self, *ranges: slice) -> "Example":
+        index = (slice(None), *ranges)
+        return replace(
+            self, clean=self.clean[index], noisy=None if self.noisy is None else self.noisy[index]
+        )
 
     def stacked(self) -> Tensor:
         images = [self.clean] if self.noisy is None else [self.clean, self.noisy]
@@ -133,7 +135,7 @@ class Sampler:
         return _with_noise(images, example, sigma, rng)
 
     def _patch(self, example: Example, rng: np.random.Generator, zoom: float = 1) -> Tensor:
-        vary = self.augment == "all" and example.noisy is None
+        vary = self.augment == "all" and example.noisy is None and example.clean.ndim == 3
         side, size = math.ceil(self.patch_size / zoom), example.clean.shape[1:]
         if vary and zoom == 1 and rng.random() < 0.2:
             # Shrinking undoes a JPEG's halved colour resolution, which other photographs lack.
@@ -145,8 +147,8 @@ class Sampler:
                 images, self.patch_size, mode="bicubic", antialias=True
             )
         if self.augment != "none":
-            images = images.rot90(int(rng.integers(4)), (2, 3))
-            images = images.flip(3) if rng.random() < 0.5 else images
+            images = images.rot90(int(rng.integers(4)), (-2, -1))
+            images = images.flip(-1) if rng.random() < 0.5 else images
         if vary and images.shape[1] == 3 and rng.random() < 0.2:
             images = _recolour(images, rng)
         return images.contiguous()

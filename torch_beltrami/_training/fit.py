@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from .. import _checks
 from .._atomic import PathLike
+from .._models.net import BeltramiNet
 from .._restore.denoise import white_units
 from .._restore.images import ChannelAxis, unpack
 from .._restore.noise import deviations, overall
@@ -87,7 +88,10 @@ def fit(
         raise FileNotFoundError(f"checkpoint is in the folder {path.parent}, which does not exist")
     every = _checks.integer("checkpoint_every", checkpoint_every)
 
-    examples = list(_examples(clean, noisy, data_range))
+    ndim = 3 if isinstance(model, BeltramiNet) and model.ndim == 3 else 2
+    if ndim == 3 and sigma is None:
+        raise ValueError("a network for volumes learns from clean volumes and sigma alone")
+    examples = list(_examples(clean, noisy, data_range, ndim))
     if noisy is not None and takes_sigma(model):
         examples = [_as_denoise_sees(example, data_range) for example in examples]
     training, held_out = split(examples, validation)
@@ -124,8 +128,8 @@ def _noise_range(sigma: float | tuple[float, float] | None) -> tuple[float, floa
     return low, high
 
 
-def _gather(role: str, images: Images) -> dict[str, Tensor]:
-    """(C, H, W) tensors by name."""
+def _gather(role: str, images: Images, ndim: int) -> dict[str, Tensor]:
+    """(C, *spatial) tensors by name."""
     axis: ChannelAxis
     named: dict[str, Any]
     if isinstance(images, str | os.PathLike):
@@ -140,7 +144,7 @@ def _gather(role: str, images: Images) -> dict[str, Tensor]:
     result: dict[str, Tensor] = {}
     for name, image in named.items():
         try:
-            pixels = unpack(image, axis)
+            pixels = unpack(image, axis, ndim=ndim)
             if pixels.holes is not None:
                 raise ValueError("it has missing samples; cut out parts that have none")
         except (TypeError, ValueError) as error:
@@ -149,9 +153,11 @@ def _gather(role: str, images: Images) -> dict[str, Tensor]:
     return result
 
 
-def _examples(clean: Images, noisy: Images | None, data_range: float | None) -> Iterator[Example]:
-    targets = _gather("clean", clean)
-    sources = None if noisy is None else _gather("noisy", noisy)
+def _examples(
+    clean: Images, noisy: Images | None, data_range: float | None, ndim: int
+) -> Iterator[Example]:
+    targets = _gather("clean", clean, ndim)
+    sources = None if noisy is None else _gather("noisy", noisy, ndim)
     if sources is not None and (alone := sorted(targets.keys() ^ sources.keys())):
         role = "noisy" if alone[0] in targets else "clean"
         raise ValueError(f"{alone[0]} has no {role} partner ({len(alone)} unmatched in all)")
@@ -159,7 +165,10 @@ def _examples(clean: Images, noisy: Images | None, data_range: float | None) -> 
     if len(channels) > 1 and channels != {1, 3}:
         raise ValueError(f"the clean images differ in their number of channels: {sorted(channels)}")
     for name, target in targets.items():
-        shape, source = (max(channels), -1, -1), None  # Grey photographs may be among colour ones.
+        shape, source = (
+            (max(channels), *[-1] * ndim),
+            None,
+        )  # Grey photographs may be among colour ones.
         if sources is not None:
             if _kind(target) != _kind(sources[name]):
                 raise ValueError(

@@ -74,7 +74,7 @@ class Trainer:
     def _predict(self, pairs: Pairs) -> Tensor:
         if not self.takes_sigma:
             return self.model(pairs.noisy)
-        span = pairs.span.view(-1, 1, 1, 1)
+        span = pairs.span.view(-1, *[1] * (pairs.noisy.ndim - 1))
         return span * self.model(pairs.noisy / span, sigma=pairs.sigma / pairs.span)
 
     @torch.no_grad()

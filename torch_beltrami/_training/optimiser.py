@@ -48,7 +48,7 @@ class Optimisers:
         if not named:
             raise ValueError("model has no parameters to learn")
         logs = [p for name, p in named.items() if name.rpartition(".")[2].startswith("log_")]
-        filters = [p for name, p in named.items() if p.ndim == 4 and name.endswith("weight")]
+        filters = [p for name, p in named.items() if p.ndim >= 4 and name.endswith("weight")]
         rest = [p for p in named.values() if not any(p is q for q in logs + filters)]
         adam = torch.optim.Adam([{"params": logs}, {"params": rest}], betas=(0.9, 0.99))
         self._parts: list[torch.optim.Optimizer] = [adam, Muon(filters, lr)]
