@@ -5,7 +5,7 @@ import torch
 from common import add_noise, load, parser, score, table
 
 import torch_beltrami as tb
-from torch_beltrami._restore.deblur import settings_for
+from torch_beltrami._restore.deblurring.flow import settings_for
 
 args = parser(__doc__, data=True).parse_args()
 kernels = list(np.load(args.data / "levin09.npz").values())

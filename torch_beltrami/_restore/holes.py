@@ -5,13 +5,30 @@ fill consists of valid samples and carries their noise, so every estimate and ra
 from the filled image is one of valid samples.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from .images import narrow, widen
+from .images import Pixels, narrow, widen
 from .tiling import Tiling, part
 
 _TILE = 1024
+
+
+def for_each(pixels: Pixels, work: Callable[[int, Tensor, Tensor, Tensor | None], None]) -> Any:
+    """The caller's kind of image, after `work(index, filled, out, holes)` on each of the batch.
+
+    `out` starts as a copy of the filled image.
+    """
+    result = torch.empty_like(pixels.values)
+    for i, (image, out) in enumerate(zip(pixels.values, result, strict=True)):
+        holes = None if pixels.holes is None else pixels.holes[i]
+        filled = fill(image, holes)
+        work(i, filled, out.copy_(filled), holes)
+        put_back(out, image, holes, pixels.marker)
+    return pixels.rebuild(result)
 
 
 def fill(image: Tensor, holes: Tensor | None) -> Tensor:

@@ -6,7 +6,9 @@ from itertools import chain
 import torch
 from torch import Tensor, nn
 
-from .._models.net import BeltramiNet
+from .._models.net import MAX_SIGMA, BeltramiNet
+from .ranges import scene_range
+from .tiling import Units
 
 
 @cache
@@ -15,7 +17,9 @@ def _load(name: str, device: torch.device) -> BeltramiNet:
         return BeltramiNet.pretrained(name).to(device, torch.float32).requires_grad_(False)
 
 
-def shipped(channels: int, device: torch.device, *, blind: bool) -> BeltramiNet:
+def shipped(channels: int, device: torch.device, *, blind: bool, ndim: int = 2) -> BeltramiNet:
+    if ndim == 3:
+        return _load("volume", device)
     return _load("blind_" * blind + ("color" if channels == 3 else "gray"), device)
 
 
@@ -23,3 +27,9 @@ def like(model: nn.Module, device: torch.device) -> Tensor:
     """An empty tensor of the type that `model` computes in."""
     wide = any(x.dtype == torch.float64 for x in chain(model.parameters(), model.buffers()))
     return torch.empty(0, dtype=torch.float64 if wide else torch.float32, device=device)
+
+
+def white_units(image: Tensor, sigma: float, data_range: float | None) -> Units:
+    """Those in which a network that is not blind sees an image."""
+    low, high = scene_range(image, sigma)
+    return Units(low, max(data_range or high - low, sigma / MAX_SIGMA) or 1.0, 1e5)

@@ -1,20 +1,25 @@
 """`tb.estimate_noise`, and the maps of noise that it sums up."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from .._models.bands import CELL
+from .._models.bands import CELL, SCALES
 from .._models.estimator import Noise
 from .._models.net import BeltramiNet
-from . import channels, networks
+from . import channels, networks, white_noise
 from .defects import find_flat, find_wild
 from .holes import fill
 from .images import AnyImage, ChannelAxis, Missing, unpack, widen
 from .tiling import Tiling, Units, part
 
 _TILE, _MARGIN = 1536, 256
+WHITE = 1.25
+"""The `coarseness` below which noise counts as white."""
+
 _LOUDEST = 4.0  # Times the median. Noisier cells, as in a lamp, count as this much.
 
 
@@ -23,6 +28,7 @@ def estimate_noise(
     *,
     channel_axis: ChannelAxis = "auto",
     missing: Missing = None,
+    ndim: int = 2,
     device: torch.device | str | None = None,
 ) -> Tensor | np.ndarray:
     """The deviation of the noise in each channel, in the units of the data.
@@ -31,7 +37,7 @@ def estimate_noise(
     padding is left out. Returns `(*batch, C)`: a tensor for a tensor, and otherwise an array.
     The arguments are those of `denoise`.
     """
-    values, _, layout, holes, _ = unpack(image, channel_axis, missing)
+    values, _, layout, holes, _ = unpack(image, channel_axis, missing, ndim)
     place = values.device if device is None else torch.device(device)
     levels = torch.zeros(values.shape[:2], dtype=torch.float64, device="cpu")
     for i, source in enumerate(values):
@@ -44,7 +50,11 @@ def estimate_noise(
 
 
 def deviations(image: Tensor, device: torch.device) -> Tensor:
-    """One for each channel of (C, H, W), in float64 on the CPU."""
+    """One for each channel of (C, *spatial), in float64 on the CPU."""
+    if image.ndim == 4:
+        slices = image.unbind(1)[:: max(1, image.shape[1] // 16)]
+        levels = torch.stack([deviations(plane, device) for plane in slices])
+        return levels.where(levels > 0, torch.nan).nanmedian(0).values.nan_to_num()
     levels = torch.zeros(len(image), dtype=torch.float64, device="cpu")
     for group in channels.by_content(image):
         source = image[group.source]
@@ -52,6 +62,26 @@ def deviations(image: Tensor, device: torch.device) -> Tensor:
             net = networks.shipped(len(source), device, blind=True)
             levels[group.target] = summarise(find(net, source, units), units, find_flat(source))
     return levels
+
+
+def coarseness(found: Sequence[Noise]) -> float:
+    """How much stronger the noise is at the coarsest scale than at the finest."""
+    bands = torch.cat(
+        [x.bands.unflatten(1, (-1, SCALES)).movedim(2, 0).flatten(1) for x in found], 1
+    )
+    return (bands[-1] - bands[0]).median().exp().item()
+
+
+def for_white_filter(image: Tensor, units: Units, device: torch.device) -> float:
+    """The deviation to tell a filter that expects white noise.
+
+    Camera noise is weak at the finest scale, where the blur has left nothing to save either.
+    """
+    white = white_noise.estimate(image)
+    plane = image if image.ndim == 3 else image[:, image.shape[1] // 2]
+    found = find(networks.shipped(len(image), device, blind=True), plane, units)
+    middle = found.bands[:, 1::SCALES].exp().median().item() * float(units.scale)
+    return middle if coarseness([found]) > WHITE and middle > WHITE * white else white
 
 
 def overall(levels: Tensor) -> Tensor:

@@ -23,7 +23,8 @@ def nominal_range(x: Tensor, data_range: float | None = None) -> float:
 
 
 def signal_range(x: Tensor) -> tuple[float, float]:
-    """The least and greatest mean of small blocks of (C, H, W), which noise hardly moves."""
+    """The least and greatest mean of small blocks of each plane, which noise hardly moves."""
+    x = x.flatten(0, -3)
     block = [min(4, max(1, n // 4)) for n in x.shape[1:]]
     means = [torch.nn.functional.avg_pool2d(widen(rows), block) for rows in _strips(x, block[0])]
     return min(m.min().item() for m in means), max(m.max().item() for m in means)
@@ -60,7 +61,7 @@ def typical_step(x: Tensor) -> float:
 
 
 def extremes(x: Tensor) -> tuple[float, float]:
-    bounds = [torch.aminmax(widen(rows)) for rows in x.split(256, 1)]
+    bounds = [torch.aminmax(widen(rows)) for rows in x.split(256, -2)]
     return min(b[0].item() for b in bounds), max(b[1].item() for b in bounds)
 
 

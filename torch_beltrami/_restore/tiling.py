@@ -1,8 +1,8 @@
 """Filtering a large image piece by piece, in bounded memory."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import pairwise, product
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -10,6 +10,7 @@ from tqdm import tqdm
 
 from .images import narrow, widen
 
+T = TypeVar("T")
 Region = tuple[slice, ...]
 """A range along each spatial axis."""
 
@@ -61,11 +62,13 @@ class Tiling(NamedTuple):
             low, high = max(start - self.margin, 0), min(stop + self.margin, n)
             yield slice(low, high), slice(start - low, stop - low), slice(start, stop)
 
-    def pieces(self, size: Sequence[int]) -> Iterator[Piece]:
+    def pieces(self, size: Sequence[int]) -> Iterable[Piece]:
         pieces = [Piece(*zip(*cuts, strict=True)) for cuts in product(*map(self._cut, size))]
-        yield from tqdm(
-            pieces, unit="tile", leave=False, delay=_PATIENCE, disable=not self.progress
-        )
+        return progress_bar(pieces, "tile", self.progress)
+
+
+def progress_bar(items: Sequence[T], unit: str, shown: bool) -> "tqdm[T]":
+    return tqdm(items, unit=unit, leave=False, delay=_PATIENCE, disable=not shown or len(items) < 2)
 
 
 def part(x: Tensor, region: Region) -> Tensor:

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,12 +13,15 @@ _PATCHES_PER_DIMENSION = 20
 
 
 def estimate(image: Tensor) -> float:
-    """The deviation of the noise in (C, H, W), in its own units.
+    """The deviation of the noise in (C, *spatial), in its own units.
 
     Patches of a photograph lie near a subspace, so most eigenvalues of their covariance belong
     to the noise alone. Those are symmetric about their mean: drop the largest until the mean
     has come down to the median.
     """
+    if image.ndim == 4:
+        slices = image.unbind(1)[:: max(1, image.shape[1] // 9)]
+        return float(np.median([estimate(plane) for plane in slices]))
     patches = _patches(image)
     varying = (patches != patches[:, :, :1]).any(2)
     # Padding, burnt-out sky and constant channels hold no noise, and would hide that of the rest.
@@ -31,6 +35,20 @@ def estimate(image: Tensor) -> float:
         if values[:kept].mean() <= values[kept // 2]:
             break
     return unit * math.sqrt(values[:kept].mean())
+
+
+def photon_gain(image: Tensor) -> float:
+    """What one photon adds to a sample. Whole numbers are counts, unless their noise is greater."""
+    middle = [slice(max(n // 2 - 256, 0), n // 2 + 256) for n in image.shape[1:]]
+    values = widen(image[(slice(None), *middle)]).clamp(min=0)
+    # Roots have one deviation at any brightness. Where few photons arrive it falls short, but
+    # then the least value above zero is one photon.
+    gain = estimate(2 * values.sqrt()) ** 2
+    least = values[values > 0].min().item() if values.any() else 1.0
+    if (values == 0).float().mean() > 0.01 and ((values / least + 1e-3).frac() < 2e-3).all():
+        return gain if gain > 3 * least else least
+    counted = bool((values.frac() == 0).all()) and gain < 1.5
+    return 1.0 if counted or gain == 0 else gain
 
 
 def _patches(image: Tensor) -> Tensor:

@@ -11,8 +11,8 @@ from torch import Tensor, nn
 from .. import _checks
 from .._atomic import PathLike
 from .._models.net import BeltramiNet
-from .._restore.denoise import white_units
 from .._restore.images import ChannelAxis, unpack
+from .._restore.networks import white_units
 from .._restore.noise import deviations, overall
 from .._restore.ranges import nominal_range
 from .examples import Example, Sampler, fingerprint, split

@@ -1,0 +1,57 @@
+"""The scene as a canvas that is larger than the frame, and on which blurring is a product."""
+
+import torch
+from torch import Tensor
+
+from ..._equations.convolution import fast_length
+from ..._grid import mirror
+
+_SEAM = 8  # Room beyond the kernel's reach, in which the canvas's opposite edges meet.
+
+
+class Canvas:
+    """A periodic grid around (N, C, *spatial) images. Nothing outside the frame is observed."""
+
+    def __init__(self, kernel: Tensor, image: Tensor, holes: Tensor | None) -> None:
+        self.axes, size = tuple(range(-kernel.ndim, 0)), image.shape[2:]
+        self.size = [
+            fast_length(n + k - 1 + _SEAM * (k > 1))
+            for n, k in zip(size, kernel.shape, strict=True)
+        ]
+        self._starts = [(whole - n) // 2 for whole, n in zip(self.size, size, strict=True)]
+        self.frame = (
+            ...,
+            *(slice(start, start + n) for start, n in zip(self._starts, size, strict=True)),
+        )
+        taps = image.new_zeros(self.size)
+        taps[tuple(map(slice, kernel.shape))] = kernel.to(image)
+        self.spectrum = self.transform(taps.roll([-(k // 2) for k in kernel.shape], self.axes))
+        self.seen = image.new_zeros(
+            1, 1 if holes is None else image.shape[1], *self.size, dtype=torch.bool
+        )
+        self.seen[self.frame] = True if holes is None else ~holes
+
+    def extend(self, image: Tensor) -> Tensor:
+        """A first guess of the whole canvas: each edge's mirror image fades into the other's."""
+        for axis, start in zip(self.axes, self._starts, strict=True):
+            n = image.shape[axis]
+            gap = self.size[axis] - n
+            wide = mirror(image, axis, gap, gap)
+            fade = (torch.arange(gap, device=image.device).to(image.dtype) + 0.5) / gap
+            seam = wide.narrow(axis, gap + n, gap).lerp(
+                wide.narrow(axis, 0, gap), fade.view(-1, *[1] * (-axis - 1))
+            )
+            image = torch.cat([image, seam], axis).roll(start, axis)
+        return image
+
+    def transform(self, x: Tensor) -> Tensor:
+        return torch.fft.rfftn(x, dim=self.axes)
+
+    def inverse(self, x: Tensor) -> Tensor:
+        return torch.fft.irfftn(x, self.size, self.axes)
+
+    def blur(self, x: Tensor) -> Tensor:
+        return self.inverse(self.transform(x).mul_(self.spectrum))
+
+    def adjoint(self, x: Tensor) -> Tensor:
+        return self.inverse(self.transform(x).mul_(self.spectrum.conj()))

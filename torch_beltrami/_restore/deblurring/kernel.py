@@ -1,0 +1,47 @@
+"""Checking a kernel that a user has measured or made."""
+
+import warnings
+
+import torch
+from torch import Tensor
+
+from ... import _checks
+
+
+def normalised(kernel: object) -> Tensor:
+    """With two or three axes, in float32 on the CPU, summing to one."""
+    taps = _checks.blur_kernel(kernel).detach().cpu().double()
+    if taps.ndim == 1:
+        raise ValueError(
+            f"kernel must have two or three axes, got shape {tuple(taps.shape)}; pass kernel[None] "
+            "for a blur along the rows"
+        )
+    if (floor := _offset(taps.squeeze())) is not None:
+        warnings.warn(
+            f"the kernel rests on a background of about {floor:.4g}, which makes up "
+            f"{floor * taps.numel() / taps.sum():.0%} of its sum and is taken for blur. If that is "
+            "the camera's offset, subtract it from the kernel first",
+            stacklevel=3,
+        )
+    for axis in range(taps.ndim):  # A rim of zeros does nothing, and may be wider than the image.
+        while taps.shape[axis] > 2 and not (
+            taps.select(axis, 0).any() or taps.select(axis, -1).any()
+        ):
+            taps = taps.narrow(axis, 1, taps.shape[axis] - 2)
+    return (taps / taps.sum()).float()
+
+
+def _offset(taps: Tensor) -> float | None:
+    """The level at the rim, if the kernel has stopped falling there, well below its peak."""
+    long = [axis for axis, n in enumerate(taps.shape) if n >= 7]
+    if not long:
+        return None
+    rims = [
+        torch.cat([taps.select(axis, i).flatten() for axis in long for i in (depth, -1 - depth)])
+        .median()
+        .item()
+        for depth in (0, 1)
+    ]
+    floor = rims[0]
+    level = abs(rims[1] - floor) < 0.08 * floor and floor < 0.9 * taps.max()
+    return floor if level and floor * taps.numel() > 0.05 * taps.sum() else None
