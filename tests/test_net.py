@@ -13,7 +13,7 @@ def net():
 def test_the_shipped_models_are_small(net):
     assert sum(p.numel() for p in net.parameters()) <= 70_000
     sizes = [path.stat().st_size for path in (ROOT / "torch_beltrami/_models/weights").iterdir()]
-    assert len(sizes) == 2 and sum(sizes) < 1e6
+    assert len(sizes) == 5 and sum(sizes) < 3e6
 
 
 @pytest.mark.parametrize("saturation", [1, 3])

@@ -83,8 +83,8 @@ def test_integers_are_rounded_and_clipped():
 
 
 @each_function
-@pytest.mark.parametrize("value", [np.nan, np.inf, -np.inf, np.finfo("f8").min])
-def test_a_value_that_marks_missing_data_is_refused_with_its_position(function, value):
+@pytest.mark.parametrize("value", [np.inf, -np.inf, np.finfo("f8").min])
+def test_infinity_or_an_undeclared_marker_is_refused_with_its_position(function, value):
     image = np.zeros((6, 7, 3))
     image[4, 5, 1] = value
     with pytest.raises(ValueError, match=re.escape(f"{value} at position (4, 5, 1)")):

@@ -42,7 +42,7 @@ def by_count(image: Tensor, together: int = 3) -> list[Group]:
 def by_content(image: Tensor) -> list[Group]:
     """As `by_count`, but three channels in unequal units are no photograph."""
     groups = by_count(image)
-    if len(image[groups[0].source]) != 3:
+    if len(image[groups[0].source]) != 3 or image.ndim != 3:
         return groups
     steps = [typical_step(channel) for channel in image.split(1)]
     if max(steps) <= _UNEQUAL * min(steps):

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,13 +11,13 @@ from torch import Tensor, nn
 
 from .. import _checks
 from .._models.bands import CELL
-from .._models.net import MAX_SIGMA, BeltramiNet
-from . import channels, networks, noise
+from .._models.net import BeltramiNet
+from . import channels, networks, noise, volumes
 from .channels import Group
 from .defects import find_flat, find_wild
-from .holes import fill, put_back
+from .holes import fill, for_each, put_back
 from .images import AnyImage, ChannelAxis, Missing, Pixels, unpack
-from .ranges import nominal_range, scene_range
+from .ranges import nominal_range
 from .sigma import arrange
 from .tiling import Region, Tiling, Units, filter_tiles, part
 
@@ -29,6 +29,8 @@ def denoise(
     sigma: Sigma | None = None,
     *,
     strength: float = 1.0,
+    ndim: int = 2,
+    spacing: float | Sequence[float] | None = None,
     missing: Missing = None,
     channel_axis: ChannelAxis = "auto",
     model: nn.Module | None = None,
@@ -49,6 +51,9 @@ def denoise(
             the deviation of white Gaussian noise in the units of the data: a number, one for
             each channel, or a map with the image's shape or its spatial shape.
         strength: Scales the noise that is assumed. Zero returns the input.
+        ndim: 3 if the last three spatial axes are a volume.
+        spacing: The distances between a volume's samples. The thicker its slices, the more each
+            is filtered by itself. By default that is judged from the data.
         missing: A value that marks no data, or a boolean mask. NaN and a `MaskedArray`'s mask
             always count as missing. Such samples come back as they were, and move no other.
         channel_axis: "auto", an axis, or None if there is none.
@@ -56,12 +61,13 @@ def denoise(
             others, `strength` scales the change that they make.
         data_range: The span from black to white. By default it is judged from the image. Blind
             networks do without.
-        tile: The side of the pieces that a large image is cut into, or None for one piece.
+        tile: The side of the pieces that a large image is cut into, or None for one piece. Those
+            of a volume hold a few times as many samples.
         device: Where to compute; by default where the image is.
         progress: Show a progress bar once an image has taken a few seconds.
     """
     denoiser = Denoiser(strength, model, data_range, tile, device, progress)
-    return denoiser(unpack(image, channel_axis, missing), sigma)
+    return denoiser(unpack(image, channel_axis, missing, ndim), sigma, spacing)
 
 
 @dataclass
@@ -88,25 +94,37 @@ class Denoiser:
             )
         self.model = None if self.model is None else copy.deepcopy(self.model).eval()
 
-    def __call__(self, pixels: Pixels, sigma: Sigma | None) -> Any:
-        values, out = pixels.values, pixels.values.clone()
+    def __call__(self, pixels: Pixels, sigma: Sigma | None, spacing: Any = None) -> Any:
+        values, self.ndim = pixels.values, pixels.layout.ndim
         levels = None if sigma is None else arrange(sigma, pixels)
+        self.spacing = None if spacing is None else _checks.spacing(spacing, self.ndim)
         self.place = values.device if self.device is None else torch.device(self.device)
         self.model = None if self.model is None else self.model.to(self.place)
-        for i in range(len(values) if self.strength else 0):
-            holes = None if pixels.holes is None else pixels.holes[i]
-            image, own = fill(values[i], holes), None if levels is None else levels[i]
-            # A model of the user's own may be there to remove stuck pixels.
-            wild = (
-                None
-                if self.model is not None
-                else find_wild(image, 0 if own is None else 40 * own.max().item())
-            )
-            out[i] = covered = fill(image, wild)
-            self._image(covered, out[i], own)
-            put_back(out[i], image, wild)
-            put_back(out[i], values[i], holes, pixels.marker)
-        return pixels.rebuild(out)
+        if isinstance(self.model, BeltramiNet) and self.model.ndim != self.ndim:
+            raise ValueError(f"ndim must be {self.model.ndim}, like the model's, got {self.ndim}")
+
+        def work(i: int, image: Tensor, out: Tensor, _: Tensor | None) -> None:
+            own = None if levels is None else levels[i]
+            if self.model is not None:  # It may be there to remove stuck pixels.
+                self._image(image, out, own)
+                return
+            wild = find_wild(image, 0 if own is None else 40 * own.max().item())
+            covered = fill(image, wild)
+            (self._image if self.ndim == 2 else self._volume)(covered, out.copy_(covered), own)
+            put_back(out, image, wild)
+
+        return for_each(pixels, work if self.strength else lambda *_: None)
+
+    def _volume(self, image: Tensor, out: Tensor, sigma: Tensor | None) -> None:
+        planar = replace(self, progress=False, found=[])
+        planar.place, planar.ndim = self.place, 2
+        tiling = self._tiling(networks.shipped(1, self.place, blind=False, ndim=3))
+        method = volumes.Method(planar._image, tiling, self.strength, self.spacing, self.data_range)
+        levels = [
+            method.run(channel, result, None if sigma is None else sigma[c % len(sigma)][None])
+            for c, (channel, result) in enumerate(zip(image.split(1), out.split(1), strict=True))
+        ]
+        self.found += [torch.tensor(levels, dtype=torch.float64, device="cpu")] * (sigma is None)
 
     def _image(self, image: Tensor, out: Tensor, sigma: Tensor | None) -> None:
         model = self.model
@@ -144,13 +162,18 @@ class Denoiser:
             CELL if getattr(model, "blind", False) else 4 if getattr(model, "coarse", 0) else 2
         )
         like = networks.like(model, self.place)
+        if self.ndim == 3:
+            side = self.tile and max(16, round(1.7 * self.tile ** (2 / 3)))
+            return Tiling(side, like, 12, multiple, self.progress)
         return Tiling(self.tile, like, multiple=multiple, progress=self.progress)
 
     def _blind(self, net: BeltramiNet | None, image: Tensor, out: Tensor, group: Group) -> Tensor:
         """Returns the deviations that were found."""
         if net is not None and not net.blind:
             levels = noise.deviations(image, self.place)
-            self._white(net, image, out, group, self.strength * noise.overall(levels).view(1, 1, 1))
+            self._white(
+                net, image, out, group, self.strength * noise.overall(levels).view([1] * image.ndim)
+            )
             return levels
         if (units := channels.own_units(image, group.gains)) is None:
             return torch.zeros(())
@@ -177,14 +200,10 @@ class Denoiser:
             units = channels.own_units(image, group.gains)
         else:
             sigma = sigma if len(sigma) == 1 else noise.overall(sigma)[None]
-            units = white_units(image, sigma.median().item() or sigma.max().item(), self.data_range)
+            units = networks.white_units(
+                image, sigma.median().item() or sigma.max().item(), self.data_range
+            )
         if units is not None:
             tiling, scale = self._tiling(told), units.scale_on_cpu
             relative = (sigma / scale).to(tiling.like.dtype)[None]
             filter_tiles(lambda x, at: told(x, part(relative, at)), image, out, units, tiling)
-
-
-def white_units(image: Tensor, sigma: float, data_range: float | None) -> Units:
-    """Those in which a network that is not blind sees an image."""
-    low, high = scene_range(image, sigma)
-    return Units(low, max(data_range or high - low, sigma / MAX_SIGMA) or 1.0, 1e5)

@@ -74,6 +74,8 @@ class Pixels(NamedTuple):
 def unpack(
     image: AnyImage, channel_axis: ChannelAxis, missing: Missing = None, ndim: int = 2
 ) -> Pixels:
+    if ndim not in (2, 3):
+        raise ValueError(f"ndim must be 2 or 3, got {ndim!r}")
     masked, usual = None, -1
     rebuild: Callable[[Tensor], Any]
     if isinstance(image, Image.Image):
