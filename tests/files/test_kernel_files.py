@@ -22,11 +22,24 @@ KERNEL = np.array([[0.5, 1, 0], [0.25, 0.001, 2]])
         '"0,5",1,0\n"0,25","0,001",2\n',
         "# shake\n  .5  1 0\n\n .25 +.001 2.\n",
         "0,5 1 0\n0,25 0,001 2",
+        "Shake of lens 2\na,b,c\n0.5,1,0\n0.25,0.001,2",
+        ",0,1,2\n0,0.5,1,0\n1,0.25,0.001,2",
+        '"";"V1";"V2";"V3"\n"1";0,5;1;0\n"2";0,25;0,001;2',
+        "top\t0.5\t1\t0\nbottom\t0.25\t0.001\t2",
     ],
 )
 def test_text_is_read_as_spreadsheets_and_people_write_it(text, encoding):
     Path("kernel.csv").write_bytes(text.encode(encoding))
     assert_array_equal(read_kernel("kernel.csv"), KERNEL)
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["1,250.5\t1,000\n2\t3", "1.250,5;1.000\n2;3", "1 250,5;1\xa0000\n2;3", "1'250.5;1'000\n2;3"],
+)
+def test_thousands_separators_are_read_where_the_table_leaves_no_doubt(text):
+    Path("kernel.txt").write_text(text, "utf-8")
+    assert_array_equal(read_kernel("kernel.txt"), [[1250.5, 1000], [2, 3]])
 
 
 def test_images_and_arrays_serve_as_kernels():
@@ -55,6 +68,12 @@ def test_named_shapes_have_their_size_and_direction():
         ("1;2;\n;3;4", "line 1: '' is not a number"),
         ("0,25\n0,5\n0,25", "one number or two"),
         ("#DIV/0!;2\n3;4", "line 1: '#DIV/0!' is not a number"),
+        ("0,5\n1,0\n0,5", "one number or two"),
+        ("0,1,2\n0.1,0.2,0.1\n0.2,0.3,0.1", "may be a header or taps"),
+        ("0,0.1,0.2\n1,0.2,0.3\n2,0.1,0.1", "may be an index or taps"),
+        ("250\t1,000\n500\t2,000", "may be 1000, with a thousands separator, or the decimal 1"),
+        ("250;1.000\n500;2.000", "may be 1000, with a thousands separator, or the decimal 1"),
+        ("250,1,000\n500,2,000", "thousands separator"),
         ("1 nan", "finite"),
         ("1 -1", "sums to zero"),
     ],

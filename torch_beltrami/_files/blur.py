@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import _checks
 from . import formats
-from .document import Reading, upright
+from .document import Page, Reading, upright
 from .table import read_table
 
 _WIDEST = 4001
@@ -56,8 +56,15 @@ def _read(description: str) -> np.ndarray:
         return gaussian(*values) if shape == "gaussian" else motion(*values)
     if formats.suffix_of(path) is None:
         return read_table(path)
-    page, *others = formats.read(path, Reading(_WIDEST**2)).pages
-    if others:
-        raise ValueError(f"it has {len(others) + 1} pages, and a kernel has one")
+    if formats.suffix_of(path) == ".npy":  # Its axes are all spatial, however thin.
+        array = np.load(path)
+        return array[..., 0] if array.shape[2:] == (1,) else np.atleast_2d(array)
+    planes = [_plane(page) for page in formats.read(path, Reading(_WIDEST**2)).pages]
+    if len({plane.shape for plane in planes}) > 1:
+        raise ValueError("its pages differ in size")
+    return planes[0] if len(planes) == 1 else np.stack(planes)
+
+
+def _plane(page: Page) -> np.ndarray:
     kernel = page.colour.mean(2, dtype=np.float64)
     return upright(kernel * page.alpha[..., 0] if page.alpha.size else kernel, page.orientation)
