@@ -1,11 +1,12 @@
 """What an image file holds, apart from its format."""
 
+import warnings
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
-MAX_PIXELS = 150_000_000
+from .limits import MAX_PIXELS
 
 
 @dataclass
@@ -19,6 +20,14 @@ class Page:
     dpi: tuple[float, float] | None = None
     orientation: int = 1
     """As in EXIF."""
+    nodata: float | None = None
+    """The stored value that marks missing samples."""
+    holes: np.ndarray | None = None
+    """(H, W, 1): true where a mask says that there is no data."""
+    top: int | None = None
+    """The largest value of samples that fill only part of their type."""
+    premultiplied: bool = False
+    white_is_zero: bool = False
     native: dict[str, Any] = field(default_factory=dict)
     """Further metadata, under keys that the writers know."""
 
@@ -33,14 +42,30 @@ class Page:
         return np.concatenate([self.colour, self.alpha], 2, dtype=self.colour.dtype)
 
 
+class Stack(NamedTuple):
+    """The pages along Z of one channel at one time."""
+
+    pages: list[int]
+    spacing: tuple[float, ...] | None = None
+    """Between pages, rows and columns."""
+
+
 @dataclass
 class Document:
     pages: list[Page]
-    depth: int | None = None
-    """The pages of one volume, if the file says that it holds volumes."""
-    spacing: tuple[float, ...] | None = None
-    """Between pages, rows and columns."""
+    stacks: list[Stack] | None = None
+    """None if the file does not name its axes."""
+    is_volume: bool = False
+    """Whether its format is one for volumes."""
+    scaling: tuple[float, float] = (1.0, 0.0)
+    """A reader sees the stored values times the first, plus the second."""
+    own: dict[str, set[str]] = field(default_factory=dict)
+    """In words, what only some formats have a place for, with the names of those."""
     native: dict[str, Any] = field(default_factory=dict)
+
+
+def drop(what: str, why: str) -> None:
+    warnings.warn(f"dropped {what}: {why}", stacklevel=2)
 
 
 class Reading(NamedTuple):

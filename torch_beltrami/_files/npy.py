@@ -6,9 +6,9 @@ from typing import BinaryIO
 import numpy as np
 
 from .conventions import find_channel_axis
-from .document import Document, Page, Reading, upright
+from .document import Document, Page, Reading, Stack, upright
 
-SUFFIXES = (".npy",)
+NAMES = {".npy": ".npy"}
 
 
 def read(path: Path, reading: Reading) -> Document:
@@ -21,7 +21,9 @@ def read(path: Path, reading: Reading) -> Document:
     arranged = array[..., None] if axis is None else np.moveaxis(array, axis, -1)
     reading.admit(array.size // min(arranged.shape[-1], 4))
     pages = [Page.split(page) for page in np.array(arranged).reshape(-1, *arranged.shape[-3:])]
-    return Document(pages, native={"npy": (arranged.shape, axis)})
+    numbers = np.arange(len(pages)).reshape(-1, arranged.shape[-4] if arranged.ndim > 3 else 1)
+    stacks = [Stack(row) for row in numbers.tolist()]
+    return Document(pages, stacks, native={"npy": (arranged.shape, axis)})
 
 
 def stack(document: Document) -> np.ndarray:

@@ -11,9 +11,10 @@ from PIL import ExifTags, Image
 
 from .conventions import with_continuous_tones
 from .document import Document, Page, Reading, upright
+from .extras import with_new_thumbnail, without_attachments
 
-_NAMES = {".png": "PNG", ".jpg": "JPEG", ".jpeg": "JPEG", ".webp": "WEBP", ".bmp": "BMP"}
-SUFFIXES = tuple(_NAMES)
+NAMES = {".png": "PNG", ".webp": "WEBP", ".bmp": "BMP"}
+NAMES |= dict.fromkeys((".jpg", ".jpeg", ".jpe", ".jfif", ".mpo"), "JPEG")
 
 _MODES = {(1, 0): "L", (1, 1): "LA", (3, 0): "RGB", (3, 1): "RGBA", (4, 0): "CMYK"}
 _HOLDS = {
@@ -26,18 +27,31 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "JPEG": {"quality": 95, "subsampling": 0},
     "WEBP": {"lossless": True, "exact": True},
 }
+_JPEG_KEPT = {"COM": b"\xff\xfe", "APP13": b"\xff\xed"}
 _PNG_HEADER = 33  # The signature and the IHDR chunk.
 _PNG_DEPTH = 24
-_PNG_KEPT = (b"gAMA", b"cHRM", b"sRGB", b"cICP", b"tEXt", b"zTXt", b"iTXt")
+_PNG_KEPT = (
+    b"gAMA",
+    b"cHRM",
+    b"sRGB",
+    b"cICP",
+    b"mDCV",
+    b"oFFs",
+    b"sCAL",
+    b"pCAL",
+    b"tEXt",
+    b"zTXt",
+    b"iTXt",
+)
 
 
-def _open(data: bytes) -> Image.Image:
+def opened(file: BinaryIO, formats: list[str]) -> Image.Image:
     """Read the header only. `Reading.admit` takes the place of Pillow's own limit."""
     limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
     try:
-        return Image.open(io.BytesIO(data), formats=list(_HOLDS))
+        return Image.open(file, formats=formats)
     except Image.UnidentifiedImageError:
-        raise ValueError("it is not a PNG, JPEG, WebP or BMP image, or is damaged") from None
+        raise ValueError(f"it is no {' or '.join(formats)} image, or is damaged") from None
     finally:
         Image.MAX_IMAGE_PIXELS = limit
 
@@ -54,15 +68,19 @@ def _png_chunks(data: bytes) -> list[tuple[bytes, bytes]]:
 
 def read(path: Path, reading: Reading) -> Document:
     data = path.read_bytes()
-    image = _open(data)
+    image = opened(io.BytesIO(data), list(_HOLDS))
     reading.admit(image.width * image.height)
-    # The further frames of a camera's JPEG are previews and gain maps.
     if getattr(image, "n_frames", 1) > 1 and image.format != "MPO":
         raise ValueError("it is animated; save its frames as files, or as the pages of a TIFF")
     exif = image.getexif()
-    native = {"exif": image.info.get("exif"), "xmp": image.info.get("xmp")}
+    native = {"exif": image.info.get("exif"), "xmp": without_attachments(image)}
     if image.format == "PNG":
         native["png"] = [chunk for chunk in _png_chunks(data) if chunk[0] in _PNG_KEPT]
+    else:  # Comments, and IPTC captions and credits.
+        segments = [x for x in getattr(image, "applist", ()) if x[0] in _JPEG_KEPT]
+        native["jpeg"] = b"".join(
+            _JPEG_KEPT[k] + struct.pack(">H", len(x) + 2) + x for k, x in segments
+        )
     if image.format == "PNG" and data[_PNG_DEPTH] == 16:
         samples = np.atleast_3d(imagecodecs.png_decode(data))
     else:
@@ -77,11 +95,18 @@ def read(path: Path, reading: Reading) -> Document:
         orientation=exif.get(ExifTags.Base.Orientation, 1),
         native=native,
     )
-    return Document([page])
+    places = {
+        "exif": ("its EXIF", {"PNG", "JPEG", "WEBP", "TIFF"}),
+        "xmp": ("its XMP", {"JPEG", "WEBP", "TIFF", image.format}),
+        "png": ("its text and colour chunks", {"PNG"}),
+        "jpeg": ("its comments and captions", {"JPEG"}),
+    }
+    return Document([page], own=dict(place for key, place in places.items() if native.get(key)))
 
 
 def _metadata(page: Page) -> dict[str, Any]:
     exif = page.native.get("exif")
+    exif = exif and with_new_thumbnail(exif, page.colour)
     if not exif and page.orientation != 1:
         exif = Image.Exif()
         exif[ExifTags.Base.Orientation] = page.orientation
@@ -103,17 +128,27 @@ def _mode(document: Document, name: str) -> str:
 
 
 def write(document: Document, file: BinaryIO, suffix: str) -> None:
-    name, page = _NAMES[suffix], document.pages[0]
+    name, page = NAMES[suffix], document.pages[0]
     mode, samples = _mode(document, name), page.samples
-    if page.native.get("tiff", {}).get("photometric") == 0:  # Zero is white.
+    if page.white_is_zero:
         samples[..., 0] = ~samples[..., 0]
+    if page.premultiplied:
+        top = np.iinfo(samples.dtype).max
+        straight = page.colour * (top / np.maximum(page.alpha, 1))
+        samples[..., :-1] = straight.round().clip(0, top)
     if name == "PNG":
         file.write(_encode_png(samples, page))
         return
     if name == "BMP":  # It has no orientation tag.
         samples = np.ascontiguousarray(upright(samples, page.orientation))
     image, buffer = Image.frombytes(mode, samples.shape[1::-1], samples.tobytes()), io.BytesIO()
-    image.save(buffer, name, **_metadata(page), **_OPTIONS.get(name, {}))
+    image.save(
+        buffer,
+        name,
+        **_metadata(page),
+        **_OPTIONS.get(name, {}),
+        extra=page.native.get("jpeg", b""),
+    )
     data = buffer.getvalue()
     file.write(_declare_alpha(data) if (name, mode) == ("BMP", "RGBA") else data)
 
