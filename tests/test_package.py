@@ -9,6 +9,7 @@ from tests.helpers import ROOT
 
 LAYERS = [
     "__init__ __main__",
+    "_api",
     "_cli transforms _released",
     "_training",
     "_restore",

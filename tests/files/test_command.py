@@ -2,6 +2,8 @@
 
 import os
 import re
+import subprocess
+import sys
 import zlib
 from pathlib import Path
 
@@ -12,8 +14,11 @@ import torch
 from PIL import Image
 
 import torch_beltrami as tb
-from tests.helpers import python, torchrun
-from torch_beltrami._cli import main
+from tests.helpers import ROOT, python, torchrun
+from torch_beltrami._cli import arguments, main
+from torch_beltrami._models.net import PRETRAINED
+from torch_beltrami._schemes.rules import BELTRAMI_SCHEMES
+from torch_beltrami._training.simulation import KINDS
 
 
 @pytest.fixture
@@ -98,9 +103,9 @@ def test_broken_files_are_named_and_the_rest_are_processed(run, photos):
     }
     for name, data in (broken | {"empty.jpg": b""}).items():
         Path("in", name).write_bytes(data)
-    np.save("in/nan.npy", np.full((4, 4), np.nan))
+    np.save("in/inf.npy", np.full((4, 4), np.inf))
     complaints = run("denoise in missing.png -o out", code=1)
-    assert all(name in complaints for name in [*broken, "empty.jpg", "nan.npy", "missing.png"])
+    assert all(name in complaints for name in [*broken, "empty.jpg", "inf.npy", "missing.png"])
     assert "Traceback" not in complaints and set(contents("out")) == photos
 
 
@@ -154,6 +159,50 @@ def test_help_shows_examples(command, capsys):
     with pytest.raises(SystemExit, match="0"):
         main([*command.split(), "--help"])
     assert f"examples:\n  torch-beltrami {command}" in capsys.readouterr().out
+
+
+def test_a_folder_run_says_what_it_skipped_and_what_noise_it_found(photos, capsys):
+    Path("in/IM0001").write_bytes(bytes(128) + b"DICM")
+    assert main(["denoise", "in", "-o", "out"]) == 0
+    said = capsys.readouterr()
+    assert "skipped in/notes.txt: it is not of a known" in said.err
+    assert "skipped in/.DS_Store: it is hidden" in said.err and "IM0001: DICOM" in said.err
+    levels = re.search(r"in/a.png: found noise of (.*) in its channels", said.out)[1].split(", ")
+    assert list(map(float, levels)) == pytest.approx([25.5 / 12**0.5] * 3, rel=0.25)
+
+
+def test_an_interrupted_folder_is_taken_up_again(run, photos):
+    run("smooth in -o out")
+    whole = contents("out")
+    Path("out/z.TIFF").unlink()
+    Path("out/a.png").write_text("done")
+    run("smooth in -o out --skip-existing")
+    assert contents("out") == whole | {"a.png": b"done"}
+
+
+def test_strength_reaches_the_filter(run, pixels):
+    Image.fromarray(array := pixels(24, 24)).save("in.png")
+    run("denoise in.png -o out.png --strength 0.5")
+    np.testing.assert_array_equal(Image.open("out.png"), tb.denoise(array, strength=0.5))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("start", ["module", "script"])
+@pytest.mark.parametrize(("words", "code"), [("--help", 0), ("denoise a -o b --sigma x", 2)])
+def test_help_and_usage_errors_come_without_pytorch(start, words, code):
+    Path("torch-beltrami").write_text("from torch_beltrami._cli import main\nmain()")
+    program = ["-m", "torch_beltrami"] if start == "module" else ["torch-beltrami"]
+    command = [sys.executable, "-X", "importtime", *program, *words.split()]
+    done = subprocess.run(
+        command, env=os.environ | {"PYTHONPATH": str(ROOT)}, capture_output=True, text=True
+    )
+    imported = re.findall(r"\| +(\S+)$", done.stderr, re.M)
+    assert done.returncode == code and "argparse" in imported and "torch" not in imported
+
+
+def test_the_names_in_the_help_are_those_of_the_library():
+    assert arguments.BELTRAMI_SCHEMES == tuple(BELTRAMI_SCHEMES) and arguments.KINDS == tuple(KINDS)
+    assert {*arguments.PRETRAINED, "volume"} == set(PRETRAINED)
 
 
 @pytest.mark.slow

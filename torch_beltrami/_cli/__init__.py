@@ -1,17 +1,20 @@
 """The `torch-beltrami` command."""
 
+import importlib
 import sys
 from collections.abc import Sequence
 
 from .arguments import make_parser
-from .batch import explain
+from .messages import explain
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Exits with 0 on success, 1 if anything failed, and 2 on wrong usage."""
     args = make_parser().parse_args(argv)
+    module, _, function = args.run.partition(".")
     try:
-        return int(args.run(args))
+        importlib.import_module(".._api", __name__)
+        return int(getattr(importlib.import_module(f"{__name__}.{module}"), function)(args))
     except KeyboardInterrupt:
         print("torch-beltrami: interrupted", file=sys.stderr)
         return 130

@@ -6,14 +6,13 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import torch
-
-from .._files.document import MAX_PIXELS
-from .._models.net import PRETRAINED
-from .._schemes.rules import BELTRAMI_SCHEMES
-from .._training.simulation import KINDS
+from .._files.limits import MAX_PIXELS
 from .._version import __version__
-from . import demo, filters, fit
+
+# Help and usage errors come before PyTorch is imported, so these are stated here. A test compares.
+BELTRAMI_SCHEMES = ("douglas", "lod", "aos", "explicit")
+PRETRAINED = ("blind_color", "blind_gray", "color", "gray")
+KINDS = ("camera", "raw", "photons", "grain", "luminance", "uneven", "white", "none")
 
 _EXAMPLES = {
     "demo": ["demo -o results"],
@@ -25,6 +24,7 @@ _EXAMPLES = {
     "deblur": [
         "deblur shaken.png -o sharp.png --kernel motion:15,30",
         "deblur scans/ -o sharp/ --kernel psf.csv",
+        "deblur stack.tif -o sharp.tif --kernel psf.tif --volume --noise poisson",
     ],
     "fit": [
         "fit --clean clean/ --noisy noisy/ -o model.pt",
@@ -66,14 +66,17 @@ def _channel_axis(text: str) -> int | str | None:
     return int(text)
 
 
-def _device(text: str) -> torch.device:
+def _device(text: str) -> str:
+    if text == "cpu":
+        return text
+    import torch
+
     try:
-        device = torch.device(text)
-        torch.ones(1, device=device).item()
+        torch.ones(1, device=text).item()
     except Exception as error:  # Each back end refuses in its own way.
         reason = str(error).strip().splitlines()[0]
         raise argparse.ArgumentTypeError(f"{text!r} cannot be used here: {reason}") from None
-    return device
+    return text
 
 
 def _epilog(examples: list[str]) -> dict[str, Any]:
@@ -97,6 +100,11 @@ def _add_files(command: argparse.ArgumentParser) -> None:
     add("--max-pixels", type=_count, default=MAX_PIXELS, metavar="N", help=text)
     text = "of .npy files: auto (the default), none, or an axis"
     add("--channel-axis", type=_channel_axis, default="auto", metavar="A", help=text)
+    add("--volume", action="store_true", help="filter along the file's Z axis, or its pages, too")
+    text = "the value that marks no data, for a file that does not declare it"
+    add("--missing", type=float, metavar="VALUE", help=text)
+    text = "leave out inputs whose output exists, to go on with an interrupted run"
+    add("--skip-existing", action="store_true", help=text)
     _add_common(command)
 
 
@@ -109,18 +117,18 @@ def make_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = parser.add_subparsers(title="commands", required=True, metavar="COMMAND")
 
-    def command(
-        name: str, run: Callable[[argparse.Namespace], int], text: str
-    ) -> argparse.ArgumentParser:
+    def command(name: str, run: str, text: str) -> argparse.ArgumentParser:
         result = commands.add_parser(name, help=text, description=text, **_epilog(_EXAMPLES[name]))
         result.set_defaults(run=run)
         return result
 
-    add = command("demo", demo.run, "learn a filter and denoise a photograph with it").add_argument
+    add = command(
+        "demo", "demo.run", "learn a filter and denoise a photograph with it"
+    ).add_argument
     add("-o", "--output", type=Path, default=Path(), metavar="DIR", help="the picture's folder")
 
     sigma = "the noise's deviation in the file's units, such as 25 of 255 (default: estimated)"
-    denoise = command("denoise", filters.denoise, "remove noise")
+    denoise = command("denoise", "filters.denoise", "remove noise")
     _add_files(denoise)
     text = "take the noise as white, with this deviation in the file's units (default: find it)"
     denoise.add_argument("--sigma", type=_from_zero, metavar="S", help=text)
@@ -128,7 +136,7 @@ def make_parser() -> argparse.ArgumentParser:
     denoise.add_argument("--strength", type=_from_zero, default=1.0, metavar="X", help=text)
     denoise.add_argument("--model", type=Path, metavar="FILE", help="from fit or tb.save")
 
-    smooth = command("smooth", filters.smooth, "run the Beltrami flow")
+    smooth = command("smooth", "filters.smooth", "run the Beltrami flow")
     _add_files(smooth)
     add = smooth.add_argument
     text = "edges are steps above about 1/B of the range (default: 30)"
@@ -137,16 +145,19 @@ def make_parser() -> argparse.ArgumentParser:
     add("--dt", type=_positive, default=1.0, metavar="T", help="time step (default: 1)")
     add("--steps", type=_count, default=5, metavar="N", help="number of steps (default: 5)")
     add("--scheme", choices=BELTRAMI_SCHEMES, default="douglas", help="(default: douglas)")
-    add("--volume", action="store_true", help="treat pages as slices, as is always done for NIfTI")
-    add("--spacing", type=_spacing, metavar="[Z,]Y,X", help="distances between samples")
+    text = "distances between samples (default: the file's)"
+    for parser_ in (smooth, denoise):
+        parser_.add_argument("--spacing", type=_spacing, metavar="[Z,]Y,X", help=text)
 
-    deblur = command("deblur", filters.deblur, "undo a known blur")
+    deblur = command("deblur", "filters.deblur", "undo a known blur")
     _add_files(deblur)
     text = "an image, .npy or text file; gaussian:SIGMA; or motion:LENGTH,ANGLE"
     deblur.add_argument("--kernel", required=True, help=text)
     deblur.add_argument("--sigma", type=_from_zero, metavar="S", help=sigma)
+    text = "poisson for photon counts: the result is never negative, and keeps their sum"
+    deblur.add_argument("--noise", choices=("gaussian", "poisson"), default="gaussian", help=text)
 
-    learn = command("fit", fit.run, "learn a model; an interrupted run resumes when repeated")
+    learn = command("fit", "fit.run", "learn a model; an interrupted run resumes when repeated")
     add, noise = learn.add_argument, learn.add_mutually_exclusive_group()
     add("--clean", type=Path, required=True, metavar="DIR", help="clean images")
     noise.add_argument("--noisy", type=Path, metavar="DIR", help="noisy images of the same names")

@@ -1,0 +1,44 @@
+"""The public names. Importing them registers the operators, and the paths of old pickles."""
+
+from . import _released as _released
+from . import functional
+from ._equations.fidelity import L2, Blur, Charbonnier, Fidelity
+from ._extrapolation import Solution, fixed_point
+from ._layers.beltrami import BeltramiDiffusion
+from ._layers.monte import MONTE
+from ._layers.nonlinear import NonlinearDiffusion
+from ._layers.propagate import Propagate
+from ._layers.steady import MPE, RRE
+from ._models.net import BeltramiNet
+from ._models.storage import load, save
+from ._restore.deblur import deblur
+from ._restore.denoise import denoise
+from ._restore.noise import estimate_noise
+from ._training.fit import fit
+from ._training.loop import FitResult
+from ._tridiagonal import solve_tridiagonal
+
+__all__ = [
+    "L2",
+    "MONTE",
+    "MPE",
+    "RRE",
+    "BeltramiDiffusion",
+    "BeltramiNet",
+    "Blur",
+    "Charbonnier",
+    "Fidelity",
+    "FitResult",
+    "NonlinearDiffusion",
+    "Propagate",
+    "Solution",
+    "deblur",
+    "denoise",
+    "estimate_noise",
+    "fit",
+    "fixed_point",
+    "functional",
+    "load",
+    "save",
+    "solve_tridiagonal",
+]
