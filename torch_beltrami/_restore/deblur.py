@@ -20,6 +20,7 @@ from .images import AnyImage, ChannelAxis, Missing, Pixels, narrow, unpack, wide
 from .ranges import extremes, scene_range, signal_range
 from .tiling import Region, Tiling, Units, filter_tiles, part, progress_bar
 
+_LIMIT = 1e5
 _LEAST_SIGMA = 1e-3  # Of the range. Rounding to 8 bits alone adds this much.
 
 
@@ -47,8 +48,8 @@ def deblur(
         image: As for `denoise`.
         kernel: A tensor or array, centred on index `size // 2`. It is scaled to sum to one. With
             three axes, it makes the image a volume.
-        sigma: The deviation of the noise in the units of the data, or None to estimate it. For
-            counts, that of the read noise, by default none.
+        sigma: The deviation of the noise in the units of the data, or None to estimate it; an
+            image with no negative sample then gets none. For counts, that of the read noise, by default none.
         noise: "gaussian", or "poisson" for photon counts or a multiple of them. The result is
             then never negative, and has the image's sum.
         beta, lam: Giving either selects the paper's variational flow, which mirrors the scene at
@@ -112,12 +113,7 @@ class Deblurrer:
                 if self.noise == "poisson":
                     self._counts(source, result, own, sigma or 0.0)
                 else:
-                    level = (
-                        noise.for_white_filter(source, units, self.like.device)
-                        if sigma is None
-                        else sigma
-                    )
-                    self._gaussian(source, result, own, level)
+                    self._gaussian(source, result, own, sigma, units)
             if group.target != group.source:
                 out[group.target] = result.clone()
 
@@ -160,14 +156,25 @@ class Deblurrer:
         with progress_bar(rounds, "round", self.progress) as bar:
             filter_tiles(sharpen, image, out, units, tiling)
 
-    def _gaussian(self, image: Tensor, out: Tensor, holes: Tensor | None, sigma: float) -> None:
-        low, high = scene_range(image, sigma)
-        scale = (
-            max(self.data_range or high - low, 4 * sigma) or extremes(image)[1] - extremes(image)[0]
+    def _gaussian(
+        self, image: Tensor, out: Tensor, holes: Tensor | None, given: float | None, units: Units
+    ) -> None:
+        sigma = (
+            noise.for_white_filter(image, holes, units, self.like.device)
+            if given is None
+            else given
         )
-        solve = partial(alternation.gaussian, sigma=max(sigma / scale, _LEAST_SIGMA))
+        (low, high), (least, most) = scene_range(image, sigma), extremes(image)
+        scale = max(self.data_range or high - low, 4 * sigma) or most - least
+        # Left to itself, it takes an image with no negative sample for one of light.
+        light = given is None and least >= 0
+        floor = max(-low / scale, -_LIMIT) if light else -_LIMIT
+        solve = partial(alternation.gaussian, sigma=max(sigma / scale, _LEAST_SIGMA), floor=floor)
         plan = alternation.GREY if image.shape[:-2] == (1,) else alternation.GAUSSIAN
-        self._tiles(solve, plan, image, out, holes, Units(low, scale, 1e5))
+        plan = plan if holes is None else plan._replace(inner=8)
+        self._tiles(solve, plan, image, out, holes, Units(low, scale, _LIMIT))
+        if light and out.is_floating_point():
+            out.clamp_(min=0)  # Against rounding.
 
     def _counts(self, image: Tensor, out: Tensor, holes: Tensor | None, read_noise: float) -> None:
         gain, values = white_noise.photon_gain(image), widen(image).clone()

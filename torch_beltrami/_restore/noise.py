@@ -72,11 +72,16 @@ def coarseness(found: Sequence[Noise]) -> float:
     return (bands[-1] - bands[0]).median().exp().item()
 
 
-def for_white_filter(image: Tensor, units: Units, device: torch.device) -> float:
+def for_white_filter(
+    image: Tensor, holes: Tensor | None, units: Units, device: torch.device
+) -> float:
     """The deviation to tell a filter that expects white noise.
 
     Camera noise is weak at the finest scale, where the blur has left nothing to save either.
     """
+    # In a smooth image, the seams of many filled holes would pass for noise.
+    if holes is not None and holes.diff().sum() + holes.diff(dim=-2).sum() > holes.numel() / 50:
+        return white_noise.between_holes(image, holes) or white_noise.estimate(image)
     white = white_noise.estimate(image)
     plane = image if image.ndim == 3 else image[:, image.shape[1] // 2]
     found = find(networks.shipped(len(image), device, blind=True), plane, units)

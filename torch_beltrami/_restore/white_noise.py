@@ -37,6 +37,15 @@ def estimate(image: Tensor) -> float:
     return unit * math.sqrt(values[:kept].mean())
 
 
+def between_holes(image: Tensor, holes: Tensor) -> float:
+    """The same for a blurred image, from runs of four valid samples; or zero if it has none."""
+    rows = slice(None, None, max(1, image[0].numel() // 1_000_000))
+    values = widen(image[..., rows, :]).masked_fill(holes[..., rows, :], torch.nan)
+    thirds = values.diff(3).abs()
+    thirds = thirds[thirds > 0]
+    return thirds.median().item() / (0.6745 * math.sqrt(20)) if len(thirds) else 0.0
+
+
 def photon_gain(image: Tensor) -> float:
     """What one photon adds to a sample. Whole numbers are counts, unless their noise is greater."""
     middle = [slice(max(n // 2 - 256, 0), n // 2 + 256) for n in image.shape[1:]]

@@ -30,18 +30,24 @@ class Schedule(NamedTuple):
         ).tolist()
 
 
+_SETTLED = 0.03  # A change of the roots that is small beside their noise.
+
 GAUSSIAN = Schedule(12, 0.15, 1.5, 0.28, 3)
-POISSON = Schedule(12, 0.12, 1.0, 0.35, 12)
+POISSON = Schedule(12, 0.12, 1.0, 0.15, 24)
 GREY = GAUSSIAN._replace(rounds=24)  # The network for one plane is twice as fast.
 
 
-def gaussian(canvas: Canvas, image: Tensor, prior: Prior, sigma: float, plan: Schedule) -> Tensor:
-    """The scene whose blur differs from `image` by Gaussian noise."""
+def gaussian(
+    canvas: Canvas, image: Tensor, prior: Prior, sigma: float, floor: float, plan: Schedule
+) -> Tensor:
+    """The scene whose blur differs from `image` by Gaussian noise, and is at least `floor`."""
     x = observed = canvas.extend(image)
     power = canvas.spectrum.abs().square()
     for i, level in enumerate(plan.levels(sigma)):
         pull, error = plan.weight * (sigma / level) ** 2, (observed - canvas.blur(x)) * canvas.seen
-        x = prior(x + _correction(canvas, error, power, pull, plan.inner), level, i)
+        x = prior(x + _correction(canvas, error, power, pull, plan.inner), level, i).clamp_(
+            min=floor
+        )
     return x[canvas.frame]
 
 
@@ -94,5 +100,7 @@ def poisson(canvas: Canvas, counts: Tensor, prior: Prior, span: float, plan: Sch
             )
             half, total = pull / 2 * target, exposure + pull
             before, root = root, (half + (half.square() + total * expected).sqrt_()) / total
+            if j >= 4 and (root - before)[canvas.frame].abs_().max() < _SETTLED:
+                break
         root = target = (span * prior(root / span, level, i)).clamp_(min=dim**0.5)
     return root.square()[canvas.frame]
