@@ -96,7 +96,7 @@ def train(model: nn.Module, scenes: list[Tensor], count: int) -> None:
 
 
 if __name__ == "__main__":
-    count, rng = updates(__doc__, 1500), np.random.default_rng(0)
+    count, rng = updates(__doc__, 2500), np.random.default_rng(0)
     train(model := Steered(), [scene(rng) for _ in range(min(count, 300))], count)
     picture, depth = stereo_pair()[None].split(3, 1)
     nearest, distance = sparse(depth, torch.rand_like(depth) < 0.01)

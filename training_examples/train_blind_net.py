@@ -28,7 +28,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--coarse", type=int, default=64)
     add("--updates", type=int, default=300)
     add("--lr", type=float, default=0.008)
-    add("--start", type=Path, metavar="FILE", help="go on from this model")
+    add("--start", type=Path, metavar="FILE", help="go on from this model, which may be in colour")
     add("--fast", action="store_true", help="compile the network, and convolve in bfloat16")
     add("--half", action="store_true", help="store the weights in half precision")
     add("--seed", type=int, default=0)
@@ -56,9 +56,19 @@ def build(args: argparse.Namespace) -> tb.BeltramiNet:
     return tb.BeltramiNet(1 if args.gray else 3, blind=True, **options)
 
 
+def take_over(net: tb.BeltramiNet, other: torch.nn.Module) -> None:
+    """Start from another network's weights. A grey one takes the luminance's part of a colour one."""
+    known = other.state_dict()
+    for name, value in net.state_dict().items():
+        if value.shape == known[name].shape:
+            value.copy_(known[name])
+        elif name.startswith(("steering", "diffusion")):
+            value.copy_(known[name][tuple(map(slice, value.shape))])
+
+
 def train(net: tb.BeltramiNet, args: argparse.Namespace) -> None:
     if args.start:
-        net.load_state_dict(tb.load(args.start).state_dict())
+        take_over(net, tb.load(args.start))
     torch.set_flush_denormal(True)
     result = tb.fit(
         net.to(args.device, memory_format=torch.channels_last),

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from .._layers.inputs import channels_last
-from .bands import BANDS, CELL, SCALES, Bands, cell_means, spread, whole_cells
+from .bands import BANDS, CELL, SCALES, Bands, cell_means, halve, spread, whole_cells
 from .convolution import Conv
 
 LEAST = 1e-6
@@ -52,6 +52,17 @@ def _log_deviation(energy: Tensor, least: float = LEAST) -> Tensor:
     return (energy + least**2).log() / 2
 
 
+def _sameness(x: Tensor) -> Tensor:
+    """For each cell, how much of it lies in exactly equal pairs, and in flat 2×2 blocks.
+
+    Print is as busy as noise, but noise leaves no two samples equal unless it is faint or clipped.
+    """
+    across = (x[..., ::2] == x[..., 1::2]).to(x.dtype).amin(1, keepdim=True)
+    down = (x[..., ::2, ::2] == x[..., 1::2, ::2]).to(x.dtype).amin(1, keepdim=True)
+    upper, lower = across[..., ::2, :], across[..., 1::2, :]
+    return 3 * halve(halve(torch.cat([(upper + lower + down) / 3, upper * lower * down], 1)))
+
+
 class _Round(nn.Module):
     """Each cell compares itself with what its surroundings agreed on, and votes again."""
 
@@ -74,7 +85,7 @@ class Estimator(nn.Module):
         self.channels, self.bands = channels, Bands(channels)
         levels = self.bands.views * SCALES
         self.features = channels + 2 * levels
-        self.read = Conv(levels * BANDS + 1, _WIDTH, 1)
+        self.read = Conv(levels * BANDS + 3, _WIDTH, 1)
         self.rounds = nn.ModuleList(_Round(size, 2 + _SHARED) for size in (3, 3, 1))
         self.last = _Round(1, channels + levels)
 
@@ -84,7 +95,7 @@ class Estimator(nn.Module):
         own = _log_deviation(energy[:, ::SCALES].mean((1, 2))[:, None])
         live = (own - math.log(2 * LEAST)).clamp(0, 1)  # Padding says nothing of the rest.
         shape = (_log_deviation(energy.flatten(1, 2)) - own).clamp(-6, 6) / 2
-        state = self.read(channels_last(torch.cat([shape, live], 1)))
+        state = self.read(channels_last(torch.cat([shape, live, _sameness(x)], 1)))
         brightness = cell_means(x).mean(1, keepdim=True)
 
         def agree(votes: Tensor) -> tuple[Tensor, Tensor]:

@@ -127,6 +127,8 @@ class Sampler:
             kind = choose_kind(self.noise, len(example.clean), dice)
             soft = self.augment == "all" and dice.chance(kind.soft)
             images = self._patch(example, rng, dice.scale(1.2, 4) if soft else 1)
+            if "none" in self.noise and _is_drawn(images[0]) and dice.chance(0.4):
+                kind = KINDS["none"]
             return _pair(*simulate(kind, images[0], dice, defects=_DEFECTS))
         images = self._patch(example, rng)
         # Most of the effort goes to the lower half of a range, where photographs are.
@@ -152,6 +154,12 @@ class Sampler:
         if vary and images.shape[1] == 3 and rng.random() < 0.2:
             images = _recolour(images, rng)
         return images.contiguous()
+
+
+def _is_drawn(image: Tensor) -> bool:
+    """Print and charts, which mostly come clean, are flat but for their strong edges."""
+    steps = image.diff().abs().amax(0)
+    return bool((steps < 1e-5).float().mean() > 0.3 and (steps > 0.2).float().mean() > 0.01)
 
 
 def _recolour(images: Tensor, rng: np.random.Generator) -> Tensor:
