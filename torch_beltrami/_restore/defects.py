@@ -1,4 +1,4 @@
-"""Samples that were set, not measured: stuck pixels, padding and burnt-out areas."""
+"""Samples that are unlike the rest: stuck pixels, padding, lamps and burnt-out areas."""
 
 import numpy as np
 import torch
@@ -8,6 +8,7 @@ from .images import widen
 from .ranges import extremes, quantiles, typical_step
 
 _FLAT = 17  # Chance makes no flat square of this side, even among counts that are mostly zero.
+_BRIGHT = 100
 _WILD = 20  # In typical steps. Noise never jumps this far.
 
 
@@ -83,3 +84,12 @@ def _grow(mask: Tensor, radius: int) -> Tensor:
             grown.narrow(axis, 0, n - shift).logical_or_(mask.narrow(axis, shift, n - shift))
             mask, reached = grown, reached + shift
     return mask
+
+
+def find_lights(image: Tensor) -> Tensor | None:
+    """The samples that are hundreds of times brighter than the bulk of the image spans."""
+    first, last = quantiles(image, 0.1, 0.9)
+    fence = last + _BRIGHT * max(last - first, 3 * typical_step(image))
+    if extremes(image)[1] <= fence:
+        return None
+    return torch.cat([widen(rows) > fence for rows in image.split(256, -2)], -2)

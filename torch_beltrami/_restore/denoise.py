@@ -14,7 +14,7 @@ from .._models.bands import CELL
 from .._models.net import BeltramiNet
 from . import channels, networks, noise, volumes
 from .channels import Group
-from .defects import find_flat, find_wild
+from .defects import find_flat, find_lights, find_wild
 from .holes import fill, for_each, put_back
 from .images import AnyImage, ChannelAxis, Missing, Pixels, unpack
 from .ranges import nominal_range
@@ -110,7 +110,14 @@ class Denoiser:
                 return
             wild = find_wild(image, 0 if own is None else 40 * own.max().item())
             covered = fill(image, wild)
-            (self._image if self.ndim == 2 else self._volume)(covered, out.copy_(covered), own)
+            denoise_one = self._image if self.ndim == 2 else self._volume
+            denoise_one(covered, out.copy_(covered), own)
+            if (lights := find_lights(covered)) is not None:
+                # Beside such an edge nothing diffuses, so the rest is done again without them.
+                bright, rest, count = out.clone(), fill(covered, lights), len(self.found)
+                denoise_one(rest, out.copy_(rest), own)
+                put_back(out, bright, lights)
+                del self.found[count:]
             put_back(out, image, wild)
 
         return for_each(pixels, work if self.strength else lambda *_: None)
