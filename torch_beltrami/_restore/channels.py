@@ -13,7 +13,7 @@ from .tiling import Units
 _STEPS_IN_RANGE = 30  # About as in the pictures that the networks know.
 _LIMIT = 1e5  # Squares of differences must not overflow in float32.
 _UNEQUAL = 4.0  # The channels of a photograph differ by less in their typical step.
-_ALIKE = 0.75  # Edges of a photograph run the same way in two channels at least this often.
+_ALIKE = 0.5  # The edges of its channels correlate by 0.7 or more.
 
 
 class Group(NamedTuple):
@@ -40,36 +40,39 @@ def by_count(image: Tensor, together: int = 3) -> list[Group]:
 
 
 def by_content(image: Tensor) -> list[Group]:
-    """As `by_count`, but three channels in unequal units are no photograph."""
+    """As `by_count`, but three channels that show different things are no photograph."""
     groups = by_count(image)
-    if len(image[groups[0].source]) != 3 or image.ndim != 3:
+    if len(image[groups[0].source]) != 3:
         return groups
     steps = [typical_step(channel) for channel in image.split(1)]
-    if max(steps) <= _UNEQUAL * min(steps):
-        return groups
-    edges = _coarse_edges(image)
-    if (
-        edges.numel() == 0
-        or (edges.sign() == edges.roll(1, 0).sign()).float().mean(1).min() < _ALIKE
-    ):
+    unequal = max(steps) > _UNEQUAL * min(steps)
+    if min(image.shape[1:]) < 48 or min(steps) == 0:
+        return separately(image) if unequal else groups
+    edges = (
+        _coarse_edges(image).cpu().double()
+        / torch.tensor(steps, dtype=torch.float64, device="cpu")[:, None]
+    )
+    strong = edges.abs().kthvalue(round(0.98 * edges.shape[1]), 1, keepdim=True).values
+    edges = edges.clamp(-strong, strong)
+    alike, contrast = torch.corrcoef(edges).nan_to_num().abs()[[0, 0, 1], [1, 2, 2]], edges.std(1)
+    if not unequal:  # Where noise hides all edges, there is no telling.
+        return separately(image) if alike.max() < _ALIKE and contrast.max() > 0.8 else groups
+    if alike.min() < _ALIKE:
         return separately(image)
-    gains = edges.abs().median(1).values
-    if not gains.all():
-        return separately(image)
-    return [groups[0]._replace(gains=(gains / gains.max())[:, None, None])]
+    gains = contrast * contrast.new_tensor(steps)
+    gains = (gains / gains.max()).to(widen(image[:, :1, :1]))
+    return [groups[0]._replace(gains=gains[:, None, None])]
 
 
 def _coarse_edges(image: Tensor) -> Tensor:
     """(C, count): differences between neighbouring blocks, in which little noise is left."""
-    if min(image.shape[1:]) < 32:
-        return torch.empty(0)
     strips = [rows for rows in image.split(256, 1) if rows.shape[1] >= 8]
     means = torch.cat([F.avg_pool2d(widen(rows), 8) for rows in strips], 1)
     return torch.cat([means.diff(dim=axis).flatten(1) for axis in (1, 2)], 1)
 
 
 def own_units(image: Tensor, gains: Tensor | None = None) -> Units | None:
-    """For a blind network, which only needs numbers that float32 holds well. None if all is flat."""
+    """For a blind network, which needs only what float32 holds well. None if all is flat."""
     if gains is None:
         step = typical_step(image)
         return Units(quantiles(image, 0.5)[0], _STEPS_IN_RANGE * step, _LIMIT) if step else None
