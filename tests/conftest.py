@@ -41,6 +41,13 @@ def photo():
     )
 
 
+@pytest.fixture(scope="session")
+def scene():
+    """A 160² grey array in [0, 1]."""
+    data = pytest.importorskip("skimage.data")
+    return data.camera().reshape(256, 2, 256, 2).mean((1, 3))[20:180, 50:210] / 255
+
+
 @pytest.fixture
 def no_grad():
     with torch.no_grad():

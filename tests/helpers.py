@@ -3,6 +3,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import torch
 
 ROOT = Path(__file__).parent.parent
@@ -18,6 +19,11 @@ def close(actual, expected, tol=1e-10):
 
 def psnr(image, clean):
     return -10 * (image.clamp(0, 1) - clean).square().mean().log10().item()
+
+
+def decibels(array, clean, span=1):
+    """PSNR of arrays, with no clamp."""
+    return 10 * np.log10(span**2 / np.mean((np.asarray(array, float) - clean) ** 2))
 
 
 def noisy(image, sigma=0.1):

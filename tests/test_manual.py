@@ -80,7 +80,7 @@ def test_two_processes_learn_what_one_learns_on_the_joined_batch(example):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["tour", "learning", "steady_states"])
+@pytest.mark.parametrize("name", ["tour", "learning", "steady_states", "sparse"])
 def test_a_notebook_runs_and_draws_the_pictures_that_it_shows(name, monkeypatch):
     nbformat, nbclient = map(pytest.importorskip, ("nbformat", "nbclient"))
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
@@ -94,3 +94,15 @@ def test_a_notebook_runs_and_draws_the_pictures_that_it_shows(name, monkeypatch)
     stored = pictures()
     nbclient.execute(notebook, cwd=ROOT / "notebooks")
     assert pictures() == stored >= 3
+
+
+@pytest.mark.parametrize("name", ["train_blind_net", "train_volume_net"])
+def test_the_other_training_scripts_write_a_model(example, name):
+    names, _ = example(name, "--updates=3", "-o", "net.pt")
+    close(tb.load("net.pt").state_dict(), names["net"].state_dict(), 0)
+
+
+def test_a_network_learns_to_steer_the_completion_of_depth(example):
+    names, output = example("complete_depth", "--updates=20")
+    nearest, untrained, steered = map(float, re.findall(r"([\d.]+) pixels", output))
+    assert max(untrained, steered) < 0.8 * nearest and abs(names["model"].layer.dt - 0.8) > 1e-3

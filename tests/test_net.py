@@ -58,3 +58,38 @@ def test_bad_arguments_are_named(net):
         net(torch.rand(3, 8, 8), -0.1)
     with pytest.raises(ValueError, match="'color', 'gray', got 'grey'"):
         tb.BeltramiNet.pretrained("grey")
+
+
+@pytest.fixture(scope="module")
+def blind():
+    return tb.BeltramiNet.pretrained("blind_color")
+
+
+def test_a_blind_network_finds_the_noise_at_any_scale_and_offset(blind, net, photo):
+    u = noisy(photo)
+    assert psnr(result := blind(u), photo) > psnr(net(u, 0.1), photo) - 0.2
+    close((blind(50 * u - 7) + 7) / 50, result, 1e-3)
+    assert psnr(blind(u, 0.1), photo) > psnr(result, photo) - 0.1
+    close(blind(u, 0.0), u, 0)
+    with pytest.raises(TypeError, match="sigma must be given.*blind_color"):
+        net(u)
+
+
+def test_a_blind_network_is_an_ordinary_differentiable_module(tmp_path):
+    net = tb.BeltramiNet(1, width=4, dilations=((), ()), coarse=4, blind=True).double()
+    u = torch.rand(1, 1, 11, 18, dtype=torch.float64, requires_grad=True)
+    assert torch.autograd.gradcheck(net, [u], fast_mode=True)
+    net(u).square().sum().backward()
+    assert (
+        all(p.grad.isfinite().all() for p in net.parameters())
+        and net.estimator.read.weight.grad.any()
+    )
+    tb.save(net, tmp_path / "net.pt")
+    close(tb.load(tmp_path / "net.pt")(u), net(u), 0)
+
+
+def test_a_map_of_sigma_does_not_become_a_gradient_of_the_image(net, photo):
+    sigma = torch.linspace(0.02, 0.2, 128).expand(1, 1, 96, 128)
+    u = photo + sigma * torch.randn_like(photo)
+    close(net(u + 10, sigma) - 10, net(u, sigma), 2e-3)
+    assert psnr(net(u, sigma), photo) > max(psnr(net(u, s), photo) for s in (0.1, 0.15, 0.2)) + 0.5

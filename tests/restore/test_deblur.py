@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 import torch
+from scipy import ndimage, signal
 
 import torch_beltrami as tb
-from tests.helpers import close, noisy, psnr
+from tests.helpers import close, decibels, noisy, psnr
 
 SHAKE = torch.eye(9)[:, 1:] * torch.linspace(1, 3, 8) / 16
 
@@ -31,3 +32,104 @@ def test_given_parameters_give_the_steady_state_of_the_layer(photo):
 def test_a_flat_image_stays_flat():
     flat = np.full((20, 30), 77, np.uint8)
     np.testing.assert_array_equal(tb.deblur(flat, SHAKE), flat)
+
+
+def bell(*sigmas, radius=6):
+    grids = np.meshgrid(*[np.arange(-radius, radius + 1)] * len(sigmas), indexing="ij")
+    kernel = np.exp(-sum((x / sigma) ** 2 for x, sigma in zip(grids, sigmas, strict=True)) / 2)
+    return kernel / kernel.sum()
+
+
+def photographed(scene, kernel, sigma=0.01):
+    """With light from outside the frame: the image, and the part of the scene in its frame."""
+    image = signal.fftconvolve(scene, kernel, "valid")
+    frame = tuple(
+        slice((k - 1) // 2, (k - 1) // 2 + n)
+        for k, n in zip(kernel.shape, image.shape, strict=True)
+    )
+    return image + np.random.default_rng(0).normal(0, sigma, image.shape), scene[frame]
+
+
+def best_richardson_lucy(image, kernel, clean):
+    restoration = pytest.importorskip("skimage.restoration")
+    padded, inner = np.pad(image, 8, "reflect").clip(0), (slice(8, -8),) * image.ndim
+    results = (restoration.richardson_lucy(padded, kernel, n, clip=False) for n in (3, 10, 30, 100))
+    return max(decibels(result[inner], clean) for result in results)
+
+
+def test_it_beats_the_flow_in_the_whole_image_and_at_the_frame(scene):
+    image, clean = photographed(scene, kernel := SHAKE.double().numpy() / SHAKE.sum().item())
+    ours, flow = tb.deblur(image, kernel), tb.deblur(image, kernel, beta=30.0)
+    rim = np.pad(np.zeros(np.subtract(clean.shape, 12), bool), 6, constant_values=True)
+    assert decibels(ours, clean) > decibels(flow, clean) + 1.5
+    assert decibels(ours[rim], clean[rim]) > decibels(flow[rim], clean[rim]) + 1.5
+
+
+def test_a_kernel_that_is_a_tenth_too_wide_still_helps(scene):
+    image, clean = photographed(scene, bell(1.6, 1.6))
+    assert decibels(tb.deblur(image, bell(1.76, 1.76)), clean) > decibels(image, clean) + 2
+
+
+def test_camera_noise_is_not_sharpened(scene):
+    image, clean = photographed(scene, bell(1.2, 1.2), 0)
+    image += ndimage.gaussian_filter(np.random.default_rng(0).normal(0, 0.06, image.shape), 0.8)
+    assert decibels(tb.deblur(image, bell(1.2, 1.2)), clean) > decibels(image, clean) + 1
+
+
+def test_tiles_agree_with_the_whole(scene):
+    image, clean = photographed(np.hstack([scene, scene[:, ::-1]])[:80], bell(1.5, 1.5))
+    tiled, whole = (decibels(tb.deblur(image, bell(1.5, 1.5), tile=x), clean) for x in (100, None))
+    assert tiled == pytest.approx(whole, abs=0.05)
+
+
+def test_a_volume_comes_out_above_richardson_lucy():
+    field = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(30, 44, 44)), 4)
+    kernel = bell(1.5, 1, 1, radius=3)
+    image, clean = photographed(0.2 + 0.5 * ndimage.gaussian_filter(1.0 * (field > 0), 0.5), kernel)
+    assert (
+        decibels(tb.deblur(image, kernel), clean) > best_richardson_lucy(image, kernel, clean) + 1
+    )
+
+
+@pytest.fixture
+def stars():
+    rng, sky = np.random.default_rng(0), np.zeros((96, 96))
+    sky[tuple(rng.integers(8, 88, (2, 15)))] = rng.uniform(500, 20000, 15)
+    return 2 + ndimage.gaussian_filter(sky, 0.7)
+
+
+@pytest.mark.parametrize(("kind", "lead"), [("stars", -0.5), ("scene", 0)])
+def test_counts_are_never_negative_and_keep_their_flux(kind, lead, stars, scene):
+    clean, kernel = stars if kind == "stars" else 2 + 100 * scene[:96, :96], bell(2, 2)
+    counts = np.random.default_rng(0).poisson(ndimage.convolve(clean, kernel)).astype(float)
+    result = tb.deblur(counts, kernel, noise="poisson")
+    assert result.min() >= 0 and result.sum() == pytest.approx(counts.sum())
+    assert decibels(result, clean) > best_richardson_lucy(counts, kernel, clean) + lead
+    assert (
+        decibels(tb.deblur(counts / 500, kernel, noise="poisson") * 500, clean)
+        > decibels(result, clean) - 1
+    )
+    assert tb.deblur(counts, kernel).min() >= 0
+
+
+def test_a_cameras_offset_in_the_kernel_gets_a_warning_and_a_true_kernel_none(recwarn):
+    image, psf = np.random.default_rng(0).random((32, 32)), bell(2, 2, radius=15)
+    y, x = np.mgrid[-7:8, -7:8]
+    for kernel in (psf, bell(3, 3, radius=3), np.ones((9, 9)), 1 / (1 + x**2 + y**2) ** 1.5):
+        tb.deblur(image, kernel, 0.1)
+    assert not [w for w in recwarn if "background" in str(w.message)]
+    bead = np.random.default_rng(0).normal(100 + 2000 * psf / psf.max(), 2)
+    with pytest.warns(UserWarning, match=r"background of about (99|100).*offset, subtract"):
+        tb.deblur(image, bead, 0.1)
+
+
+def test_a_rim_of_zeros_may_reach_beyond_the_image():
+    image = np.random.default_rng(0).random((12, 12))
+    np.testing.assert_array_equal(*(tb.deblur(image, np.pad(SHAKE, n), 0.1) for n in (0, 20)))
+
+
+def test_long_work_shows_its_progress(capsys, monkeypatch):
+    monkeypatch.setattr("torch_beltrami._restore.tiling._PATIENCE", 0)
+    for progress in (False, True):
+        tb.deblur(torch.rand(12, 12), SHAKE, progress=progress)
+        assert ("round" in capsys.readouterr().err) == progress
