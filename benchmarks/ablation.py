@@ -1,9 +1,12 @@
-"""Train BeltramiNet's twin without diffusion: the same network, writing to the image itself.
+"""Train a network's twin without diffusion: the same convolutions, writing to the image itself.
 
-Takes the arguments of training_examples/train_beltrami_net.py, except --refine.
-`quality.py --plain FILE` scores it.
+    python benchmarks/ablation.py train_blind_net ARGUMENTS...
+
+The first word names a script of training_examples/, whose arguments follow; it may not start from
+a model. `quality.py --plain FILE` and `real_noise.py --model FILE` score the result.
 """
 
+import importlib
 import sys
 from pathlib import Path
 
@@ -16,22 +19,30 @@ import torch_beltrami as tb
 class _Add(nn.Module):
     """In place of the Beltrami steps, the maps of each channel are added to it."""
 
-    def forward(self, u: Tensor, noisy: Tensor, maps: Tensor, fade: Tensor) -> Tensor:
-        return u + fade * maps.unflatten(1, (u.shape[1], -1)).sum(2) / 2
+    def forward(
+        self, u: Tensor, noisy: Tensor, maps: Tensor, sharpness: Tensor, fade: Tensor
+    ) -> Tensor:
+        return u + fade / sharpness * maps.unflatten(1, (u.shape[1], -1)).sum(2) / 2
 
 
-def plain_cnn(channels: int = 3, width: int = 32) -> tb.BeltramiNet:
-    net = tb.BeltramiNet(channels, width=width)
+def without_diffusion(net: tb.BeltramiNet) -> tb.BeltramiNet:
     net.diffusion = nn.ModuleList(_Add() for _ in net.diffusion)
+    return net
+
+
+def load(path: Path) -> tb.BeltramiNet:
+    """A model file, with or without its diffusion."""
+    content = torch.load(path)
+    net = tb.BeltramiNet(**content["module"]["arguments"])
+    if not any(name.startswith("diffusion") for name in content["state"]):
+        without_diffusion(net)
+    net.load_state_dict(content["state"])
     return net
 
 
 if __name__ == "__main__":
     sys.path.append(str(Path(__file__).parent.parent / "training_examples"))
-    from train_beltrami_net import parse_arguments, train
-
-    args = parse_arguments()
-    torch.manual_seed(args.seed)
-    net = plain_cnn(1 if args.gray else 3, args.width)
-    train(net, args)
-    torch.save(net.state_dict(), args.output)
+    script = importlib.import_module(sys.argv.pop(1))
+    args = script.parse_arguments()
+    script.train(net := without_diffusion(script.build(args)), args)
+    tb.save(net, args.output)

@@ -1,4 +1,4 @@
-"""Depth completion on middlebury30, and its cost. All that is learned sees only synthetic scenes."""
+"""Depth completion on middlebury30, and its cost. What is learned sees only synthetic scenes."""
 
 import sys
 from collections.abc import Callable, Iterator
@@ -115,7 +115,7 @@ def cost() -> Iterator[list[object]]:
 
 options = parser(__doc__, data=True)
 options.add_argument(
-    "--updates", type=int, default=1500, help="for each network; 0 leaves them out"
+    "--updates", type=int, default=2500, help="for each network; 0 leaves them out"
 )
 options.add_argument("--only", choices=["quality", "cost"])
 args = options.parse_args()

@@ -1,4 +1,4 @@
-"""Search β and λ for `tb.deblur` at several noise levels, on crops of the training images."""
+"""Search β and λ for the paper's flow at several noise levels, on crops of the training images."""
 
 import numpy as np
 import torch

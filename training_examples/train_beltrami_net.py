@@ -31,6 +31,11 @@ def parse_arguments() -> argparse.Namespace:
     return parser.parse_args()
 
 
+def build(args: argparse.Namespace) -> tb.BeltramiNet:
+    torch.manual_seed(args.seed)
+    return tb.BeltramiNet(1 if args.gray else 3, width=args.width)
+
+
 def train(net: torch.nn.Module, args: argparse.Namespace) -> None:
     images = pictures(args.data)
     if args.refine:
@@ -56,7 +61,5 @@ def train(net: torch.nn.Module, args: argparse.Namespace) -> None:
 
 if __name__ == "__main__":
     args = parse_arguments()
-    torch.manual_seed(args.seed)
-    net = tb.BeltramiNet(1 if args.gray else 3, width=args.width)
-    train(net, args)
+    train(net := build(args), args)
     tb.save(net, args.output)

@@ -1,0 +1,191 @@
+"""Deblurring with light from outside the frame. The peers are tuned on the very images scored."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+
+import numpy as np
+import torch
+from common import in_new_process, load, parser, race, table
+from scipy import ndimage, signal
+from skimage import data, restoration
+
+import torch_beltrami as tb
+from torch_beltrami._restore.deblurring.flow import settings_for
+
+Problem = tuple[np.ndarray, np.ndarray, np.ndarray]
+"""The image (C, *spatial), its kernel, and the scene in its frame."""
+Method = Callable[[np.ndarray, np.ndarray], np.ndarray]
+LARGE = """
+import numpy as np, torch_beltrami as tb
+from skimage import data
+image, kernel = np.tile(data.astronaut(), (8, 12, 1))[:4000, :6000], np.eye(19)
+for part in (image[:99, :99], image[:1024, :1024], image):
+    start = time.perf_counter()
+    tb.deblur(part, kernel, progress=False)
+    print(time.perf_counter() - start)
+print(peak() / 1e9)
+"""
+
+
+def bell(*sigmas: float, radius: int = 7) -> np.ndarray:
+    grids = np.meshgrid(*[np.arange(-radius, radius + 1)] * len(sigmas), indexing="ij")
+    kernel = np.exp(-sum((x / sigma) ** 2 for x, sigma in zip(grids, sigmas, strict=True)) / 2)
+    return kernel / kernel.sum()
+
+
+def widened(kernel: np.ndarray) -> np.ndarray:
+    """Stretched by a tenth about its centre."""
+    padded = np.pad(kernel, 2)
+    centre = np.array(padded.shape) // 2
+    return ndimage.affine_transform(padded, np.eye(2) / 1.1, centre - centre / 1.1, order=1)
+
+
+def photograph(
+    scenes: Sequence[np.ndarray], kernels: Sequence[np.ndarray], sigma: float | None
+) -> list[Problem]:
+    """The scenes take the kernels in turn. Without `sigma`, they are photon counts."""
+    rng, problems = np.random.default_rng(0), []
+    for i, scene in enumerate(scenes):
+        kernel = kernels[i % len(kernels)]
+        image = signal.fftconvolve(scene, kernel[None], "valid")
+        frame = [
+            slice((k - 1) // 2, (k - 1) // 2 + n)
+            for k, n in zip(kernel.shape, image.shape[1:], strict=True)
+        ]
+        image = (
+            rng.poisson(image.clip(0))
+            if sigma is None
+            else image + rng.normal(0, sigma, image.shape)
+        )
+        problems.append((image.astype("f4"), kernel, scene[(slice(None), *frame)]))
+    return problems
+
+
+def score(method: Method, problems: Sequence[Problem]) -> float:
+    scores = []
+    for image, kernel, scene in problems:
+        top = max(scene.max(), 1)
+        result = method(image, kernel).clip(0, np.inf if top > 1 else 1)
+        scores.append(10 * np.log10(top**2 / np.mean((result - scene) ** 2)))
+    return float(np.mean(scores))
+
+
+def ours(image: np.ndarray, kernel: np.ndarray, **options: object) -> np.ndarray:
+    return tb.deblur(torch.from_numpy(image), kernel, progress=False, **options).numpy()
+
+
+def peer(
+    function: Callable[..., np.ndarray], value: float, image: np.ndarray, kernel: np.ndarray
+) -> np.ndarray:
+    """On an image that is padded by reflection, which spares scikit-image its worst ringing."""
+    margin, taps = max(kernel.shape), kernel.astype("f4")
+    inner = (slice(margin, -margin),) * kernel.ndim
+    return np.stack(
+        [
+            function(np.pad(x, margin, "reflect").clip(0), taps, value, clip=False)[inner]
+            for x in image
+        ]
+    )
+
+
+def tuned(
+    function: Callable[..., np.ndarray], values: Sequence[float], problems: Sequence[Problem]
+) -> float:
+    best = max(values, key=lambda value: score(partial(peer, function, value), problems[:4]))
+    return score(partial(peer, function, best), problems)
+
+
+def pictures() -> Iterator[list[object]]:
+    grey, colour = (
+        [x[0].numpy() for x in load(args.data / name, mode)]
+        for name, mode in (("set12", "L"), ("cbsd68", "RGB"))
+    )
+    shakes = [
+        k / k.sum() for k in (np.load(args.data / "levin09.npz")[f"k{i}"] for i in range(1, 9))
+    ]
+    disc = np.clip(4 - np.hypot(*np.mgrid[-4:5, -4:5]), 0, 1)
+    for name, scenes, kernels, sigma in [
+        ("Set12, shake", grey, shakes, 0.01),
+        ("CBSD68, shake", colour, shakes, 0.01),
+        ("Set12, shake", grey, shakes, 0.03),
+        ("Set12, Gaussian of 1.6", grey, [bell(1.6, 1.6)], 0.01),
+        ("Set12, disc of 3.5", grey, [disc / disc.sum()], 0.01),
+    ]:
+        problems = photograph(scenes, kernels, sigma)
+        row = [name, str(sigma), score(lambda x, _: x, problems)]
+        row.append(tuned(restoration.wiener, (0.003, 0.01, 0.03, 0.1), problems))
+        row.append(tuned(restoration.richardson_lucy, (5, 10, 20), problems))
+        row += [score(partial(ours, lam=settings_for(sigma)[1]), problems), score(ours, problems)]
+        yield [
+            *row,
+            score(lambda x, k: ours(x, widened(k)), problems)
+            if scenes is grey and sigma < 0.02
+            else "",
+        ]
+
+
+def science() -> Iterator[list[object]]:
+    rng, skies = np.random.default_rng(1), np.zeros((3, 1, 128, 128))
+    for sky in skies:
+        sky[(0, *rng.integers(8, 120, (2, 25)))] = rng.uniform(500, 20000, 25)
+    brain = np.load(args.data / "brainweb.npz")["t1"]
+    for name, scenes, kernel, sigma in [
+        (
+            "BrainWeb, noise of 0.01",
+            [brain[None, 50:130, 60:140, 50:130] / brain.max()],
+            bell(2, 1.2, 1.2, radius=5),
+            0.01,
+        ),
+        *(
+            (
+                f"Stars {width} wide, in counts",
+                2 + ndimage.gaussian_filter(skies, width, axes=(2, 3)),
+                bell(2, 2),
+                None,
+            )
+            for width in (0, 0.7, 1.2)
+        ),
+        (
+            "A photograph, up to 200 counts",
+            [2 + data.camera()[None, 60:316, 130:386] * (200 / 255)],
+            bell(2, 2),
+            None,
+        ),
+    ]:
+        problems, noise = photograph(scenes, [kernel], sigma), "gaussian" if sigma else "poisson"
+        counts = (5, 10, 20, 40) if sigma else (5, 10, 20, 50, 100, 200)
+        yield [
+            name,
+            score(lambda x, _: x, problems),
+            tuned(restoration.richardson_lucy, counts, problems),
+            score(partial(ours, noise=noise), problems),
+        ]
+
+
+def cost() -> None:
+    mosaic = np.tile(data.astronaut().transpose(2, 0, 1) / 255, (1, 3, 3))[:, :1042, :1042]
+    ((image, kernel, _),) = problems = photograph([mosaic], [np.eye(19) / 19], 0.01)
+    denoise = partial(tb.denoise, torch.from_numpy(image), progress=False)
+    times = race({"deblur": partial(ours, image, kernel), "denoise": denoise}, 2)
+    print(
+        f"\nA megapixel: {times['deblur']:.0f} ms, {times['deblur'] / times['denoise']:.1f}× denoise"
+    )
+    print(
+        "Tiled and whole: {:.3f} and {:.3f} dB".format(
+            *(score(partial(ours, tile=x), problems) for x in (400, None))
+        )
+    )
+    _, small, large, memory = in_new_process(LARGE)
+    print(f"24 megapixels: {large:.0f} s, {large / small:.1f}× one, and {memory:.2f} GB")
+
+
+options = parser(__doc__, data=True)
+options.add_argument("--only", choices=["pictures", "science", "cost"])
+args = options.parse_args()
+if args.only in (None, "pictures"):
+    names = ["Wiener", "Richardson–Lucy", "The flow", "Ours", "Ours, kernel 10 % too wide"]
+    table(["Images and kernel", "Noise", "Input", *names], pictures())
+if args.only in (None, "science"):
+    table(["Scene", "Input", "Richardson–Lucy, at its best", "Ours"], science())
+if args.only in (None, "cost"):
+    cost()
