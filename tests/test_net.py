@@ -93,3 +93,13 @@ def test_a_map_of_sigma_does_not_become_a_gradient_of_the_image(net, photo):
     u = photo + sigma * torch.randn_like(photo)
     close(net(u + 10, sigma) - 10, net(u, sigma), 2e-3)
     assert psnr(net(u, sigma), photo) > max(psnr(net(u, s), photo) for s in (0.1, 0.15, 0.2)) + 0.5
+
+
+@pytest.mark.parametrize("name", ["color", "blind_gray", "volume"])
+def test_inference_gives_what_training_gives_and_changes_no_input(name):
+    net = tb.BeltramiNet.pretrained(name)
+    u = torch.rand(2, net.channels, *(9, 13, 22)[-net.ndim :])
+    before, expected = u.clone(), net(u, 0.1)
+    with torch.no_grad():
+        close(net(u, 0.1), expected, 1e-4)
+    close(u, before, 0)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import _checks
+from .._kernels.memory import over, spare
 from .._layers.inputs import Batch, Value
 from . import archive
 from .bands import CELL, OPPONENT
@@ -200,8 +201,8 @@ def _inverse(matrix: Tensor) -> Tensor:
 
 def _mix(matrix: Tensor, image: Tensor) -> Tensor:
     """A matrix product over the channels that autocast leaves in full precision."""
-    terms = [
-        per_channel(column, image) * image[:, c : c + 1]
-        for c, column in enumerate(matrix.unbind(1))
-    ]
-    return sum(terms[1:], terms[0])
+    first, *others = (per_channel(column, image) for column in matrix.unbind(1))
+    result = torch.mul(first, image[:, :1], out=spare(image, image.shape))
+    for c, column in enumerate(others, 1):
+        result = torch.addcmul(result, column, image[:, c : c + 1], out=over(result))
+    return result

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from .. import _kernels
+from .._kernels.memory import is_plain, over, spare, spare_channels_last
 from .._layers.beltrami import BeltramiDiffusion
 from .convolution import CONV, Conv, VolumeConv, convolve
 
@@ -38,9 +40,14 @@ def per_channel(values: Tensor, like: Tensor) -> Tensor:
     return values.to(like.dtype)[(..., *[None] * (like.ndim - 2))]
 
 
+def _relu(x: Tensor) -> Tensor:
+    out = spare_channels_last(x)
+    return x.relu() if out is None else torch.clamp(x, min=0, out=out)
+
+
 def _residual(body: nn.ModuleList, features: Tensor) -> Tensor:
     for layer in body:
-        features = layer(features.relu()).add_(features)
+        features = layer(_relu(features)).add_(features)
     return features
 
 
@@ -61,16 +68,24 @@ def _look(layer: Conv | VolumeConv, x: Tensor, sharpness: Tensor) -> Tensor:
     weight = layer.weight.to(x.dtype)
     with full_precision(x):  # Half types would lose the noise in the brightness.
         change = convolve(layer, x, weight - weight.mean(axes, keepdim=True), None)
-    return per_channel(layer.bias, x).addcmul(change, every_other(sharpness) / 2)
+    return torch.addcmul(
+        per_channel(layer.bias, x), change, every_other(sharpness) / 2, out=over(change)
+    )
 
 
-def _unfold(maps: Tensor, like: Tensor) -> Tensor:
+def _shuffle(maps: Tensor) -> Tensor:
     """As a pixel shuffle: the channels hold each map's values for a block of two samples a side."""
-    ndim = like.ndim - 2
+    ndim = maps.ndim - 2
     blocks = maps.unflatten(1, (-1, *[2] * ndim))
     order = [axis + shift for axis in range(2, 2 + ndim) for shift in (ndim, 0)]
     size = [2 * n for n in maps.shape[2:]]
-    return _cropped(blocks.permute(0, 1, *order).reshape(*blocks.shape[:2], *size), like)
+    return blocks.permute(0, 1, *order).reshape(*blocks.shape[:2], *size)
+
+
+def _exp(x: Tensor, shift: Tensor) -> Tensor:
+    x = torch.add(x, shift, out=spare(x, x.shape))
+    x = torch.clamp(x, max=_LARGEST_LOG, out=over(x))
+    return torch.exp(x, out=over(x))
 
 
 class Coarse(nn.Module):
@@ -85,8 +100,8 @@ class Coarse(nn.Module):
         self.body = _body(coarse, (1, 2), ndim)
 
     def forward(self, features: Tensor) -> Tensor:
-        wide = _residual(self.body, self.down(features.relu()))
-        return features + enlarge(self.up(wide), 2, features)
+        wide = _residual(self.body, self.down(_relu(features)))
+        return torch.add(features, enlarge(self.up(wide), 2, features), out=over(features))
 
 
 class Steering(nn.Module):
@@ -114,12 +129,18 @@ class Steering(nn.Module):
     def forward(self, u: Tensor, sharpness: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
         seen = _look(self.look, u, sharpness)
         if self.bounded:  # So that a lamp or a hot pixel does not blind its surroundings.
-            seen = seen.clamp(-_LARGEST_FEATURE, _LARGEST_FEATURE)
-        features = seen.to(features.dtype) + features
+            seen = torch.clamp(seen, -_LARGEST_FEATURE, _LARGEST_FEATURE, out=over(seen))
+        features = torch.add(seen.to(features.dtype), features, out=over(seen))
         if (coarse := getattr(self, "coarse", None)) is not None:  # Early pickles have none.
             features = coarse(features)
         features = _residual(self.body, features)
-        return _unfold(self.head(features).to(u.dtype), u), features
+        maps = self.head(features).to(u.dtype)
+        maps = (
+            _kernels.run("shuffle", _shuffle, [maps], (), "auto")
+            if is_plain(maps)
+            else _shuffle(maps)
+        )
+        return _cropped(maps, u), features
 
 
 class Diffusion(nn.Module):
@@ -138,14 +159,18 @@ class Diffusion(nn.Module):
         self, u: Tensor, noisy: Tensor, maps: Tensor, sharpness: Tensor, fade: Tensor
     ) -> Tensor:
         guide, lam, dt = maps.unflatten(1, (u.shape[1], -1)).tensor_split((-2, -1), 2)
-        own = u[:, None] * per_channel(self.log_beta, u).exp()
-        guide = torch.cat([guide * (2 / sharpness[:, None]), own], 2)
+        shape = (*u.shape[:2], *u.shape[1:])
+        own = torch.mul(u[:, None], per_channel(self.log_beta, u).exp(), out=spare(u, shape))
+        guide = torch.mul(guide, 2 / sharpness[:, None], out=over(guide))
+        shape = (*shape[:2], guide.shape[2] + shape[2], *shape[3:])
+        guide = torch.cat([guide, own], 2, out=spare(u, shape))
         lam, dt = (
-            (x + per_channel(log[:, None], u)).clamp(max=_LARGEST_LOG).exp()
+            _exp(x, per_channel(log[:, None], u))
             for x, log in ((lam, self.log_lam), (dt, self.log_dt))
         )
+        dt = torch.mul(dt, fade[:, None], out=over(dt))
         beta = sharpness[:, None].expand(*u.shape[:2], *sharpness.shape[1:])
         # Channels become images of the batch.
-        tensors = (u[:, :, None], noisy[:, :, None], guide, beta, lam, dt * fade[:, None])
+        tensors = (u[:, :, None], noisy[:, :, None], guide, beta, lam, dt)
         start, observed, guide, beta, lam, dt = (x.flatten(0, 1) for x in tensors)
         return self.layer(start, observed, guide=guide, beta=beta, lam=lam, dt=dt).view_as(u)

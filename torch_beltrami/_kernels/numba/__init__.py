@@ -5,6 +5,7 @@ from .banded import banded
 from .correlation import correlate
 from .fused import robust_step, step, step_backward
 from .passes import run_pass
+from .shuffle import shuffle
 from .sweeps import run_sweep, suits
 from .tridiagonal import solve
 
@@ -15,6 +16,7 @@ __all__ = [
     "robust_step",
     "run_pass",
     "run_sweep",
+    "shuffle",
     "solve",
     "step",
     "step_backward",

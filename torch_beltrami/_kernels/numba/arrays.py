@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 _LARGE_BYTES = 1 << 20
-_KEPT_BYTES = 192 << 20
+_KEPT_BYTES = 256 << 20
 _PAGE, _LINE = 4096, 64
 
 _turns = count()
