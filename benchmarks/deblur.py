@@ -168,7 +168,8 @@ def cost() -> None:
     denoise = partial(tb.denoise, torch.from_numpy(image), progress=False)
     times = race({"deblur": partial(ours, image, kernel), "denoise": denoise}, 2)
     print(
-        f"\nA megapixel: {times['deblur']:.0f} ms, {times['deblur'] / times['denoise']:.1f}× denoise"
+        f"\nA megapixel: {times['deblur']:.0f} ms, {times['deblur'] / times['denoise']:.1f}×",
+        "denoise",
     )
     print(
         "Tiled and whole: {:.3f} and {:.3f} dB".format(

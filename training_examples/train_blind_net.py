@@ -57,7 +57,7 @@ def build(args: argparse.Namespace) -> tb.BeltramiNet:
 
 
 def take_over(net: tb.BeltramiNet, other: torch.nn.Module) -> None:
-    """Start from another network's weights. A grey one takes the luminance's part of a colour one."""
+    """Start from another's weights. A grey network takes the luminance's part of a colour one."""
     known = other.state_dict()
     for name, value in net.state_dict().items():
         if value.shape == known[name].shape:

@@ -1,4 +1,4 @@
-"""The Triton solve with its scans combined as a GPU combines them, not in sequence: see conftest."""
+"""The Triton solve with its scans combined in a tree, as on a GPU: see conftest."""
 
 import numpy as np
 import pytest

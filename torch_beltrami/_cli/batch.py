@@ -39,7 +39,8 @@ def plan(inputs: list[Path], output: str) -> tuple[list[Job], list[str], dict[Pa
         raise ValueError(
             f"{output} must end in one of {', '.join(formats.SUFFIXES)}, or in / for a folder"
         )
-    jobs, complaints, skipped = [], [], {}
+    jobs, complaints = [], []
+    skipped: dict[Path, str] = {}
     for source in inputs:
         if not source.is_dir():
             jobs.append(Job(source, place / source.name))

@@ -1,7 +1,7 @@
 """The Beltrami flow: u_t = [div(√g G⁻¹ ∇u) + 2λ(F − u)]/√g."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import combinations, permutations
 from typing import Any, NamedTuple
 
@@ -132,7 +132,7 @@ def step(tensors: Sequence[Any], method: Method, eps: float = 0.0) -> Tensor:
     """The step, by the fastest path that can serve. With `eps`, the fidelity is Charbonnier's."""
     fast = method.scheme in FUSED_SCHEMES and len(method.spacing) > 1 and is_fixed(method.spacing)
     if eps:
-        return (_fused_robust if fast else _robust_definition)(
-            *tensors, *method[:3], eps, method.backend
-        )
-    return (_fused if fast else definition)(*tensors, *method)
+        robust = _fused_robust if fast else _robust_definition
+        return robust(*tensors, *method[:3], eps, method.backend)
+    function: Callable[..., Tensor] = _fused if fast else definition
+    return function(*tensors, *method)

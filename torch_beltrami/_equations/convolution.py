@@ -95,7 +95,7 @@ class Convolution:
         if not compiled:
             return self._by_taps(x, taps)
         otherwise = self._by_taps if count <= _FEW_TAPS else lambda *_: self._by_fft(u, adjoint)
-        return _kernels.run("correlate", otherwise, (x, taps), (), "auto")  # type: ignore[no-any-return]
+        return _kernels.run("correlate", otherwise, (x, taps), (), "auto")
 
     def _by_taps(self, u: Tensor, taps: Tensor) -> Tensor:
         terms = []

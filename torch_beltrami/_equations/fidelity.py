@@ -58,10 +58,10 @@ class Blur(Fidelity):
     The kernel has one axis per spatial axis, is centred on index `size // 2`, and is used as
     given, without normalising. Gradients reach it; an `nn.Parameter` is learned with the layer.
 
-    With `boundary="reflect"` the scene is taken to be mirrored at the frame. With `"unknown"`, as in
-    a photograph, it is not: an observed sample that light from outside has reached says nothing,
-    so K is zero there and F is ignored. To use those samples too, pad the image by the kernel's
-    reach, with any values, and crop the result.
+    With `boundary="reflect"` the scene is taken to be mirrored at the frame. With `"unknown"`,
+    as in a photograph, it is not: a sample that light from outside has reached says nothing, so
+    K is zero there and F is ignored. To use those samples too, pad the image by the kernel's
+    reach, with a first guess of the scene, and crop the result.
 
     `splitting="bound"` treats a bound on KᵀK implicitly and is stable at any Δt. `"center"`
     takes the centre tap of KᵀK, as Rosman et al. do, and diverges for wide kernels at large Δt.

@@ -6,7 +6,7 @@ factors are then positive, so the ratio is a weighted mean of the samples.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -53,7 +53,8 @@ _fused = fused(
 
 def step(tensors: Sequence[Tensor | None], power: int, spacing: Spacing, backend: str) -> Tensor:
     """From (u, guide, beta, dt)."""
-    return (_fused if is_fixed(spacing) else definition)(*tensors, power, spacing, backend)
+    function: Callable[..., Tensor] = _fused if is_fixed(spacing) else definition
+    return function(*tensors, power, spacing, backend)
 
 
 class Samples:

@@ -95,9 +95,9 @@ def read(path: Path, reading: Reading) -> Document:
         orientation=exif.get(ExifTags.Base.Orientation, 1),
         native=native,
     )
-    places = {
+    places: dict[str, tuple[str, set[str]]] = {
         "exif": ("its EXIF", {"PNG", "JPEG", "WEBP", "TIFF"}),
-        "xmp": ("its XMP", {"JPEG", "WEBP", "TIFF", image.format}),
+        "xmp": ("its XMP", {"JPEG", "WEBP", "TIFF", str(image.format)}),
         "png": ("its text and colour chunks", {"PNG"}),
         "jpeg": ("its comments and captions", {"JPEG"}),
     }

@@ -129,8 +129,8 @@ def _refuse_counting(rows: list[list[str]]) -> None:
             and (fractions or (len(first) > 2 and first[0] == "0"))
         ):
             raise ValueError(
-                f"its first {name}, {' '.join(first[:4])}{' …' * (len(first) > 4)}, may be {kind} or "
-                f"taps of the kernel; remove it if it is {kind}, or write its numbers as "
+                f"its first {name}, {' '.join(first[:4])}{' …' * (len(first) > 4)}, may be {kind} "
+                f"or taps of the kernel; remove it if it is {kind}, or write its numbers as "
                 f"{first[0]}.0 and so on if they are taps"
             )
 
@@ -153,11 +153,12 @@ def _thousands_separator(lines: list[Line], delimiter: str | None) -> str:
             other in cell for _, cell in cells
         ):
             return mark
-        # If all have one, the two readings differ only in scale. With commas between, points are decimal.
+        # If all have one, the readings differ only in scale. Between commas, points are decimal.
         if len(marked) < len(cells) and (mark, delimiter) != (".", ","):
             number, cell = marked[0]
             raise ValueError(
-                f"line {number}: {cell!r} may be {cell.replace(mark, '')}, with a thousands separator, or "
-                f"the decimal {float(cell.replace(',', '.')):g}; remove the separators, or add a decimal place"
+                f"line {number}: {cell!r} may be {cell.replace(mark, '')}, with a thousands "
+                f"separator, or the decimal {float(cell.replace(',', '.')):g}; remove the "
+                "separators, or add a decimal place"
             )
     return ""

@@ -26,7 +26,7 @@ def spare(like: Tensor, shape: Sequence[int]) -> Tensor | None:
     """Contiguous memory that the kernels have kept."""
     if not is_plain(like) or choose("auto", like.device) != "numba":
         return None
-    return load("numba").allocate(like, tuple(shape))  # type: ignore[no-any-return]
+    return load("numba").allocate(like, tuple(shape))
 
 
 def spare_channels_last(like: Tensor) -> Tensor | None:

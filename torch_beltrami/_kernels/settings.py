@@ -27,13 +27,12 @@ class Settings(NamedTuple):
 
 
 def make_settings(
+    dtype: torch.dtype,
+    backward: bool,
     scheme: str,
     stencil: str,
     spacing: Sequence[float],
-    eps: float,
-    dtype: torch.dtype,
-    *,
-    backward: bool,
+    eps: float = 0.0,
 ) -> Settings:
     hy, hx = spacing
     # The backward pass divides by Δt. Where that is zero it takes the limit from just above.

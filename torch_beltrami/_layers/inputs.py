@@ -38,7 +38,7 @@ class Batch:
         return (x if self.batched else x.unsqueeze(0)).contiguous()
 
     def image(self, name: str, x: Tensor, *, channels: int | str | None = None) -> Tensor:
-        """Another image on the same grid, with as many `channels`, a given number, or "any"."""
+        """Another image on the same grid. Its `channels` are as many, a number, or "any"."""
         _checks.floating(name, x)
         expected: list[object] = list(self._given.shape)
         axis = int(self.batched)

@@ -129,8 +129,10 @@ class Estimator(nn.Module):
         noise = whole_cells(noise)
         energy = torch.cat([cell_means(noise.square()), self.bands(noise).mean(2)], 1)
         levels = torch.cat([found.total, found.bands], 1)
-        pair = (_log_deviation(e, _UNSEEN) for e in ((2 * levels).exp(), spread(energy, _NEAR)))
-        return F.smooth_l1_loss(*pair, beta=0.15)
+        ours, true = (
+            _log_deviation(e, _UNSEEN) for e in ((2 * levels).exp(), spread(energy, _NEAR))
+        )
+        return F.smooth_l1_loss(ours, true, beta=0.15)
 
     @staticmethod
     def _image(energy: Tensor) -> Tensor:

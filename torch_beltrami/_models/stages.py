@@ -32,12 +32,12 @@ def enlarge(x: Tensor, factor: int, like: Tensor, mode: str = "nearest") -> Tens
 
 def every_other(x: Tensor) -> Tensor:
     """The samples on the grid of the features."""
-    return x[(..., *[slice(None, None, 2)] * (x.ndim - 2))]
+    return x[(slice(None),) * 2 + (slice(None, None, 2),) * (x.ndim - 2)]
 
 
 def per_channel(values: Tensor, like: Tensor) -> Tensor:
     """With an axis of one for each spatial axis of `like`."""
-    return values.to(like.dtype)[(..., *[None] * (like.ndim - 2))]
+    return values.to(like.dtype).reshape(*values.shape, *[1] * (like.ndim - 2))
 
 
 def _relu(x: Tensor) -> Tensor:

@@ -49,7 +49,8 @@ def deblur(
         kernel: A tensor or array, centred on index `size // 2`. It is scaled to sum to one. With
             three axes, it makes the image a volume.
         sigma: The deviation of the noise in the units of the data, or None to estimate it; an
-            image with no negative sample then gets none. For counts, that of the read noise, by default none.
+            image with no negative sample then gets none. For counts, that of the read noise,
+            by default none.
         noise: "gaussian", or "poisson" for photon counts or a multiple of them. The result is
             then never negative, and has the image's sum.
         beta, lam: Giving either selects the paper's variational flow, which mirrors the scene at
@@ -94,7 +95,8 @@ class Deblurrer:
         shape, size = tuple(self.kernel.shape), tuple(pixels.values.shape[2:])
         if any(k > n for k, n in zip(shape, size, strict=True)):
             raise ValueError(
-                f"kernel of shape {shape} is larger than the image, {size}; it may be at most as large"
+                f"kernel of shape {shape} is larger than the image, {size}; "
+                "it may be at most as large"
             )
         place = pixels.values.device if self.device is None else self.device
         self.like = torch.empty(0, dtype=torch.float32, device=place)
@@ -145,7 +147,7 @@ class Deblurrer:
             bar.update()
             # The network is not quite symmetric, so flipping spreads its errors.
             axes = [axis for axis in range(2, x.ndim) if number >> (axis - 2) & 1]
-            return net(x.flip(axes), min(level, MAX_SIGMA)).flip(axes)  # type: ignore[no-any-return]
+            return net(x.flip(axes), min(level, MAX_SIGMA)).flip(axes)
 
         def sharpen(x: Tensor, region: Region) -> Tensor:
             gaps = None if holes is None else part(holes, region).to(x.device)

@@ -60,7 +60,7 @@ def _stands_out(x: Tensor, far: float) -> Tensor:
 
 
 def find_flat(image: Tensor) -> Tensor:
-    """The places of (C, *spatial) where a flat square fits. It may reach over the border by half."""
+    """Where in (C, *spatial) a flat square fits. It may reach over the border by half."""
     flat = torch.ones(image.shape[1:], dtype=torch.bool, device=image.device)
     for axis in (-2, -1):
         faces = flat.shape[axis] - 1

@@ -74,7 +74,8 @@ def progress_bar(items: Sequence[T], unit: str, shown: bool) -> "tqdm[T]":
 def part(x: Tensor, region: Region) -> Tensor:
     """`region` of the last axes. An axis of length one is the same everywhere."""
     sizes = x.shape[-len(region) :]
-    return x[(..., *(s if n > 1 else slice(None) for s, n in zip(region, sizes, strict=True)))]
+    ranges = [s if n > 1 else slice(None) for s, n in zip(region, sizes, strict=True)]
+    return x[(slice(None),) * (x.ndim - len(region)) + tuple(ranges)]
 
 
 def filter_tiles(

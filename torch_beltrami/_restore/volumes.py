@@ -89,7 +89,7 @@ def thickness(volume: Tensor, sigma: float, spacing: Sequence[float] | None) -> 
     if min(volume.shape[1:]) < _THIN:
         return 0, 1.0
     middle = [slice(max(n // 2 - 64, 0), n // 2 + 64) for n in volume.shape[1:]]
-    x = widen(volume[(0, *middle)]).cpu().double()
+    x = widen(volume[0][tuple(middle)]).cpu().double()
     x = F.avg_pool2d((x - x.median()) / (sigma or 1.0), 4, 1)
     # Means of 16 samples leave little noise, and what they leave is known.
     through = x.diff(dim=0).square().mean() - bool(sigma) * 2 / 16

@@ -64,4 +64,4 @@ def description(source: Any, palette: bool) -> str | None:
         if palette or not shaped:
             return None if palette else text
         return json.dumps({key: x for key, x in shaped.items() if key != "truncated"})
-    return text  # type: ignore[no-any-return]
+    return text

@@ -73,7 +73,7 @@ def write(document: Document, file: BinaryIO, suffix: str) -> None:
 
 
 def _append(file: BinaryIO, directories: dict[str, dict[int, Any]]) -> None:
-    """tifffile writes no EXIF, so Pillow's directories go at the end, and its tags point to them."""
+    """tifffile writes no EXIF, so Pillow's directories go at the end, and tags point to them."""
     file.seek(0)
     header = file.read(8)
     file.seek(0)

@@ -165,7 +165,7 @@ class Call(NamedTuple):
 
         def allocate(family: int) -> Tensor:
             shape = (len(u), counts[family], *u.shape[2:])
-            return kernels.allocate(u, shape)  # type: ignore[no-any-return]
+            return kernels.allocate(u, shape)
 
         for i, (reads, writes, work) in enumerate(plan.stages):
             inputs = [values[x] for x in reads]
@@ -179,7 +179,7 @@ class Call(NamedTuple):
             else:
                 again = reads[0] in spent and reads[0] not in reads[1:]
                 outputs = [inputs[0] if again else allocate(writes[0][1])]
-                kernels.run_sweep(Sweep(*inputs, *outputs, *self._describe(work)))
+                kernels.run_sweep(Sweep._make([*inputs, *outputs, *self._describe(work)]))
             values.update(zip((name for name, _ in writes), outputs, strict=True))
             for x in spent:
                 del values[x]

@@ -127,7 +127,7 @@ def write(outputs: Sequence[Output]) -> Program:
             ]
             wanted = [root for _, root, _ in own] + [x.args[0] for x in sums]
             body += compute(wanted, shared=True)
-            writes = [
+            writes: list[Statement] = [
                 ("sum" if out.summed else "store", slot, names[root]) for slot, root, out in own
             ]
             if family and wanted:

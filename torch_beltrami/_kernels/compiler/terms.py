@@ -154,7 +154,7 @@ def stored(x: Term) -> Term:
 
 
 def nonzero(x: Term) -> Term:
-    """A time step. The gradient of a sweep divides by it, and at zero takes the limit from above."""
+    """A time step. A sweep's gradient divides by it, and at zero takes the limit from above."""
     return make("nonzero", x)
 
 

@@ -108,7 +108,7 @@ class Emitter:
                 name, op, names, options = rest
                 values[name] = self._value(op, [values[x] for x in names], options, channel)
             elif kind == "loop":
-                self._loop(*rest, values)
+                self._loop(values, *rest)
             elif kind == "sum":
                 value, total = values[rest[1]], self.sums[rest[0]]
                 value = (
@@ -120,7 +120,7 @@ class Emitter:
             else:
                 self._store(values[rest[1]], self._address(rest[0], channel, 0, 0))
 
-    def _loop(self, family: int, body: Any, reductions: Any, values: dict[int, Any]) -> None:
+    def _loop(self, values: dict[int, Any], family: int, body: Any, reductions: Any) -> None:
         b = self.b
         starts = [self._constant(0.0 if op == "total" else math.inf) for _, op, _ in reductions]
         totals = [cgutils.alloca_once_value(b, start) for start in starts]
@@ -147,7 +147,7 @@ class Emitter:
             case "number":
                 return spread(b, b.load(b.gep(self.numbers, [_I64(*options)])))
             case "load":
-                return self._load(*options, channel)
+                return self._load(channel, *options)
             case "inside":
                 return cgutils.true_bit if self.inner else self._within(options[0] + 3, options[1])
             case "less":
@@ -183,7 +183,7 @@ class Emitter:
         return address if channel is None else self.b.gep(address, [self.b.mul(channel, self.area)])
 
     def _load(
-        self, slot: int, family: int, uniform: bool, offset: Any, mirrored: bool, channel: Any
+        self, channel: Any, slot: int, family: int, uniform: bool, offset: Any, mirrored: bool
     ) -> Any:
         b, (dz, dy, dx) = self.b, offset
         if uniform:

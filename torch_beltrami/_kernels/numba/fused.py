@@ -89,7 +89,7 @@ def robust_step(*args: Any) -> Tensor:
     tensors = filled(args[:6])
     if len(args[8]) == 3:
         return NotImplemented
-    settings = make_settings(*args[6:], args[0].dtype, backward=False)
+    settings = make_settings(args[0].dtype, False, *args[6:])
     inputs, out = _inputs(tensors), allocate(tensors[0])
     u, down = inputs.u, as_array(out)
     across = _temporary(out, u.shape[1]) if settings.scheme == AOS else down
@@ -103,7 +103,7 @@ def robust_step(*args: Any) -> Tensor:
 def step_backward(grad: Tensor, *args: Any) -> list[Tensor | None]:
     if len(args[8]) == 3:
         return NotImplemented
-    tensors, settings = filled(args[:6]), make_settings(*args[6:], 0.0, grad.dtype, backward=True)
+    tensors, settings = filled(args[:6]), make_settings(grad.dtype, True, *args[6:])
     inputs, incoming = _inputs(tensors), as_array(grad)
     u = inputs.u
     batch, channels, height, width = u.shape

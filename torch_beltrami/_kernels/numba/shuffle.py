@@ -24,7 +24,7 @@ def _shuffle(source: np.ndarray, out: np.ndarray, first: int, last: int) -> None
 def shuffle(maps: Tensor) -> Tensor:
     """(N, 4C, H, W) to (N, C, 2H, 2W)."""
     if maps.ndim != 4:
-        return NotImplemented  # type: ignore[no-any-return]
+        return NotImplemented
     n, channels, height, width = maps.shape
     out = allocate(maps, (n, channels // 4, 2 * height, 2 * width))
     blocks = as_array(out).reshape(n, -1, height, 2, width, 2)

@@ -29,7 +29,7 @@ _Arrays = tuple[np.ndarray, ...]
 
 @routine
 def _gains(gain: np.ndarray, image: int, at: int, pitch: int, spare: Planes, count: int) -> Planes:
-    """An image's gains from sample `at` on. A single one is spread over a row that all rows share."""
+    """An image's gains from sample `at` on. A single one fills a row that stands for all."""
     each = gain.size // len(gain)
     start = min(image, len(gain) - 1) * each
     if each > 1:

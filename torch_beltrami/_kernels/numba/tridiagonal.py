@@ -97,5 +97,5 @@ def solve(
     lower: Tensor, middle: Tensor, upper: Tensor, rhs: Tensor, dim: int, row_sums: bool
 ) -> Tensor:
     if rhs.is_complex():
-        return NotImplemented  # type: ignore[no-any-return]
+        return NotImplemented
     return solve_broadcast(solve_arranged, (lower, middle, upper), rhs, dim, row_sums)

@@ -23,7 +23,7 @@ def partitioned(solve: Callable[..., Tensor], system: Sequence[Tensor], row_sums
     lower, middle, upper, rhs = torch.broadcast_tensors(*system)
     n = rhs.shape[-1]
     extra = -n % _RUN
-    padded = pad(lower[..., 1:], (1, extra)), pad(middle, (0, extra), value=1)
+    padded = [pad(lower[..., 1:], (1, extra)), pad(middle, (0, extra), value=1)]
     padded += pad(upper[..., :-1], (0, extra + 1)), pad(rhs, (0, extra))
     rows = torch.stack(padded).unflatten(-1, (-1, _RUN))
     (a, b, c, d), (low, mid, up, value) = rows[..., :-1], rows[..., -1]

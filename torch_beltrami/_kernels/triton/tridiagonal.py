@@ -126,7 +126,7 @@ def solve(
     lower: Tensor, middle: Tensor, upper: Tensor, rhs: Tensor, dim: int, row_sums: bool
 ) -> Tensor:
     if rhs.is_complex():
-        return NotImplemented  # type: ignore[no-any-return]
+        return NotImplemented
     if is_long(rhs, dim):
         lines = [x.movedim(dim, -1) for x in (lower, middle, upper, rhs)]
         return partitioned(solve, lines, row_sums).movedim(-1, dim).contiguous()

@@ -67,7 +67,11 @@ def _correction(
         return (a * b).sum(canvas.axes, keepdim=True) + 1e-30
 
     matrix = power + pull
-    solution, direction, before = torch.zeros_like(error), torch.zeros_like(error), 1.0
+    solution, direction, before = (
+        torch.zeros_like(error),
+        torch.zeros_like(error),
+        error.new_ones(()),
+    )
     for _ in range(iterations):
         guess = filtered(error, 1 / matrix)
         size = dot(error, guess)

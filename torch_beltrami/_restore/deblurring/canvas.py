@@ -19,10 +19,8 @@ class Canvas:
             for n, k in zip(size, kernel.shape, strict=True)
         ]
         self._starts = [(whole - n) // 2 for whole, n in zip(self.size, size, strict=True)]
-        self.frame = (
-            ...,
-            *(slice(start, start + n) for start, n in zip(self._starts, size, strict=True)),
-        )
+        inner = [slice(start, start + n) for start, n in zip(self._starts, size, strict=True)]
+        self.frame = (slice(None), slice(None), *inner)
         taps = image.new_zeros(self.size)
         taps[tuple(map(slice, kernel.shape))] = kernel.to(image)
         self.spectrum = self.transform(taps.roll([-(k // 2) for k in kernel.shape], self.axes))

@@ -14,4 +14,4 @@ def settings_for(sigma: float) -> tuple[float, float]:
 
 def steady_state(kernel: Tensor, beta: float, lam: float, image: Tensor) -> Tensor:
     layer = BeltramiDiffusion(beta, lam, 20.0, fidelity=Blur(kernel), ndim=kernel.ndim)
-    return RRE(layer.to(image.device), tol=1e-3)(image)  # type: ignore[no-any-return]
+    return RRE(layer.to(image.device), tol=1e-3)(image)

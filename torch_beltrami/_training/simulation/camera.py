@@ -17,7 +17,7 @@ def sensor_noise(image: Tensor, shot: float, dice: Dice) -> Tensor:
     black, white = toe ** (1 / gamma), (1 + toe) ** (1 / gamma)
     light = (black + (white - black) * image.clamp(min=0)) ** gamma - toe
     develop = _colour_matrix(dice)
-    sites = _bayer(*image.shape[1:], dice)
+    sites = _bayer(image.shape[1], image.shape[2], dice)
     raw = (_mix(develop.inverse(), light) * sites).sum(0, True).clamp(min=0)
 
     dark = dice.scale(0.001, 0.1)  # The light whose shot noise equals the read noise.
