@@ -24,6 +24,8 @@ def folder(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_pages_code_runs_and_its_commands_and_links_are_valid(page):
+    if page.name == "deployment.md" and torch.__version__ < "2.9":
+        pytest.skip("needs PyTorch's present exporters")
     text, names = page.read_text("utf-8"), {}
     for block in re.findall(r"^```python\n(.*?)^```", text, re.M | re.S):
         exec(block, names)

@@ -48,7 +48,8 @@ class Batch:
             expected[axis] = x.shape[axis] if x.ndim > axis and x.shape[axis] > 0 else "K"
         if list(x.shape) != expected:
             raise ValueError(
-                f"{name} must have shape {tuple(expected)} to match {self._name}, got {tuple(x.shape)}"
+                f"{name} must have shape {tuple(expected)} to match {self._name}, "
+                f"got {tuple(x.shape)}"
             )
         if x.device != self.u.device:
             raise ValueError(
