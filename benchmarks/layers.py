@@ -60,3 +60,11 @@ options.add_argument("--only", default="", help="the rows whose names hold this"
 options.add_argument("--repeats", type=int, default=40)
 args = options.parse_args()
 table(["Step", "ms", "× OpenCV", "× Beltrami", "With backward, ms", "× forward"], rows())
+
+
+if args.only.lower() in "rre":
+    layer, u = tb.BeltramiDiffusion(10.0, 0.05, 1.0, learn=()), torch.rand(1, 3, 1024, 1024)
+    steady = tb.RRE(layer, cycles=6)
+    plain = tb.BeltramiDiffusion(10.0, 0.05, 1.0, steady.solve(u).steps, learn=())
+    times = race({"rre": partial(steady, u), "steps": partial(plain, u)}, 8)
+    print(f"\nRRE takes {times['rre'] / times['steps']:.2f}× the time of the steps that it calls.")

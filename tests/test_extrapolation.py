@@ -7,6 +7,7 @@ from torch.autograd import gradcheck
 
 import torch_beltrami as tb
 from tests.helpers import close, noisy, rand
+from torch_beltrami._extrapolation import cycle, iterate
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -209,3 +210,39 @@ def test_a_refusal_of_complex_data_does_not_advise_dropping_half_of_it():
         with pytest.raises(TypeError, match="real and imaginary parts") as error:
             function(z)
         assert "float()" not in str(error.value)
+
+
+@pytest.mark.parametrize("method", ["rre", "plain"])
+def test_another_device_is_read_once_in_a_cycle_and_gives_the_same_result(method, monkeypatch):
+    rates, reads = torch.linspace(0.3, 0.9, 40).double() * torch.tensor([[1.0], [0.5]]), []
+
+    def run():
+        return tb.fixed_point(lambda x: rates * x.sin() + 1, rates, method=method, tol=1e-9)
+
+    expected, read = run(), iterate._read
+    monkeypatch.setattr(iterate, "_reads_freely", lambda x: False)
+    monkeypatch.setattr(iterate, "_read", lambda *xs: reads.append(1) or read(*xs))
+    solution = run()
+    close(solution.value, expected.value, 0)
+    assert solution.steps == 7 * len(reads) < expected.steps + 7
+
+
+def test_between_those_reads_no_value_is_needed(monkeypatch):
+    x = torch.empty(2, 9, device="meta")
+    monkeypatch.setattr(
+        iterate, "_read", lambda *xs: [torch.rand(x.shape).double() * (x.ndim > 1) for x in xs]
+    )
+    solution = iterate.iterate(torch.cos, x, [x.cos()], iterate.Options("rre", 3, 1, 1e-4, 17))
+    assert solution.steps == 17 and solution.value.is_meta
+
+
+def test_the_kernels_for_float32_agree_with_pytorch():
+    xs = list(torch.randn(5, 2, 70001).cumsum(0))
+    ours, plain, weights = (
+        cycle.factor(xs),
+        cycle._stacked_triangles(*xs).double(),
+        torch.randn(2, 4),
+    )
+    close(ours.mT @ ours / 7e4, plain.mT @ plain / 7e4, 1e-5)
+    close(cycle.move(xs, weights), cycle._add_differences(weights, *xs), 1e-5)
+    close(cycle.distance(*xs[:2]), (xs[1] - xs[0]).norm(dim=1), 1e-5)

@@ -83,11 +83,12 @@ def _solve_complex(fn: Map, x0: Tensor, options: Options, subject: str) -> Solut
 
 def _warn_if_unfinished(solution: Solution, options: Options, subject: str) -> None:
     exhausted = solution.steps == options.max_steps
-    diverged = ~solution.residuals[-1].isfinite() & ~solution.converged
+    finite, converged = torch.stack([solution.residuals[-1].isfinite(), solution.converged]).cpu()
+    diverged = ~finite & ~converged
     if diverged.any():
         items, cause = diverged, "met NaN or infinity"
-    elif exhausted and not solution.converged.all():
-        items, cause = ~solution.converged, f"did not converge in max_steps={options.max_steps}"
+    elif exhausted and not converged.all():
+        items, cause = ~converged, f"did not converge in max_steps={options.max_steps}"
     else:
         return
     warnings.warn(

@@ -1,4 +1,8 @@
-"""The guarded iteration. Items of a batch move in step, but each decides for itself."""
+"""The guarded iteration. Items of a batch move in step, but each decides for itself.
+
+The decisions are tensors on the iterates' device. Only the CPU is asked after each step whether
+all have stopped; another device is read once in a cycle, and so may take a few steps too many.
+"""
 
 import math
 from collections.abc import Callable
@@ -8,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .cycle import METHODS, Cycle, norm
+from .cycle import METHODS, distance, extrapolate, factor, move
 
 Map = Callable[[Tensor], Tensor]
 
@@ -56,10 +60,21 @@ class Options:
             _checks.integer("cycles", self.cycles)
 
 
+def _reads_freely(x: Tensor) -> bool:
+    return x.is_cpu
+
+
+def _read(*tensors: Tensor) -> list[Tensor]:
+    """In float64 on the CPU, with one wait for the device. The first has the widest type."""
+    packet = torch.cat([x.flatten().to(tensors[0].dtype) for x in tensors]).cpu().double()
+    parts = packet.split([x.numel() for x in tensors])
+    return [part.view(x.shape) for part, x in zip(parts, tensors, strict=True)]
+
+
 def _select(mask: Tensor, a: Tensor, b: Tensor) -> Tensor:
-    if mask.all() or not mask.any():
+    if _reads_freely(mask) and (mask.all() or not mask.any()):
         return a if mask.all() else b
-    return torch.where(mask.to(a.device)[:, None], a, b)
+    return torch.where(mask[:, None], a, b)
 
 
 class _Progress:
@@ -67,12 +82,13 @@ class _Progress:
 
     def __init__(self, x: Tensor, tol: float, eps: float) -> None:
         self.best, self.tol, self.eps = x, tol, eps
-        self.least = torch.full((len(x),), math.inf, dtype=torch.float64, device="cpu")
+        self.least = x.new_full((len(x),), math.inf)
         self.idle = torch.zeros_like(self.least)
         self.converged = self.stopped = self.least < 0
         self.residuals: list[Tensor] = []
 
-    def record(self, x: Tensor, residual: Tensor, on_trial: Tensor) -> None:
+    def record(self, x: Tensor, residual: Tensor, on_trial: Tensor, measure: bool) -> None:
+        """The size of the iterates changes slowly, so it is taken anew only with `measure`."""
         if self.residuals:
             residual = torch.where(self.stopped, self.residuals[-1], residual)
         self.residuals.append(residual)
@@ -80,7 +96,8 @@ class _Progress:
         self.best = _select(better, x, self.best)
         self.least = torch.where(better, residual, self.least)
         self.idle = torch.where(better, 0, self.idle + 1)
-        self.rounding = self.eps * norm(self.best)
+        if measure:
+            self.rounding = self.eps * torch.linalg.vector_norm(self.best, dim=1)
         floor = self.rounding * torch.where(self.idle >= _PATIENCE, _ROUNDING_RANGE, 1)
         small = self.least <= torch.maximum(self.tol * self.residuals[0], floor)
         self.converged = self.converged | (small & self.least.isfinite() & ~self.stopped)
@@ -100,16 +117,16 @@ class _Guard:
         self.on_trial = self.nonlinear = self.sound = torch.zeros_like(progress.stopped)
         self.estimate = torch.zeros_like(progress.least)
 
-    def propose(self, cycle: Cycle, method: str, x: Tensor) -> Tensor:
-        """The points to try in place of the last iterate `x`."""
-        gamma = cycle.weights(method, self.progress.rounding / 4)
-        offset, self.estimate = cycle.offset(gamma), cycle.residual(gamma)
-        heading = cycle.r[..., -2:].sum(-1)  # Over two steps, so that oscillation cancels.
-        ahead = (offset * heading).sum(1) > 0
-        self.sound = ahead | (self.estimate < _PROMISE * self.progress.least)
-        usable = offset.isfinite().all(1) & ~self.progress.stopped
+    def propose(self, iterates: list[Tensor], r: Tensor, method: str, rounding: Tensor) -> Tensor:
+        """The points to try in place of the last iterate."""
+        x, found = iterates[-1], extrapolate(r, method, rounding / 4)
+        weights, self.estimate, ahead = (
+            y.to(x.dtype).to(x.device, non_blocking=x.is_cuda) for y in found
+        )
+        self.sound = (ahead > 0) | (self.estimate < _PROMISE * self.progress.least)
+        usable = weights.isfinite().all(1) & ~self.progress.stopped
         self.on_trial = usable & (self.sound | ~self.nonlinear)
-        return _select(self.on_trial, cycle.move(x, offset), x)
+        return _select(self.on_trial, move(iterates, weights), x)
 
     def failed(self) -> Tensor:
         """The items that go back to their plain sequence, now that the residual is known."""
@@ -132,36 +149,39 @@ def iterate(fn: Map, x0: Tensor, first: list[Tensor], options: Options) -> Solut
 
     x, fx = flat(x0), flat(first.pop())
     progress = _Progress(x, options.tol, torch.finfo(x0.dtype).eps)
-    cycle, position, cycles = Cycle(batch, options.k), 0, 0
-    guard, fallback = _Guard(progress), None
-    while True:
-        difference = fx - x
-        progress.record(x, norm(difference), guard.on_trial)
+    guard, fallback, length = _Guard(progress), None, options.n + options.k + 1
+    iterates: list[Tensor] = []
+    for calls in range(1, options.max_steps + 1):
+        cycles, position = divmod(calls - 1, length)
+        progress.record(x, distance(x, fx), guard.on_trial, measure=position == 0 or calls == 2)
         if fallback is not None:
             # A bad extrapolation costs one call: the item takes up its plain sequence again.
             failed = guard.failed()
-            fx = _select(failed, fallback[0], fx)
-            difference, fallback = _select(failed, fallback[1], difference), None
-        if progress.stopped.all() or cycles == options.cycles:
+            x, fx, fallback = (
+                _select(failed, fallback[0], x),
+                _select(failed, fallback[1], fx),
+                None,
+            )
+        if cycles == options.cycles or calls == options.max_steps:
             break
-        if len(progress.residuals) == options.max_steps:
+        if _reads_freely(x) and progress.stopped.all():
             break
-        position += 1
-        x = _select(progress.stopped, progress.best, fx)
-        if options.method != "plain" and position > options.n:
-            if position == options.n + options.k + 1:
-                fallback = x, difference.clone()
-            cycle.append(difference)
-        if cycle.full:
-            x = guard.propose(cycle, options.method, x)
-        if position == options.n + options.k + 1:
-            position, cycles = 0, cycles + 1
-        del fx, difference
+        if options.method != "plain" and position >= options.n:
+            iterates += [x] * (position == options.n)
+            iterates.append(_select(progress.stopped, progress.best, fx))
+        x = iterates[-1] if iterates else _select(progress.stopped, progress.best, fx)
+        if position == length - 1:
+            r = factor(iterates) if iterates else progress.least
+            r, rounding, stopped = _read(r, progress.rounding, progress.stopped)
+            if stopped.all():
+                break
+            if iterates:
+                x = guard.propose(iterates, r, options.method, rounding)
+                fallback, iterates = iterates[-2:], []
+        del fx
         fx = flat(fn(shaped(x)))
 
-    value = (
-        _select(progress.stopped, progress.best, fx) if cycles == options.cycles else progress.best
-    )
-    residuals = torch.stack(progress.residuals).to(x.dtype).to(x0.device)
-    converged = progress.converged.to(x0.device)
-    return Solution(shaped(value).clone(), len(residuals), residuals, converged)
+    done = cycles == options.cycles
+    value = _select(progress.stopped, progress.best, fx) if done else progress.best
+    residuals = torch.stack(progress.residuals)
+    return Solution(shaped(value).clone(), len(residuals), residuals, progress.converged)

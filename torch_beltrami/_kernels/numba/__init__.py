@@ -5,6 +5,7 @@ from .banded import banded
 from .correlation import correlate
 from .fused import robust_step, step, step_backward
 from .passes import run_pass
+from .sequences import combine, distance, factor
 from .shuffle import shuffle
 from .sweeps import run_sweep, suits
 from .tridiagonal import solve
@@ -12,7 +13,10 @@ from .tridiagonal import solve
 __all__ = [
     "allocate",
     "banded",
+    "combine",
     "correlate",
+    "distance",
+    "factor",
     "robust_step",
     "run_pass",
     "run_sweep",

@@ -1,0 +1,91 @@
+"""Sums over a sequence of iterates, each in one pass over them."""
+
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from . import threads
+from .arrays import allocate, as_array
+from .jit import kernel
+from .simd import LANES, splat, total, view
+
+_BLOCK = 256
+_PART = 1 << 16  # Partial sums are of fixed lengths, so the threads' number does not matter.
+
+
+@kernel
+def _products(
+    xs: tuple[np.ndarray, ...], out: np.ndarray, scratch: np.ndarray, first: int, last: int
+) -> None:
+    m, size, rows = len(xs) - 1, xs[0].shape[1], view(scratch, 0, _BLOCK, 0)
+    for task in range(first, last):
+        item, part = task // out.shape[1], task % out.shape[1]
+        for start in range(part * _PART, min((part + 1) * _PART, size), _BLOCK):
+            count = min(_BLOCK, size - start)
+            for i in range(m):
+                before, after, row = (
+                    xs[i][item, start:],
+                    xs[i + 1][item, start:],
+                    scratch[i * _BLOCK :],
+                )
+                for x in range(count):
+                    row[x] = after[x] - before[x]
+                for j in range(i + 1):
+                    a = b = splat(rows, 0.0)
+                    for x in range(0, count, 2 * LANES):
+                        a += rows[i, x, count - x] * rows[j, x, count - x]
+                        b += (
+                            rows[i, x + LANES, count - x - LANES]
+                            * rows[j, x + LANES, count - x - LANES]
+                        )
+                    out[item, part, i, j] += total(a + b, LANES)
+
+
+def _gram(xs: tuple[Tensor, ...]) -> Tensor:
+    """The lower triangle of the products of the differences, in float64."""
+    arrays, m = tuple(map(as_array, xs)), len(xs) - 1
+    out = np.zeros((len(xs[0]), -(-xs[0].shape[1] // _PART), m, m))
+
+    def work(first: int, last: int) -> None:
+        _products(arrays, out, threads.scratch(m * _BLOCK, out.dtype), first, last)
+
+    threads.share(work, out.shape[0] * out.shape[1], threads.thread_count(xs[0].numel()))
+    return torch.from_numpy(out.sum(1))
+
+
+def distance(before: Tensor, after: Tensor) -> Tensor:
+    return _gram((before, after))[:, 0, 0].sqrt().to(before.dtype)
+
+
+def factor(*xs: Tensor) -> Tensor:
+    """Products square the condition number, which float64 can afford only for float32 data."""
+    if xs[0].dtype != torch.float32:
+        return NotImplemented
+    values, vectors = torch.linalg.eigh(_gram(xs).nan_to_num(0, 0, 0))
+    return values.clamp(min=0).sqrt()[..., None] * vectors.mT
+
+
+@kernel
+def _combine(
+    xs: tuple[np.ndarray, ...], weights: np.ndarray, out: np.ndarray, first: int, last: int
+) -> None:
+    size = out.shape[1]
+    parts = (size + _PART - 1) // _PART
+    for task in range(first, last):
+        item, part = task // parts, task % parts
+        for x in range(part * _PART, min((part + 1) * _PART, size), LANES):
+            before = view(xs[0], item * size, 0, 0)[0, x, size - x]
+            change = splat(out, 0.0)
+            for i in range(1, len(xs)):
+                after = view(xs[i], item * size, 0, 0)[0, x, size - x]
+                change, before = change + weights[item, i - 1] * (after - before), after
+            view(out, item * size, 0, 0)[0, x, size - x] = before + change
+
+
+def combine(weights: Tensor, *xs: Tensor) -> Tensor:
+    out = allocate(xs[0])
+    work = partial(_combine, tuple(map(as_array, xs)), as_array(weights), as_array(out))
+    threads.share(work, len(out) * -(-out.shape[1] // _PART), threads.thread_count(out.numel()))
+    return out
