@@ -75,7 +75,7 @@ class Samples:
         self.pair = torch.cat([torch.where(self.known, values, 0) / self.scale * weight, weight], 1)
 
         # The mean square of the weights is the number of places for each sample.
-        cell = math.prod(spacing[axis] for axis in range(len(axes)))
+        cell = spacing.prod() if isinstance(spacing, Tensor) else math.prod(spacing)
         area = (cell * _nonzero(weight.square().mean(axes, keepdim=True))) ** (2 / len(axes))
         blurred = step((self.pair, None, area, 2 * area), 0, spacing, backend)
         overall = self.pair.mean(axes, keepdim=True)

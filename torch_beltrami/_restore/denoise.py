@@ -114,10 +114,9 @@ class Denoiser:
             denoise_one(covered, out.copy_(covered), own)
             if (lights := find_lights(covered)) is not None:
                 # Beside such an edge nothing diffuses, so the rest is done again without them.
-                bright, rest, count = out.clone(), fill(covered, lights), len(self.found)
+                bright, rest, self.found = out.clone(), fill(covered, lights), self.found[:-1]
                 denoise_one(rest, out.copy_(rest), own)
                 put_back(out, bright, lights)
-                del self.found[count:]
             put_back(out, image, wild)
 
         return for_each(pixels, work if self.strength else lambda *_: None)

@@ -11,7 +11,7 @@ from .._models.bands import CELL, SCALES
 from .._models.estimator import Noise
 from .._models.net import BeltramiNet
 from . import channels, networks, white_noise
-from .defects import find_flat, find_wild
+from .defects import find_flat, find_lights, find_wild
 from .holes import fill
 from .images import AnyImage, ChannelAxis, Missing, unpack, widen
 from .tiling import Tiling, Units, part
@@ -42,7 +42,8 @@ def estimate_noise(
     levels = torch.zeros(values.shape[:2], dtype=torch.float64, device="cpu")
     for i, source in enumerate(values):
         source = fill(source, None if holes is None else holes[i])
-        levels[i] = deviations(fill(source, find_wild(source)), place)
+        source = fill(source, find_wild(source))
+        levels[i] = deviations(fill(source, find_lights(source)), place)
     levels = levels.view(*layout.batch, -1)
     if not isinstance(image, Tensor):
         return levels.numpy()

@@ -13,7 +13,7 @@ def normalised(kernel: object) -> Tensor:
     taps = _checks.blur_kernel(kernel).detach().cpu().double()
     if taps.ndim == 1:
         raise ValueError(
-            f"kernel must have two or three axes, got shape {tuple(taps.shape)}; pass kernel[None] "
+            f"kernel must have 2 axes, or 3 for a volume, got shape {tuple(taps.shape)}; pass kernel[None] "
             "for a blur along the rows"
         )
     if (floor := _offset(taps.squeeze())) is not None:
