@@ -1,12 +1,18 @@
 import os
 import subprocess
 import sys
+from importlib.metadata import version
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
 import torch
 
 ROOT = Path(__file__).parent.parent
+HAS_TRITON = bool(find_spec("triton")) and tuple(map(int, version("triton").split(".")[:2])) >= (
+    3,
+    3,
+)
 
 
 def rand(*shape, grad=False):

@@ -1,14 +1,15 @@
-import importlib.util
 from typing import NamedTuple
 
 import numpy as np
 import pytest
 
+from tests.helpers import HAS_TRITON
+
 
 @pytest.fixture(autouse=True)
 def tree_order(monkeypatch):
     """Makes Triton's interpreter combine scans in a tree, as a GPU does. That is faster, too."""
-    if not importlib.util.find_spec("triton"):
+    if not HAS_TRITON:
         return
     from triton.runtime import interpreter
 
@@ -37,7 +38,7 @@ class Launch(NamedTuple):
 @pytest.fixture
 def launches(monkeypatch):
     """Every launch of a Triton kernel."""
-    pytest.importorskip("triton")
+    pytest.importorskip("triton", "3.3")
     from torch_beltrami._kernels.triton import launch
 
     seen, start = [], launch._start

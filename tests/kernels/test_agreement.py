@@ -1,17 +1,15 @@
 """Every fused step against the PyTorch path: Triton on a GPU, or else in its interpreter."""
 
-import importlib.util
-
 import pytest
 import torch
 
 import torch_beltrami as tb
-from tests.helpers import close, rand
+from tests.helpers import HAS_TRITON, close, rand
 from torch_beltrami.functional import beltrami_step
 
 SCHEMES = ["douglas", "lod", "aos", "explicit"]
 GPU = "cuda" if torch.cuda.is_available() else "cpu"
-triton = pytest.mark.skipif(not importlib.util.find_spec("triton"), reason="needs Triton")
+triton = pytest.mark.skipif(not HAS_TRITON, reason="needs Triton")
 
 
 def assert_agree(backend, shape, dtype, rich, device="cpu", **options):

@@ -1,17 +1,16 @@
 """The kernels that are made from formulas, against the PyTorch path: values and gradients."""
 
-import importlib.util
 from functools import partial
 
 import pytest
 import torch
 
 import torch_beltrami as tb
-from tests.helpers import close
+from tests.helpers import HAS_TRITON, close
 from torch_beltrami._equations.nonlinear import DIFFUSIVITIES
 
 GPU = "cuda" if torch.cuda.is_available() else "cpu"
-triton = pytest.mark.skipif(not importlib.util.find_spec("triton"), reason="needs Triton")
+triton = pytest.mark.skipif(not HAS_TRITON, reason="needs Triton")
 
 
 def alone(layer, u, guide, field):

@@ -6,7 +6,7 @@ import torch
 
 import torch_beltrami as tb
 
-pytest.importorskip("triton")
+pytest.importorskip("triton", "3.3")
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 
 

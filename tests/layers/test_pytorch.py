@@ -68,6 +68,12 @@ def model(request):
     return MODELS[request.param]()
 
 
+@pytest.fixture
+def dynamic(model):
+    if torch.__version__ < "2.7" and isinstance(getattr(model, "fidelity", None), tb.Blur):
+        pytest.skip("this PyTorch has no FFT of a symbolic size")
+
+
 def with_gradients(run, model, u):
     u = u.clone().requires_grad_()
     out = run(u)
@@ -75,7 +81,7 @@ def with_gradients(run, model, u):
 
 
 @pytest.mark.slow
-def test_compiles_once_to_a_full_graph_with_dynamic_shapes(model):
+def test_compiles_once_to_a_full_graph_with_dynamic_shapes(model, dynamic):
     torch.compiler.reset()
     compiled = torch.compile(model, fullgraph=True, dynamic=True, backend="aot_eager")
     for i, shape in enumerate([(2, 3, 10, 14), (4, 3, 18, 12)]):
@@ -95,7 +101,7 @@ def test_inductor_gives_the_same_values_and_gradients(name):
 
 
 @pytest.mark.slow
-def test_an_exported_program_runs_on_other_sizes(model):
+def test_an_exported_program_runs_on_other_sizes(model, dynamic):
     free = dict.fromkeys((0, 2, 3), torch.export.Dim.DYNAMIC)
     program = torch.export.export(model, (torch.rand(2, 3, 10, 14),), dynamic_shapes=(free,))
     torch.export.save(program, file := io.BytesIO())

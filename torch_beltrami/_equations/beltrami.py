@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from itertools import combinations, permutations
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import torch
@@ -83,7 +83,7 @@ def beltrami_operator(
         grid,
         conductance={axis: face_mean(d[axis, axis], axis) for axis in grid.axes},
         backend=backend,
-        shear={(q, r): d[max(q, r), min(q, r)] for q, r in permutations(grid.axes, 2)},
+        shear={(q, r): d[max(q, r), min(q, r)] for q in grid.axes for r in grid.axes if q != r},
         volume=volume,
         rate=2 * lam / volume,
         target=target,
@@ -133,6 +133,6 @@ def step(tensors: Sequence[Any], method: Method, eps: float = 0.0) -> Tensor:
     fast = method.scheme in FUSED_SCHEMES and len(method.spacing) > 1 and is_fixed(method.spacing)
     if eps:
         robust = _fused_robust if fast else _robust_definition
-        return robust(*tensors, *method[:3], eps, method.backend)
+        return robust(*tensors, method.scheme, method.stencil, method.spacing, eps, method.backend)
     function: Callable[..., Tensor] = _fused if fast else definition
     return function(*tensors, *method)

@@ -1,6 +1,6 @@
 """The spatial scheme and the constraint of Kim and Kwon: u_t = −Su + R(u₀ − u)."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -109,5 +109,6 @@ def step(
     if dt is not None:
         op = monte_operator(u, noisy, eta, settings, spacing, backend)
         return constrained_aos(op, u, u.new_full((), dt))
-    function = _fused if is_fixed(spacing) else definition
-    return function(u, noisy, eta, settings[0], settings[1:], spacing, backend)
+    function: Callable[..., Tensor] = _fused if is_fixed(spacing) else definition
+    model, *constants = settings
+    return function(u, noisy, eta, model, constants, spacing, backend)

@@ -50,7 +50,9 @@ class Flow:
         lam: Value | None,
     ) -> None:
         self.batch, self.fidelity = batch, fidelity
-        self.method = method._replace(spacing=current(method.spacing, batch.u))
+        self.method = Method(
+            method.scheme, method.stencil, current(method.spacing, batch.u), method.backend
+        )
         observed = None if observed is None else batch.image("observed", observed)
         self.start, observed = without_gaps(batch, observed, lam)
         self.observed = self.start if observed is None else observed

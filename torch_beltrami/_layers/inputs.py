@@ -21,7 +21,7 @@ class Batch:
     def __init__(self, u: Tensor, ndim: int, name: str = "u") -> None:
         self._given, self._name = _checks.floating(name, u), name
         self.batched = u.ndim == ndim + 2
-        if u.ndim not in (ndim + 1, ndim + 2):
+        if not ndim + 1 <= u.ndim <= ndim + 2:
             axes = ", ".join("DHW"[-ndim:])
             raise ValueError(
                 f"{name} must have shape (N, C, {axes}) or (C, {axes}) when ndim={ndim}, "

@@ -13,6 +13,9 @@ from .operator import Operator
 
 Scheme = Callable[[Operator, Tensor, Tensor], Tensor]
 
+# Listed ahead, since older compilers cannot trace `permutations`.
+_ORDERS = {ndim: list(permutations(range(-1, -ndim - 1, -1))) for ndim in (1, 2, 3)}
+
 
 def explicit(op: Operator, u: Tensor, dt: Tensor) -> Tensor:
     """Forward Euler."""
@@ -67,12 +70,12 @@ def strang(op: Operator, u: Tensor, dt: Tensor) -> Tensor:
 
 def afi(op: Operator, u: Tensor, dt: Tensor) -> Tensor:
     """The mean of LOD in every order. Barash, eq. 25."""
-    return _mean([lod(op, u, dt, order) for order in permutations(op.axes)])
+    return _mean([lod(op, u, dt, order) for order in _ORDERS[len(op.axes)]])
 
 
 def adi(op: Operator, u: Tensor, dt: Tensor) -> Tensor:
     """The mean of Crank–Nicolson along the axes in every order. Barash, eqs. 26 and 27."""
-    return _mean([crank_nicolson(op, u, dt, order) for order in permutations(op.axes)])
+    return _mean([crank_nicolson(op, u, dt, order) for order in _ORDERS[len(op.axes)]])
 
 
 def crank_nicolson(

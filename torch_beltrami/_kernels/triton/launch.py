@@ -9,6 +9,9 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+if not hasattr(tl, "tuple"):
+    raise ImportError(f"they need Triton 3.3 or later, and this is {triton.__version__}")
+
 WIDE_FROM = 2**31 - 2**12
 """Tensors of this many elements need 64-bit offsets; the margin covers a block's overhang."""
 

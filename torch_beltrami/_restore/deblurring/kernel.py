@@ -13,8 +13,8 @@ def normalised(kernel: object) -> Tensor:
     taps = _checks.blur_kernel(kernel).detach().cpu().double()
     if taps.ndim == 1:
         raise ValueError(
-            f"kernel must have 2 axes, or 3 for a volume, got shape {tuple(taps.shape)}; pass kernel[None] "
-            "for a blur along the rows"
+            f"kernel must have 2 axes, or 3 for a volume, got shape {tuple(taps.shape)}; pass "
+            "kernel[None] for a blur along the rows"
         )
     if (floor := _offset(taps.squeeze())) is not None:
         warnings.warn(
