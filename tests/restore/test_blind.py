@@ -183,3 +183,10 @@ def test_the_estimate_has_the_batchs_axes_and_the_images_kind():
     found = tb.estimate_noise(levels[..., None, None] * torch.randn(2, 1, 64, 64))
     assert_allclose(found, levels, rtol=0.1)
     assert torch.is_tensor(found) and tb.estimate_noise(np.ones((9, 9, 2))).tolist() == [0, 0]
+
+
+def test_a_soft_scene_under_coarse_noise_is_smoothed_more_than_the_network_alone_would(colour, rng):
+    soft = ndimage.gaussian_filter(colour, 2.5, axes=(0, 1))
+    noisy = soft + ndimage.gaussian_filter(rng.normal(0, 25, soft.shape), 0.6, axes=(0, 1))
+    alone = tb.denoise(noisy, model=tb.BeltramiNet.pretrained("blind_color"))
+    assert decibels(tb.denoise(noisy), soft, 255) > decibels(alone, soft, 255) + 0.1

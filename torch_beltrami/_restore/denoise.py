@@ -185,7 +185,8 @@ class Denoiser:
             return torch.zeros(())
         blind = net or networks.shipped(len(image), self.place, blind=True)
         found, padding = noise.find(blind, image, units), find_flat(image)
-        assumed = found.scaled(self.strength)
+        photograph = net is None and len(image) == 3
+        assumed = (noise.for_soft_scenes(found) if photograph else found).scaled(self.strength)
 
         def remove(x: Tensor, region: Region) -> Tensor:
             result = blind._remove(x, assumed.crop(*region))

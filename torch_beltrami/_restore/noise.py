@@ -1,5 +1,6 @@
 """`tb.estimate_noise`, and the maps of noise that it sums up."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -71,6 +72,21 @@ def coarseness(found: Sequence[Noise]) -> float:
         [x.bands.unflatten(1, (-1, SCALES)).movedim(2, 0).flatten(1) for x in found], 1
     )
     return (bands[-1] - bands[0]).median().exp().item()
+
+
+def for_soft_scenes(found: Noise) -> Noise:
+    """Trust the finest detail of RGB less where the noise is coarse and none stands above it.
+
+    What made the noise coarse has also blurred the scene. Cameras' pictures are often softer than
+    the simulated ones, whose scenes were sharp at every pixel to begin with. The two numbers
+    were chosen on PolyU and SIDD.
+    """
+    bands, image = (x.unflatten(1, (-1, SCALES)) for x in (found.bands, found.image))
+    slope = (bands[:, :, -1:] - bands[:, :, :1]).mean(1, keepdim=True)
+    detail = (image - bands)[:, 3:4, :1].clamp(min=0)  # In the luminance.
+    lift = ((slope - math.log(WHITE)).clamp(max=math.log(1.6)) - 2.5 * detail).clamp(min=0)
+    shares = torch.linspace(1, 0, SCALES, dtype=lift.dtype, device=lift.device).view(-1, 1, 1)
+    return found._replace(bands=(bands + lift * shares).flatten(1, 2))
 
 
 def for_white_filter(
