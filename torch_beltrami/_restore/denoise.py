@@ -175,25 +175,31 @@ class Denoiser:
 
     def _blind(self, net: BeltramiNet | None, image: Tensor, out: Tensor, group: Group) -> Tensor:
         """Returns the deviations that were found."""
-        if net is not None and not net.blind:
-            levels = noise.deviations(image, self.place)
-            self._white(
-                net, image, out, group, self.strength * noise.overall(levels).view([1] * image.ndim)
-            )
+
+        def as_white(levels: Tensor) -> Tensor:
+            sigma = self.strength * noise.overall(levels).view([1] * image.ndim)
+            self._white(net, image, out, group, sigma)
             return levels
+
+        if net is not None and not net.blind:
+            return as_white(noise.deviations(image, self.place))
         if (units := channels.own_units(image, group.gains)) is None:
             return torch.zeros(())
         blind = net or networks.shipped(len(image), self.place, blind=True)
         found, padding = noise.find(blind, image, units), find_flat(image)
-        photograph = net is None and len(image) == 3
-        assumed = (noise.for_soft_scenes(found) if photograph else found).scaled(self.strength)
+        levels = noise.summarise(found, units, padding)
+        if net is None and group.gains is None and noise.is_plain(found) and not padding.any():
+            return as_white(levels)  # The networks that know no other noise are a little better.
+        if net is None and len(image) == 3:
+            found = noise.for_soft_scenes(found)
+        assumed = found.scaled(self.strength)
 
         def remove(x: Tensor, region: Region) -> Tensor:
             result = blind._remove(x, assumed.crop(*region))
             return torch.where(part(padding, region).to(x.device), x, result)
 
         filter_tiles(remove, image, out, units, self._tiling(blind))
-        return noise.summarise(found, units, padding)
+        return levels
 
     def _white(
         self, net: BeltramiNet | None, image: Tensor, out: Tensor, group: Group, sigma: Tensor

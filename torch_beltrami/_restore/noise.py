@@ -74,6 +74,11 @@ def coarseness(found: Sequence[Noise]) -> float:
     return (bands[-1] - bands[0]).median().exp().item()
 
 
+def is_plain(found: Noise) -> bool:
+    """Whether the noise is white, with one level everywhere and in every channel."""
+    return found.bands.std(correction=0).item() < 0.065
+
+
 def for_soft_scenes(found: Noise) -> Noise:
     """Trust the finest detail of RGB less where the noise is coarse and none stands above it.
 
