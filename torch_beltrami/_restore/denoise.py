@@ -16,7 +16,7 @@ from . import channels, networks, noise, volumes
 from .channels import Group
 from .defects import find_flat, find_lights, find_wild
 from .holes import fill, for_each, put_back
-from .images import AnyImage, ChannelAxis, Missing, Pixels, unpack
+from .images import AnyImage, ChannelAxis, Missing, Pixels, narrow, unpack, widen
 from .ranges import nominal_range
 from .sigma import arrange
 from .tiling import Region, Tiling, Units, filter_tiles, part
@@ -198,7 +198,11 @@ class Denoiser:
             result = blind._remove(x, assumed.crop(*region))
             return torch.where(part(padding, region).to(x.device), x, result)
 
-        filter_tiles(remove, image, out, units, self._tiling(blind))
+        counts = net is None and len(image) == 1  # In colour, clipping has usually moved the mean.
+        result = widen(image).clone() if counts else out
+        filter_tiles(remove, image, result, units, self._tiling(blind))
+        if counts:
+            out.copy_(narrow(_with_flux_of(image, result), out.dtype))
         return levels
 
     def _white(
@@ -220,3 +224,13 @@ class Denoiser:
             tiling, scale = self._tiling(told), units.scale_on_cpu
             relative = (sigma / scale).to(tiling.like.dtype)[None]
             filter_tiles(lambda x, at: told(x, part(relative, at)), image, out, units, tiling)
+
+
+def _with_flux_of(image: Tensor, result: Tensor) -> Tensor:
+    """Share out what the sum has lost, in proportion to how far each sample has moved."""
+    change = result - widen(image)
+    if not (largest := change.abs().max()):
+        return result
+    change /= largest  # So that no sum overflows.
+    surplus, moved = change.sum(), change.abs_()
+    return result.sub_(surplus / moved.sum() * largest * moved)
