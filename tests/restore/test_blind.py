@@ -11,6 +11,8 @@ from scipy import ndimage
 
 import torch_beltrami as tb
 from tests.helpers import decibels
+from torch_beltrami._models.estimator import Noise
+from torch_beltrami._restore.noise import for_soft_scenes
 
 
 @pytest.fixture
@@ -185,8 +187,17 @@ def test_the_estimate_has_the_batchs_axes_and_the_images_kind():
     assert torch.is_tensor(found) and tb.estimate_noise(np.ones((9, 9, 2))).tolist() == [0, 0]
 
 
-def test_a_soft_scene_under_coarse_noise_is_smoothed_more_than_the_network_alone_would(colour, rng):
-    soft = ndimage.gaussian_filter(colour, 2.5, axes=(0, 1))
-    noisy = soft + ndimage.gaussian_filter(rng.normal(0, 25, soft.shape), 0.6, axes=(0, 1))
-    alone = tb.denoise(noisy, model=tb.BeltramiNet.pretrained("blind_color"))
-    assert decibels(tb.denoise(noisy), soft, 255) > decibels(alone, soft, 255) + 0.1
+@pytest.mark.parametrize(
+    ("noise", "image", "assumed"),
+    [
+        ([1, 1, 1], [1, 1, 1], [1, 1, 1]),
+        ([1, 2, 4], [1, 3, 9], [1.6, 2 * 1.6**0.5, 4]),
+        ([1, 2, 4], [2, 3, 9], [1, 2, 4]),
+    ],
+    ids=["white", "coarse, on a soft scene", "coarse, on a sharp scene"],
+)
+def test_more_fine_noise_is_assumed_only_where_the_scene_has_no_fine_detail(noise, image, assumed):
+    bands, image, assumed = (
+        torch.tensor(6 * x).log().view(1, -1, 1, 1) for x in (noise, image, assumed)
+    )
+    assert_allclose(for_soft_scenes(Noise(bands[:, :3], bands, image)).bands, assumed, atol=1e-6)

@@ -82,9 +82,8 @@ def is_plain(found: Noise) -> bool:
 def for_soft_scenes(found: Noise) -> Noise:
     """Trust the finest detail of RGB less where the noise is coarse and none stands above it.
 
-    What made the noise coarse has also blurred the scene. Cameras' pictures are often softer than
-    the simulated ones, whose scenes were sharp at every pixel to begin with. The two numbers
-    were chosen on PolyU and SIDD.
+    This is a calibration, chosen on PolyU and SIDD: in such parts of real photographs the network
+    leaves more grain than it does in simulated ones.
     """
     bands, image = (x.unflatten(1, (-1, SCALES)) for x in (found.bands, found.image))
     slope = (bands[:, :, -1:] - bands[:, :, :1]).mean(1, keepdim=True)
