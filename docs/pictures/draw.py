@@ -3,12 +3,14 @@
 from collections.abc import Mapping
 from pathlib import Path
 
+import numpy as np
 import torch
 from matplotlib import pyplot as plt
 from skimage import data
 from torch import Tensor
 
 import torch_beltrami as tb
+from torch_beltrami._training.simulation import KINDS, Dice, simulate
 
 
 def draw(name: str, panels: Mapping[str, Tensor], columns: int, side: float) -> None:
@@ -26,8 +28,17 @@ torch.manual_seed(0)
 torch.set_grad_enabled(False)
 clean = torch.from_numpy(data.astronaut()).permute(2, 0, 1) / 255
 noisy = clean + 0.1 * torch.randn_like(clean)
-face = noisy[:, 20:340, 60:380]
-draw("denoised.jpg", {"noisy": face, "tb.denoise": tb.denoise(face)}, 2, 3.6)
+shots = [simulate(KINDS["camera"], clean, Dice(np.random.default_rng(i))) for i in range(12)]
+face = max(shots, key=lambda pair: (pair[1] - pair[0]).std())[1][:, 20:276, 100:356]
+draw("denoised.jpg", {"simulated camera noise": face, "tb.denoise": tb.denoise(face)}, 2, 3.6)
+
+left, _, disparity = (torch.from_numpy(x[20:480, 140:600]) for x in data.stereo_motorcycle())
+picture, depth = left.permute(2, 0, 1) / 255, disparity[None]
+known = (torch.rand_like(depth) < 0.01) & depth.isfinite()
+dense = tb.Propagate()(depth, known, picture)
+shade = torch.from_numpy(plt.get_cmap("turbo")(dense[0] / dense.max())[..., :3]).permute(2, 0, 1)
+dots = torch.nn.functional.max_pool2d(shade * known, 3, 1, 1)
+draw("sparse.jpg", {"guide": picture, "1 % of the depth": dots, "tb.Propagate": shade}, 3, 2.6)
 
 u, layer = noisy[:, 50:210, 145:305], tb.BeltramiDiffusion
 panels = {f"β={beta}": layer(beta)(u) for beta in (1, 5, 10, 30)}
