@@ -12,6 +12,7 @@ from scipy import ndimage
 import torch_beltrami as tb
 from tests.helpers import decibels
 from torch_beltrami._models.estimator import Noise
+from torch_beltrami._restore.channels import by_content
 from torch_beltrami._restore.noise import for_soft_scenes
 
 
@@ -201,3 +202,10 @@ def test_more_fine_noise_is_assumed_only_where_the_scene_has_no_fine_detail(nois
         torch.tensor(6 * x).log().view(1, -1, 1, 1) for x in (noise, image, assumed)
     )
     assert_allclose(for_soft_scenes(Noise(bands[:, :3], bands, image)).bands, assumed, atol=1e-6)
+
+
+def test_a_photograph_of_a_wall_is_filtered_as_colour_though_its_blotches_differ_by_channel(rng):
+    blotches = ndimage.gaussian_filter(rng.normal(0, 40, (128, 128, 3)), 2, axes=(0, 1))
+    wall = torch.from_numpy(100 + blotches + rng.normal(0, 3, (128, 128, 1))).permute(2, 0, 1)
+    assert len(by_content(wall)) == 1
+    assert len(by_content(torch.stack([x.roll(9 * c, 0) for c, x in enumerate(wall)]))) == 3

@@ -56,12 +56,19 @@ def by_content(image: Tensor) -> list[Group]:
     edges = edges.clamp(-strong, strong)
     alike, contrast = torch.corrcoef(edges).nan_to_num().abs()[[0, 0, 1], [1, 2, 2]], edges.std(1)
     if not unequal:  # Where noise hides all edges, there is no telling.
-        return separately(image) if alike.max() < _ALIKE and contrast.max() > 0.8 else groups
+        unrelated = alike.max() < _ALIKE and contrast.max() > 0.8 and not _share_grain(image)
+        return separately(image) if unrelated else groups
     if alike.min() < _ALIKE:
         return separately(image)
     gains = contrast * contrast.new_tensor(steps)
     gains = (gains / gains.max()).to(widen(image[:, :1, :1]))
     return [groups[0]._replace(gains=gains[:, None, None])]
+
+
+def _share_grain(image: Tensor) -> bool:
+    """Demosaicing ties the channels' finest steps together, even where the scene has no edge."""
+    signs = widen(image[:, :: max(1, image.shape[1] // 128)]).diff().sign().flatten(1)
+    return bool(torch.corrcoef(signs).nan_to_num().min() > 0.1)
 
 
 def _coarse_edges(image: Tensor) -> Tensor:
