@@ -209,3 +209,12 @@ def test_a_photograph_of_a_wall_is_filtered_as_colour_though_its_blotches_differ
     wall = torch.from_numpy(100 + blotches + rng.normal(0, 3, (128, 128, 1))).permute(2, 0, 1)
     assert len(by_content(wall)) == 1
     assert len(by_content(torch.stack([x.roll(9 * c, 0) for c, x in enumerate(wall)]))) == 3
+
+
+def test_skewed_noise_leaves_the_brightness_of_each_part_as_it_was(rng):
+    clean = np.repeat([0.5, 3.0], 128) * np.ones((128, 1))
+    amplified = rng.gamma(rng.poisson(clean))  # As an electron-multiplying camera does.
+    result = tb.denoise(amplified)
+    for part in (np.s_[:, :100], np.s_[:, 156:]):
+        assert result[part].mean() == pytest.approx(amplified[part].mean(), rel=0.01)
+    assert decibels(result, clean) > decibels(amplified, clean) + 20

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from .. import _checks
 from .._models.bands import CELL
 from .._models.net import BeltramiNet
-from . import channels, networks, noise, volumes
+from . import channels, flux, networks, noise, volumes
 from .channels import Group
 from .defects import find_flat, find_lights, find_wild
 from .holes import fill, for_each, put_back
@@ -202,7 +202,7 @@ class Denoiser:
         result = widen(image).clone() if counts else out
         filter_tiles(remove, image, result, units, self._tiling(blind))
         if counts:
-            out.copy_(narrow(_with_flux_of(image, result), out.dtype))
+            out.copy_(narrow(flux.restore(image, result, found, padding), out.dtype))
         return levels
 
     def _white(
@@ -224,13 +224,3 @@ class Denoiser:
             tiling, scale = self._tiling(told), units.scale_on_cpu
             relative = (sigma / scale).to(tiling.like.dtype)[None]
             filter_tiles(lambda x, at: told(x, part(relative, at)), image, out, units, tiling)
-
-
-def _with_flux_of(image: Tensor, result: Tensor) -> Tensor:
-    """Share out what the sum has lost, in proportion to how far each sample has moved."""
-    change = result - widen(image)
-    if not (largest := change.abs().max()):
-        return result
-    change /= largest  # So that no sum overflows.
-    surplus, moved = change.sum(), change.abs_()
-    return result.sub_(surplus / moved.sum() * largest * moved)
