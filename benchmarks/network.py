@@ -13,6 +13,7 @@ import torch_beltrami as tb
 torch.manual_seed(0)
 torch.set_grad_enabled(False)
 net, x = tb.BeltramiNet.pretrained("color"), 0.5 + 0.05 * torch.randn(3, 1024, 1024)
+x = x.lerp(x.roll(1, -1), 0.5)  # Noise that is not white takes the longer way.
 pixels = x.mul(255).byte().permute(1, 2, 0).contiguous().numpy()
 for run in (lambda: net(x, 0.05), lambda: tb.denoise(pixels)):
     times = []
