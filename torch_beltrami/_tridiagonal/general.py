@@ -1,6 +1,6 @@
 """Periodic, complex and pivoting solves, reduced to plain or banded ones.
 
-Here the systems lie along the last axis.
+Without a `dim`, the systems lie along the last axis.
 """
 
 from collections.abc import Callable
@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .pivoting import eliminate
+
 Plain = Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]
-Banded = Callable[[Tensor], Tensor]
 
 
 def bordered(solve: Plain, lower: Tensor, diag: Tensor, upper: Tensor, rhs: Tensor) -> Tensor:
@@ -30,12 +31,19 @@ def bordered(solve: Plain, lower: Tensor, diag: Tensor, upper: Tensor, rhs: Tens
     return torch.cat([free.addcmul(tied, -end), end], -1)
 
 
-def pivoted(solve: Banded, lower: Tensor, diag: Tensor, upper: Tensor, rhs: Tensor) -> Tensor:
+def pivoted(
+    lower: Tensor, diag: Tensor, upper: Tensor, rhs: Tensor, dim: int, periodic: bool
+) -> Tensor:
+    lines = [x.movedim(dim, -1) for x in (lower, diag, upper, rhs)]
+    return (_folded if periodic else _straight)(*lines).movedim(-1, dim).contiguous()
+
+
+def _straight(lower: Tensor, diag: Tensor, upper: Tensor, rhs: Tensor) -> Tensor:
     lower, upper = pad(lower[..., 1:], (1, 0)), pad(upper[..., :-1], (0, 1))
-    return solve(torch.stack(torch.broadcast_tensors(lower, diag, upper, rhs), -1))
+    return eliminate(torch.stack(torch.broadcast_tensors(lower, diag, upper, rhs), -1))
 
 
-def folded(solve: Banded, lower: Tensor, diag: Tensor, upper: Tensor, rhs: Tensor) -> Tensor:
+def _folded(lower: Tensor, diag: Tensor, upper: Tensor, rhs: Tensor) -> Tensor:
     """A periodic solve that may pivot. In the order 0, n−1, 1, n−2, … a ring has five bands."""
     n = rhs.shape[-1]
     i = torch.arange(n, device=rhs.device)
@@ -45,4 +53,4 @@ def folded(solve: Banded, lower: Tensor, diag: Tensor, upper: Tensor, rhs: Tenso
     offsets = [place[(order + step) % n] - i for step in (-1, 0, 1)] + [torch.full_like(i, 3)]
     for values, offset in zip((lower, diag, upper, rhs), offsets, strict=True):
         rows = rows + torch.where(offset[:, None] == columns, values[..., order, None], 0)
-    return solve(rows)[..., place]
+    return eliminate(rows)[..., place]

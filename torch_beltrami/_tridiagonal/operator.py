@@ -16,7 +16,6 @@ from .._grid import pad, pairs
 from .._kernels import modes
 from .._kernels.operators import composite, opaque
 from . import general
-from .pivoting import eliminate
 from .reduction import cyclic_reduction
 
 
@@ -33,12 +32,10 @@ def _solve(tensors: tuple[Tensor, ...], options: Options, run: Callable[..., Ten
     dim, row_sums, _, periodic, pivot = options
     if not (periodic or pivot):
         return run("solve", cyclic_reduction, tensors, (dim, row_sums))
-    lines = [x.movedim(dim, -1) for x in tensors]
     if pivot:
-        method = general.folded if periodic else general.pivoted
-        x = method(lambda rows: run("banded", eliminate, [rows], ()), *lines)
-    else:
-        x = general.bordered(lambda *xs: run("solve", cyclic_reduction, xs, (-1, False)), *lines)
+        return run("pivoted", general.pivoted, tensors, (dim, periodic))
+    lines = [x.movedim(dim, -1) for x in tensors]
+    x = general.bordered(lambda *xs: run("solve", cyclic_reduction, xs, (-1, False)), *lines)
     return x.movedim(-1, dim).contiguous()
 
 
@@ -54,8 +51,10 @@ def _run(*args: Any) -> Tensor:
     rhs, options = args[3], Options(*args[4:])
     if rhs.numel() == 0:
         return rhs.new_empty(rhs.shape)
-    if rhs.is_complex() and not options.periodic and options.backend != "torch" and rhs.is_cpu:
-        options = options._replace(pivot=True)  # The CPU's one kernel for complex data.
+    if (rhs.is_complex() or options.periodic) and _kernels.choose(
+        options.backend, rhs.device
+    ) == "numba":
+        options = options._replace(pivot=True)  # The CPU has one kernel for all of those.
     return _solve(
         args[:4], options, partial(_kernels.run, backend=options.backend, condition=_dominant)
     )

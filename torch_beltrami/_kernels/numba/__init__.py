@@ -1,7 +1,7 @@
 """CPU kernels. Importing this package imports Numba, so it is loaded on first use."""
 
 from .arrays import allocate
-from .banded import banded
+from .banded import pivoted
 from .correlation import correlate
 from .fused import robust_step, step, step_backward
 from .passes import run_pass
@@ -12,11 +12,11 @@ from .tridiagonal import solve
 
 __all__ = [
     "allocate",
-    "banded",
     "combine",
     "correlate",
     "distance",
     "factor",
+    "pivoted",
     "robust_step",
     "run_pass",
     "run_sweep",

@@ -56,6 +56,7 @@ def allocate(like: Tensor, shape: tuple[int, ...] | None = None) -> Tensor:
         return like.new_empty(shape)
     block = _take(size + _PAGE)
     start = (11 * _LINE * next(_turns) - block.ctypes.data) % _PAGE
-    array = block[start : start + size].view(f"f{like.itemsize}").reshape(shape)
+    kind = "c" if like.is_complex() else "f"
+    array = block[start : start + size].view(f"{kind}{like.itemsize}").reshape(shape)
     weakref.finalize(array, _keep, block).atexit = False  # The tensor's storage holds `array`.
     return torch.from_numpy(array)

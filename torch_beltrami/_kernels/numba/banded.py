@@ -3,14 +3,16 @@
 Each system waits for its own divisions, so a few of them taking turns keep the processor busy.
 """
 
+import math
+
 import numpy as np
 from torch import Tensor
 
 from . import threads
-from .arrays import as_array
+from .arrays import allocate, as_array
 from .jit import inline, kernel
 
-_GROUP = 4
+_GROUP = 8
 
 
 @inline
@@ -26,50 +28,86 @@ def _reciprocal(z: complex) -> complex:
     return unit.conjugate() * (scale / (unit.real * unit.real + unit.imag * unit.imag))
 
 
-@kernel
-def _eliminate(
-    rows: np.ndarray, band: tuple[int, ...], out: np.ndarray, first: int, last: int
-) -> None:
-    """`rows` is used up. The length of `band`, 2k + 1, is known to the compiler."""
-    n, width = rows.shape[1], len(band)
-    k = width // 2
-    for group in range(first, last):
-        start, stop = group * _GROUP, min((group + 1) * _GROUP, len(rows))
-        for s in range(start, stop):
-            for i in range(min(k, n)):  # From here on, a row starts in the column being cleared.
-                for j in range(width):
-                    rows[s, i, j] = rows[s, i, j + k - i] if j + k - i < width else 0
-        for i in range(n):
-            for s in range(start, stop):
-                best = i
-                for r in range(i + 1, min(i + k + 1, n)):
-                    best = r if _size(rows[s, r, 0]) > _size(rows[s, best, 0]) else best
-                for j in range(width + 1):
-                    rows[s, i, j], rows[s, best, j] = rows[s, best, j], rows[s, i, j]
-                inverse = rows[s, i, 0] = _reciprocal(rows[s, i, 0])
-                for r in range(i + 1, min(i + k + 1, n)):
-                    factor = rows[s, r, 0] * inverse
-                    for j in range(1, width):
-                        rows[s, r, j - 1] = rows[s, r, j] - factor * rows[s, i, j]
-                    rows[s, r, width - 1] = 0
-                    rows[s, r, width] -= factor * rows[s, i, width]
-        for i in range(n - 1, -1, -1):
-            for s in range(start, stop):
-                value = rows[s, i, width]
+@inline
+def _eliminate(rows: np.ndarray, count: int, width: int) -> None:
+    """Each of `rows[i, :count]` is a band of 2k + 1, then a right-hand side, which becomes x."""
+    n, k = len(rows), width // 2
+    for s in range(count):
+        for i in range(min(k, n)):  # From here on, a row starts in the column being cleared.
+            for j in range(width):
+                rows[i, s, j] = rows[i, s, j + k - i] if j + k - i < width else 0
+    for i in range(n):
+        for s in range(count):
+            best = i
+            for r in range(i + 1, min(i + k + 1, n)):
+                best = r if _size(rows[r, s, 0]) > _size(rows[best, s, 0]) else best
+            for j in range(width + 1):
+                rows[i, s, j], rows[best, s, j] = rows[best, s, j], rows[i, s, j]
+            inverse = rows[i, s, 0] = _reciprocal(rows[i, s, 0])
+            for r in range(i + 1, min(i + k + 1, n)):
+                factor = rows[r, s, 0] * inverse
                 for j in range(1, width):
-                    if i + j < n:
-                        value -= rows[s, i, j] * out[s, i + j]
-                out[s, i] = value * rows[s, i, 0]
+                    rows[r, s, j - 1] = rows[r, s, j] - factor * rows[i, s, j]
+                rows[r, s, width - 1] = 0
+                rows[r, s, width] -= factor * rows[i, s, width]
+    for i in range(n - 1, -1, -1):
+        for s in range(count):
+            value = rows[i, s, width]
+            for j in range(1, width):
+                if i + j < n:
+                    value -= rows[i, s, j] * rows[i + j, s, width]
+            rows[i, s, width] = value * rows[i, s, 0]
 
 
-def banded(rows: Tensor) -> Tensor:
-    """Each row of (..., n, 2k + 2) is its band, then its right-hand side. Overwrites them."""
-    out = rows.new_empty(rows.shape[:-1])
-    systems = as_array(rows).reshape(-1, *rows.shape[-2:])
-    band, result = (0,) * (rows.shape[-1] - 1), as_array(out).reshape(systems.shape[:2])
+@kernel
+def _solve(
+    system: tuple[np.ndarray, ...],
+    places: np.ndarray,
+    band: tuple[int, ...],
+    rows: np.ndarray,
+    out: np.ndarray,
+    first: int,
+    last: int,
+) -> None:
+    """Arrays are (outer, n, inner). The length of `band`, 2k + 1, is known to the compiler."""
+    (lower, diag, upper, rhs), (outer, n, inner), width = system, out.shape, len(band)
+    for group in range(first, last):
+        count = min(_GROUP, outer * inner - group * _GROUP)
+        for top in range(0, n, _GROUP):  # Square blocks suit the cache along either axis.
+            for s in range(count):
+                a, b = divmod(group * _GROUP + s, inner)
+                for i in range(top, min(top + _GROUP, n)):
+                    row, source = rows[places[i], s], (a, i, b)
+                    for j in range(width):
+                        row[j] = 0
+                    row[width // 2], row[width] = diag[source], rhs[source]
+                    if i > 0 or width > 3:
+                        row[width // 2 + places[i - 1] - places[i]] += lower[source]
+                    if i < n - 1 or width > 3:
+                        row[width // 2 + places[i + 1 - n] - places[i]] += upper[source]
+        _eliminate(rows, count, width)
+        for top in range(0, n, _GROUP):
+            for s in range(count):
+                a, b = divmod(group * _GROUP + s, inner)
+                for i in range(top, min(top + _GROUP, n)):
+                    out[a, i, b] = rows[places[i], s, width]
+
+
+def pivoted(
+    lower: Tensor, diag: Tensor, upper: Tensor, rhs: Tensor, dim: int, periodic: bool
+) -> Tensor:
+    """In the order 0, n−1, 1, n−2, … a ring has five bands."""
+    n = rhs.shape[dim]
+    shape, i = (math.prod(rhs.shape[:dim]), n, -1), np.arange(n)
+    places = np.minimum(2 * i, 2 * (n - i) - 1) if periodic else i
+    system = tuple(as_array(x.expand_as(rhs)).reshape(shape) for x in (lower, diag, upper, rhs))
+    out, band = allocate(rhs), (0,) * (5 if periodic else 3)
+    result, count = out.numpy().reshape(shape), rhs.numel() // n
 
     def work(first: int, last: int) -> None:
-        _eliminate(systems, band, result, first, last)
+        size = n, min(_GROUP, count), len(band) + 1
+        rows = threads.scratch(math.prod(size), result.dtype).reshape(size)
+        _solve(system, places, band, rows, result, first, last)
 
-    threads.share(work, -(-len(systems) // _GROUP), threads.thread_count(rows.numel()))
+    threads.share(work, -(-count // _GROUP), threads.thread_count(rhs.numel()))
     return out
