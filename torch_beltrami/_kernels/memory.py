@@ -4,6 +4,8 @@ Each function gives None, which is the usual way, unless the call is plain infer
 There, fresh pages for every result would take a third of a network's time.
 """
 
+import ctypes
+import sys
 from collections.abc import Sequence
 
 import torch
@@ -32,3 +34,11 @@ def spare(like: Tensor, shape: Sequence[int]) -> Tensor | None:
 def spare_channels_last(like: Tensor) -> Tensor | None:
     block = spare(like, (like.shape[0], *like.shape[2:], like.shape[1]))
     return None if block is None else block.movedim(-1, 1)
+
+
+def release(device: torch.device) -> None:
+    """Give back to the system what the kernels have kept, and what glibc has."""
+    if device.type == "cpu" and choose("auto", device) == "numba":
+        load("numba").forget()
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)

@@ -17,7 +17,7 @@ from .holes import fill
 from .images import AnyImage, ChannelAxis, Missing, unpack, widen
 from .tiling import Tiling, Units, part
 
-_TILE, _MARGIN = 1536, 256
+_TILE, _MARGIN = 1024, 256
 WHITE = 1.25
 """The `coarseness` below which noise counts as white."""
 

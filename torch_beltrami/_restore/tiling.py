@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from .._kernels.memory import release
 from .images import narrow, widen
 
 T = TypeVar("T")
@@ -15,6 +16,7 @@ Region = tuple[slice, ...]
 """A range along each spatial axis."""
 
 _PATIENCE = 2.0  # Seconds of work before a progress bar appears.
+_LARGE = 16_000_000  # From this many pixels, memory matters more than reusing it between tiles.
 
 
 class Units(NamedTuple):
@@ -91,6 +93,8 @@ def filter_tiles(
     that what it leaves alone stays exact in any dtype.
     """
     for read, keep, write in tiling.pieces(image.shape[1:]):
+        if image.shape[-2:].numel() > _LARGE:
+            release(tiling.like.device)
         x = units.apply(part(image, read), tiling.like)
         with torch.no_grad():
             change = part(function(x, read) - x, keep)[0]

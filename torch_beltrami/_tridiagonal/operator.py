@@ -51,9 +51,8 @@ def _run(*args: Any) -> Tensor:
     rhs, options = args[3], Options(*args[4:])
     if rhs.numel() == 0:
         return rhs.new_empty(rhs.shape)
-    if (rhs.is_complex() or options.periodic) and _kernels.choose(
-        options.backend, rhs.device
-    ) == "numba":
+    unusual = rhs.is_complex() or options.periodic
+    if unusual and _kernels.choose(options.backend, rhs.device) == "numba":
         options = options._replace(pivot=True)  # The CPU has one kernel for all of those.
     return _solve(
         args[:4], options, partial(_kernels.run, backend=options.backend, condition=_dominant)

@@ -1,6 +1,6 @@
 """CPU kernels. Importing this package imports Numba, so it is loaded on first use."""
 
-from .arrays import allocate
+from .arrays import allocate, forget
 from .banded import pivoted
 from .correlation import correlate
 from .fused import robust_step, step, step_backward
@@ -16,6 +16,7 @@ __all__ = [
     "correlate",
     "distance",
     "factor",
+    "forget",
     "pivoted",
     "robust_step",
     "run_pass",

@@ -34,6 +34,10 @@ def _keep(block: np.ndarray) -> None:
             _spare.popleft()
 
 
+def forget() -> None:
+    _spare.clear()
+
+
 def _take(size: int) -> np.ndarray:
     """NumPy asks for huge pages, which are faster to fill for a first time."""
     with suppress(IndexError):
