@@ -140,7 +140,10 @@ class Deblurrer:
         """`solve(canvas, piece, prior, plan=plan)` gives the sharp piece."""
         volume = self.kernel.ndim == 3
         side = self.tile and (max(16, round(1.25 * self.tile ** (2 / 3))) if volume else self.tile)
-        margin = max(16 if volume else 48, (1 if volume else 2) * max(self.kernel.shape) // 2 * 2)
+        # What is unknown beyond a tile costs accuracy for several widths of the kernel into it.
+        margin = 2 * (
+            max(8, max(self.kernel.shape) // 2) if volume else max(24, 2 * max(self.kernel.shape))
+        )
         net = networks.shipped(len(image), self.like.device, blind=False, ndim=self.kernel.ndim)
 
         def prior(x: Tensor, level: float, number: int) -> Tensor:
@@ -172,8 +175,8 @@ class Deblurrer:
         light = given is None and least >= 0
         floor = max(-low / scale, -_LIMIT) if light else -_LIMIT
         solve = partial(alternation.gaussian, sigma=max(sigma / scale, _LEAST_SIGMA), floor=floor)
-        plan = alternation.GREY if image.shape[:-2] == (1,) else alternation.GAUSSIAN
-        plan = plan if holes is None else plan._replace(inner=8)
+        planar = alternation.GREY if len(image) == 1 else alternation.COLOUR
+        plan = planar if image.ndim == 3 else alternation.VOLUME
         self._tiles(solve, plan, image, out, holes, Units(low, scale, _LIMIT))
         if light and out.is_floating_point():
             out.clamp_(min=0)  # Against rounding.

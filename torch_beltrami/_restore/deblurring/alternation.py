@@ -22,7 +22,7 @@ class Schedule(NamedTuple):
     weight: float
     """Of the prior against the data."""
     inner: int
-    """Iterations of each data step."""
+    """The most iterations of each data step."""
 
     def levels(self, sigma: float) -> list[float]:
         return np.geomspace(
@@ -31,56 +31,64 @@ class Schedule(NamedTuple):
 
 
 _SETTLED = 0.03  # A change of the roots that is small beside their noise.
+_TOLERANCE = 0.7  # A data step's error, in units of the denoiser's σ, for each unseen sample.
 
-GAUSSIAN = Schedule(12, 0.15, 1.5, 0.28, 3)
+COLOUR = Schedule(8, 0.2, 1.5, 0.28, 20)
+GREY = COLOUR._replace(rounds=18)  # The network for one plane is twice as fast.
+VOLUME = COLOUR._replace(rounds=12)
 POISSON = Schedule(12, 0.12, 1.0, 0.15, 24)
-GREY = GAUSSIAN._replace(rounds=24)  # The network for one plane is twice as fast.
 
 
 def gaussian(
     canvas: Canvas, image: Tensor, prior: Prior, sigma: float, floor: float, plan: Schedule
 ) -> Tensor:
     """The scene whose blur differs from `image` by Gaussian noise, and is at least `floor`."""
-    x = observed = canvas.extend(image)
-    power = canvas.spectrum.abs().square()
+    observed = canvas.extend(image)
+    x, seen = observed.clone(), canvas.seen.to(image.dtype).expand_as(observed)
     for i, level in enumerate(plan.levels(sigma)):
-        pull, error = plan.weight * (sigma / level) ** 2, (observed - canvas.blur(x)) * canvas.seen
-        x = prior(x + _correction(canvas, error, power, pull, plan.inner), level, i).clamp_(
-            min=floor
-        )
+        # The first guess is wrong by smooth amounts outside the frame. Were that error taken for
+        # white, like the denoiser's, it would be explained by ripples far into the frame.
+        variance = 1.0 if i else 0.5 / (0.01 + canvas.roughness())
+        step = _DataStep(canvas, variance, plan.weight * (sigma / level) ** 2)
+        for c in range(x.shape[1]):  # One at a time stays in the cache.
+            error = (observed[:, c] - canvas.blur(x[:, c])).mul_(seen[:, c])
+            enough = (_TOLERANCE * level) ** 2 * (1 - seen[:, c]).sum()
+            x[:, c] += step.change(error, seen[:, c], plan.inner, enough)
+        x = prior(x, level, i).clamp_(min=floor)
     return x[canvas.frame]
 
 
-def _correction(
-    canvas: Canvas, error: Tensor, power: Tensor, pull: float, iterations: int
-) -> Tensor:
-    """The least change d for ‖M(Kd − error)‖² + pull ‖d‖², where M keeps what was seen.
+class _DataStep:
+    """Finds the d that minimises ‖M(Kd − error)‖² + pull · dᵀV⁻¹d, where M keeps what was seen.
 
-    That is Kᵀa with (MKKᵀM + pull)a = error, by conjugate gradients. Were all seen, the
-    preconditioner would solve it at once.
+    V has the spectrum `variance`. Then d = VKᵀa, and (MKVKᵀM + pull)a = error is solved by
+    conjugate gradients. Were all seen, the preconditioner would solve it at once.
     """
 
-    def filtered(x: Tensor, gains: Tensor) -> Tensor:
-        return canvas.inverse(canvas.transform(x).mul_(gains)).mul_(canvas.seen)
+    def __init__(self, canvas: Canvas, variance: Tensor | float, pull: float) -> None:
+        self.canvas, self.back = canvas, canvas.spectrum.conj() * variance
+        self.matrix = self.back * canvas.spectrum + pull
+        self.preconditioner = 1 / self.matrix
 
-    def dot(a: Tensor, b: Tensor) -> Tensor:
-        return (a * b).sum(canvas.axes, keepdim=True) + 1e-30
+    def change(self, error: Tensor, seen: Tensor, iterations: int, enough: Tensor) -> Tensor:
+        """Stops once the square of the distance to the exact d is known to be `enough` or less."""
 
-    matrix = power + pull
-    solution, direction, before = (
-        torch.zeros_like(error),
-        torch.zeros_like(error),
-        error.new_ones(()),
-    )
-    for _ in range(iterations):
-        guess = filtered(error, 1 / matrix)
-        size = dot(error, guess)
-        direction, before = guess.addcmul_(direction, size / before), size
-        moved = filtered(direction, matrix)
-        length = size / dot(direction, moved)
-        solution.addcmul_(direction, length)
-        error = error.addcmul(moved, length, value=-1)
-    return canvas.adjoint(solution)
+        def dot(a: Tensor, b: Tensor) -> Tensor:
+            return (a * b).sum(self.canvas.axes, keepdim=True) + 1e-30
+
+        solution, direction = torch.zeros_like(error), torch.zeros_like(error)
+        before = error.new_ones(())
+        for i in range(iterations):
+            guess = self.canvas.filter(error, self.preconditioner).mul_(seen)
+            size = dot(error, guess)
+            if i and size <= enough:
+                break
+            direction, before = guess.addcmul_(direction, size / before), size
+            moved = self.canvas.filter(direction, self.matrix).mul_(seen)
+            length = size / dot(direction, moved)
+            solution.addcmul_(direction, length)
+            error = error.addcmul(moved, length, value=-1)
+        return self.canvas.filter(solution, self.back)
 
 
 def poisson(canvas: Canvas, counts: Tensor, prior: Prior, span: float, plan: Schedule) -> Tensor:

@@ -14,6 +14,7 @@ class Canvas:
 
     def __init__(self, kernel: Tensor, image: Tensor, holes: Tensor | None) -> None:
         self.axes, size = tuple(range(-kernel.ndim, 0)), image.shape[2:]
+        self._blurred = [axis for axis in self.axes if kernel.shape[axis] > 1]
         self.size = [
             fast_length(n + k - 1 + _SEAM * (k > 1))
             for n, k in zip(size, kernel.shape, strict=True)
@@ -23,7 +24,7 @@ class Canvas:
         self.frame = (slice(None), slice(None), *inner)
         taps = image.new_zeros(self.size)
         taps[tuple(map(slice, kernel.shape))] = kernel.to(image)
-        self.spectrum = self.transform(taps.roll([-(k // 2) for k in kernel.shape], self.axes))
+        self.spectrum = torch.fft.rfftn(taps.roll([-(k // 2) for k in kernel.shape], self.axes))
         self.seen = image.new_zeros(
             1, 1 if holes is None else image.shape[1], *self.size, dtype=torch.bool
         )
@@ -42,14 +43,21 @@ class Canvas:
             image = torch.cat([image, seam], axis).roll(start, axis)
         return image
 
-    def transform(self, x: Tensor) -> Tensor:
-        return torch.fft.rfftn(x, dim=self.axes)
+    def roughness(self) -> Tensor:
+        """The spectrum of minus a quarter of the Laplacian, along the axes that are blurred."""
+        total = torch.zeros_like(self.spectrum.real)
+        for axis in self._blurred:
+            waves = torch.arange(total.shape[axis], device=total.device).to(total.dtype)
+            angles = waves * (torch.pi / self.size[axis])
+            total += angles.sin().square().view(-1, *[1] * (-axis - 1))
+        return total
 
-    def inverse(self, x: Tensor) -> Tensor:
-        return torch.fft.irfftn(x, self.size, self.axes)
+    def filter(self, x: Tensor, spectrum: Tensor) -> Tensor:
+        product = torch.fft.rfftn(x, dim=self.axes).mul_(spectrum)
+        return torch.fft.irfftn(product, self.size, self.axes)
 
     def blur(self, x: Tensor) -> Tensor:
-        return self.inverse(self.transform(x).mul_(self.spectrum))
+        return self.filter(x, self.spectrum)
 
     def adjoint(self, x: Tensor) -> Tensor:
-        return self.inverse(self.transform(x).mul_(self.spectrum.conj()))
+        return self.filter(x, self.spectrum.conj())
