@@ -36,7 +36,7 @@ _TOLERANCE = 0.7  # A data step's error, in units of the denoiser's σ, for each
 COLOUR = Schedule(8, 0.2, 1.5, 0.28, 20)
 GREY = COLOUR._replace(rounds=18)  # The network for one plane is twice as fast.
 VOLUME = COLOUR._replace(rounds=12)
-POISSON = Schedule(12, 0.12, 1.0, 0.15, 24)
+POISSON = Schedule(12, 0.25, 0.8, 0.2, 24)
 
 
 def gaussian(
