@@ -76,9 +76,10 @@ def test_camera_noise_is_not_sharpened(scene):
     assert decibels(tb.deblur(image, bell(1.2, 1.2)), clean) > decibels(image, clean) + 1
 
 
-def test_tiles_agree_with_the_whole(scene):
-    image, clean = photographed(np.hstack([scene, scene[:, ::-1]])[:80], bell(1.5, 1.5))
-    tiled, whole = (decibels(tb.deblur(image, bell(1.5, 1.5), tile=x), clean) for x in (100, None))
+@pytest.mark.parametrize("kernel", [bell(1.5, 1.5), np.ones((1, 17)) / 17], ids=["bell", "streak"])
+def test_tiles_agree_with_the_whole(scene, kernel):
+    image, clean = photographed(np.hstack([scene, scene[:, ::-1], scene])[:64], kernel)
+    tiled, whole = (decibels(tb.deblur(image, kernel, tile=x), clean) for x in (100, None))
     assert tiled == pytest.approx(whole, abs=0.05)
 
 
@@ -91,16 +92,16 @@ def test_a_volume_comes_out_above_richardson_lucy():
     )
 
 
-@pytest.fixture
-def stars():
+def star_field(width):
     rng, sky = np.random.default_rng(0), np.zeros((96, 96))
     sky[tuple(rng.integers(8, 88, (2, 15)))] = rng.uniform(500, 20000, 15)
-    return 2 + ndimage.gaussian_filter(sky, 0.7)
+    return 2 + ndimage.gaussian_filter(sky, width)
 
 
-@pytest.mark.parametrize(("kind", "lead"), [("stars", -0.5), ("scene", 0)])
-def test_counts_are_never_negative_and_keep_their_flux(kind, lead, stars, scene):
-    clean, kernel = stars if kind == "stars" else 2 + 100 * scene[:96, :96], bell(2, 2)
+@pytest.mark.parametrize(("width", "lead"), [(0, -0.5), (0.7, -0.5), (1.2, -0.5), (None, 0)])
+def test_counts_are_never_negative_and_keep_their_flux(width, lead, scene):
+    clean = 2 + 100 * scene[:96, :96] if width is None else star_field(width)
+    kernel = bell(2, 2)
     counts = np.random.default_rng(0).poisson(ndimage.convolve(clean, kernel)).astype(float)
     result = tb.deblur(counts, kernel, noise="poisson")
     assert result.min() >= 0 and result.sum() == pytest.approx(counts.sum())
@@ -110,6 +111,13 @@ def test_counts_are_never_negative_and_keep_their_flux(kind, lead, stars, scene)
         > decibels(result, clean) - 1
     )
     assert tb.deblur(counts, kernel).min() >= 0
+
+
+def test_one_point_far_from_blobs_stays_a_point():
+    clean = np.pad(star_field(2.0), ((0, 0), (0, 200)), constant_values=2)
+    clean[40, 260] = 20000
+    counts = np.random.default_rng(0).poisson(ndimage.convolve(clean, bell(2, 2))).astype(float)
+    assert tb.deblur(counts, bell(2, 2), noise="poisson")[40, 260] > 0.3 * 20000
 
 
 def test_a_cameras_offset_in_the_kernel_gets_a_warning_and_a_true_kernel_none(recwarn):

@@ -11,7 +11,7 @@ from torch import Tensor
 from .. import _checks
 from .._models.net import MAX_SIGMA
 from . import channels, networks, noise, white_noise
-from .deblurring import alternation, flow
+from .deblurring import alternation, flow, grain
 from .deblurring.alternation import Schedule
 from .deblurring.canvas import Canvas
 from .deblurring.kernel import normalised
@@ -136,14 +136,14 @@ class Deblurrer:
         out: Tensor,
         holes: Tensor | None,
         units: Units,
+        width: float = 0.0,
     ) -> None:
         """`solve(canvas, piece, prior, plan=plan)` gives the sharp piece."""
         volume = self.kernel.ndim == 3
         side = self.tile and (max(16, round(1.25 * self.tile ** (2 / 3))) if volume else self.tile)
         # What is unknown beyond a tile costs accuracy for several widths of the kernel into it.
-        margin = 2 * (
-            max(8, max(self.kernel.shape) // 2) if volume else max(24, 2 * max(self.kernel.shape))
-        )
+        reach = max(self.kernel.shape)
+        margin = max(16, reach // 2 * 2) if volume else max(48, 2 * (5 * reach // 2))
         net = networks.shipped(len(image), self.like.device, blind=False, ndim=self.kernel.ndim)
 
         def prior(x: Tensor, level: float, number: int) -> Tensor:
@@ -154,7 +154,7 @@ class Deblurrer:
 
         def sharpen(x: Tensor, region: Region) -> Tensor:
             gaps = None if holes is None else part(holes, region).to(x.device)
-            return solve(Canvas(self.kernel, x, gaps), x, prior, plan=plan)
+            return solve(Canvas(self.kernel, x, gaps, width), x, prior, plan=plan)
 
         tiling = Tiling(side, self.like, margin)
         rounds = range(plan.rounds * len(list(tiling.pieces(image.shape[1:]))))
@@ -187,7 +187,10 @@ class Deblurrer:
         extra = read_noise**2 / gain
         low, high = (max(x + extra, 0) / gain for x in signal_range(image))
         solve = partial(alternation.poisson, span=max(high**0.5 - low**0.5, 2.0))
-        self._tiles(solve, alternation.POISSON, image, values, holes, Units(-extra, gain))
+        units, region = Units(-extra, gain), grain.sharpest_part(values, self.kernel)
+        gaps = None if holes is None else part(holes, region).to(self.like.device)
+        width = grain.widest(self.kernel, units.apply(part(image, region), self.like), gaps)
+        self._tiles(solve, alternation.POISSON, image, values, holes, units, width)
         values.clamp_(min=0)
         for channel, result, i in zip(image, values, range(len(image)), strict=True):
             counted = slice(None) if holes is None else ~holes[i]

@@ -55,7 +55,7 @@ def gaussian(
             enough = (_TOLERANCE * level) ** 2 * (1 - seen[:, c]).sum()
             x[:, c] += step.change(error, seen[:, c], plan.inner, enough)
         x = prior(x, level, i).clamp_(min=floor)
-    return x[canvas.frame]
+    return canvas.scene(x)
 
 
 class _DataStep:
@@ -115,4 +115,4 @@ def poisson(canvas: Canvas, counts: Tensor, prior: Prior, span: float, plan: Sch
             if j >= 4 and (root - before)[canvas.frame].abs_().max() < _SETTLED:
                 break
         root = target = (span * prior(root / span, level, i)).clamp_(min=dim**0.5)
-    return root.square()[canvas.frame]
+    return canvas.scene(root.square())

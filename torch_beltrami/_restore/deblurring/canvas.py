@@ -10,9 +10,14 @@ _SEAM = 8  # Room beyond the kernel's reach, in which the canvas's opposite edge
 
 
 class Canvas:
-    """A periodic grid around (N, C, *spatial) images. Nothing outside the frame is observed."""
+    """A periodic grid around (N, C, *spatial) images. Nothing outside the frame is observed.
 
-    def __init__(self, kernel: Tensor, image: Tensor, holes: Tensor | None) -> None:
+    With a `grain`, the scene is what the canvas holds blurred by a bell of that width.
+    """
+
+    def __init__(
+        self, kernel: Tensor, image: Tensor, holes: Tensor | None, grain: float = 0.0
+    ) -> None:
         self.axes, size = tuple(range(-kernel.ndim, 0)), image.shape[2:]
         self._blurred = [axis for axis in self.axes if kernel.shape[axis] > 1]
         self.size = [
@@ -25,6 +30,9 @@ class Canvas:
         taps = image.new_zeros(self.size)
         taps[tuple(map(slice, kernel.shape))] = kernel.to(image)
         self.spectrum = torch.fft.rfftn(taps.roll([-(k // 2) for k in kernel.shape], self.axes))
+        self._grain = self.bell(grain) if grain else None
+        if self._grain is not None:
+            self.spectrum *= self._grain
         self.seen = image.new_zeros(
             1, 1 if holes is None else image.shape[1], *self.size, dtype=torch.bool
         )
@@ -51,6 +59,14 @@ class Canvas:
             angles = waves * (torch.pi / self.size[axis])
             total += angles.sin().square().view(-1, *[1] * (-axis - 1))
         return total
+
+    def bell(self, width: float) -> Tensor:
+        """The spectrum of a discrete Gaussian."""
+        return self.roughness().mul_(-2 * width**2).exp_()
+
+    def scene(self, x: Tensor) -> Tensor:
+        """Within the frame."""
+        return (x if self._grain is None else self.filter(x, self._grain))[self.frame]
 
     def filter(self, x: Tensor, spectrum: Tensor) -> Tensor:
         product = torch.fft.rfftn(x, dim=self.axes).mul_(spectrum)
