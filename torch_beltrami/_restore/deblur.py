@@ -21,6 +21,7 @@ from .ranges import extremes, scene_range, signal_range
 from .tiling import Region, Tiling, Units, filter_tiles, part, progress_bar
 
 _LIMIT = 1e5
+_DATA_SIDE = 2048
 _LEAST_SIGMA = 1e-3  # Of the range. Rounding to 8 bits alone adds this much.
 
 
@@ -55,8 +56,8 @@ def deblur(
             then never negative, and has the image's sum.
         beta, lam: Giving either selects the paper's variational flow, which mirrors the scene at
             the frame and takes the image in one piece. β is in the units of the data.
-        tile: The side of the pieces that a large image is cut into, or None for one piece. Those
-            of a volume hold about as many samples.
+        tile: The side of the pieces that the network sees of a large image, or None for one piece.
+            Those of a volume hold about as many samples.
 
     The other arguments are those of `denoise`.
     """
@@ -128,6 +129,20 @@ class Deblurrer:
         steady = partial(flow.steady_state, *settings)
         filter_tiles(lambda x, _: steady(x), image, out, Units(low, scale), Tiling(None, self.like))
 
+    def _tilings(self) -> tuple[Tiling, Tiling]:
+        """For the steps towards the data, and within each of those pieces for the network.
+
+        What is unknown beyond a cut costs accuracy for several widths of the kernel. The data
+        steps need much less memory than the network, so they can have fewer cuts.
+        """
+        if self.tile is None:
+            return Tiling(None, self.like), Tiling(None, self.like)
+        outer, reach = min(4 * self.tile, max(self.tile, _DATA_SIDE)), max(self.kernel.shape)
+        if self.kernel.ndim == 3:
+            outer, side = (max(16, round(1.25 * n ** (2 / 3))) for n in (outer, self.tile))
+            return Tiling(outer, self.like, max(16, reach // 2 * 2)), Tiling(side, self.like, 12)
+        return Tiling(outer, self.like, max(48, 6 * reach)), Tiling(self.tile, self.like, 32)
+
     def _tiles(
         self,
         solve: Callable[..., Tensor],
@@ -139,24 +154,23 @@ class Deblurrer:
         width: float = 0.0,
     ) -> None:
         """`solve(canvas, piece, prior, plan=plan)` gives the sharp piece."""
-        volume = self.kernel.ndim == 3
-        side = self.tile and (max(16, round(1.25 * self.tile ** (2 / 3))) if volume else self.tile)
-        # What is unknown beyond a tile costs accuracy for several widths of the kernel into it.
-        reach = max(self.kernel.shape)
-        margin = max(16, reach // 2 * 2) if volume else max(48, 2 * (5 * reach // 2))
+        tiling, inner = self._tilings()
         net = networks.shipped(len(image), self.like.device, blind=False, ndim=self.kernel.ndim)
 
         def prior(x: Tensor, level: float, number: int) -> Tensor:
-            bar.update()
             # The network is not quite symmetric, so flipping spreads its errors.
             axes = [axis for axis in range(2, x.ndim) if number >> (axis - 2) & 1]
-            return net(x.flip(axes), min(level, MAX_SIGMA)).flip(axes)
+            result, sigma = torch.empty_like(x), min(level, MAX_SIGMA)
+            for read, keep, write in inner.pieces(x.shape[2:]):
+                denoised = net(part(x, read).flip(axes), sigma).flip(axes)
+                part(result, write).copy_(part(denoised, keep))
+            bar.update()
+            return result
 
         def sharpen(x: Tensor, region: Region) -> Tensor:
             gaps = None if holes is None else part(holes, region).to(x.device)
             return solve(Canvas(self.kernel, x, gaps, width), x, prior, plan=plan)
 
-        tiling = Tiling(side, self.like, margin)
         rounds = range(plan.rounds * len(list(tiling.pieces(image.shape[1:]))))
         with progress_bar(rounds, "round", self.progress) as bar:
             filter_tiles(sharpen, image, out, units, tiling)

@@ -33,7 +33,7 @@ class Schedule(NamedTuple):
 _SETTLED = 0.03  # A change of the roots that is small beside their noise.
 _TOLERANCE = 0.7  # A data step's error, in units of the denoiser's σ, for each unseen sample.
 
-COLOUR = Schedule(8, 0.2, 1.5, 0.28, 20)
+COLOUR = Schedule(8, 0.28, 1.5, 0.28, 20)
 GREY = COLOUR._replace(rounds=18)  # The network for one plane is twice as fast.
 VOLUME = COLOUR._replace(rounds=12)
 POISSON = Schedule(12, 0.25, 0.8, 0.2, 24)
