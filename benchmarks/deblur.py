@@ -17,8 +17,12 @@ Problem = tuple[np.ndarray, np.ndarray, np.ndarray]
 Method = Callable[[np.ndarray, np.ndarray], np.ndarray]
 LARGE = """
 import numpy as np, torch_beltrami as tb
+from scipy import ndimage
 from skimage import data
-image, kernel = np.tile(data.astronaut(), (8, 12, 1))[:4000, :6000], np.eye(19)
+kernel = np.eye(19) / 19
+blurred = ndimage.convolve(data.astronaut() * 1.0, kernel[..., None], mode="wrap")
+noisy = np.random.default_rng(0).normal(blurred, 2.55).round().clip(0, 255).astype("u1")
+image = np.tile(noisy, (8, 12, 1))[:4000, :6000]
 for part in (image[:99, :99], image[:1024, :1024], image):
     start = time.perf_counter()
     tb.deblur(part, kernel, progress=False)
@@ -164,18 +168,16 @@ def science() -> Iterator[list[object]]:
 
 def cost() -> None:
     mosaic = np.tile(data.astronaut().transpose(2, 0, 1) / 255, (1, 3, 3))[:, :1042, :1042]
-    ((image, kernel, _),) = problems = photograph([mosaic], [np.eye(19) / 19], 0.01)
+    ((image, kernel, _),) = photograph([mosaic], [np.eye(19) / 19], 0.01)
     denoise = partial(tb.denoise, torch.from_numpy(image), progress=False)
     times = race({"deblur": partial(ours, image, kernel), "denoise": denoise}, 2)
     print(
         f"\nA megapixel: {times['deblur']:.0f} ms, {times['deblur'] / times['denoise']:.1f}×",
         "denoise",
     )
-    print(
-        "Tiled and whole: {:.3f} and {:.3f} dB".format(
-            *(score(partial(ours, tile=x), problems) for x in (400, None))
-        )
-    )
+    wide = photograph([np.tile(mosaic[:, :512, :512], (1, 1, 6))], [kernel], 0.01)
+    tiled, whole = (score(partial(ours, tile=x), wide) for x in (256, None))
+    print(f"Tiled and whole: {tiled:.3f} and {whole:.3f} dB")
     _, small, large, memory = in_new_process(LARGE)
     print(f"24 megapixels: {large:.0f} s, {large / small:.1f}× one, and {memory:.2f} GB")
 

@@ -77,9 +77,9 @@ def test_camera_noise_is_not_sharpened(scene):
 
 
 @pytest.mark.parametrize("kernel", [bell(1.5, 1.5), np.ones((1, 17)) / 17], ids=["bell", "streak"])
-@pytest.mark.parametrize("tile", [50, 100])
-def test_tiles_agree_with_the_whole(scene, kernel, tile):
-    image, clean = photographed(np.hstack([scene, scene[:, ::-1], scene])[:64], kernel)
+@pytest.mark.parametrize(("tile", "copies"), [(50, 1), (300, 4)], ids=["network", "data"])
+def test_tiles_agree_with_the_whole(scene, kernel, tile, copies):
+    image, clean = photographed(np.hstack([scene, scene[:, ::-1]] * copies)[:64], kernel)
     tiled, whole = (decibels(tb.deblur(image, kernel, tile=x), clean) for x in (tile, None))
     assert tiled == pytest.approx(whole, abs=0.05)
 

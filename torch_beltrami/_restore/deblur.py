@@ -21,7 +21,7 @@ from .ranges import extremes, scene_range, signal_range
 from .tiling import Region, Tiling, Units, filter_tiles, part, progress_bar
 
 _LIMIT = 1e5
-_DATA_SIDE = 2048
+_LEAST_SIDE = 1024  # Of the pieces that data steps work on.
 _LEAST_SIGMA = 1e-3  # Of the range. Rounding to 8 bits alone adds this much.
 
 
@@ -137,11 +137,11 @@ class Deblurrer:
         """
         if self.tile is None:
             return Tiling(None, self.like), Tiling(None, self.like)
-        outer, reach = min(4 * self.tile, max(self.tile, _DATA_SIDE)), max(self.kernel.shape)
+        outer, reach = max(2 * self.tile, _LEAST_SIDE), max(self.kernel.shape)
         if self.kernel.ndim == 3:
             outer, side = (max(16, round(1.25 * n ** (2 / 3))) for n in (outer, self.tile))
             return Tiling(outer, self.like, max(16, reach // 2 * 2)), Tiling(side, self.like, 12)
-        return Tiling(outer, self.like, max(48, 6 * reach)), Tiling(self.tile, self.like, 32)
+        return Tiling(outer, self.like, max(48, 6 * reach)), Tiling(self.tile, self.like, 24)
 
     def _tiles(
         self,
