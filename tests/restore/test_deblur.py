@@ -77,9 +77,9 @@ def test_camera_noise_is_not_sharpened(scene):
 
 
 @pytest.mark.parametrize("kernel", [bell(1.5, 1.5), np.ones((1, 17)) / 17], ids=["bell", "streak"])
-@pytest.mark.parametrize(("tile", "copies"), [(50, 1), (300, 4)], ids=["network", "data"])
+@pytest.mark.parametrize(("tile", "copies"), [(50, 2), (300, 8)], ids=["network", "data"])
 def test_tiles_agree_with_the_whole(scene, kernel, tile, copies):
-    image, clean = photographed(np.hstack([scene, scene[:, ::-1]] * copies)[:64], kernel)
+    image, clean = photographed(np.hstack([np.rot90(scene, i) for i in range(copies)]), kernel)
     tiled, whole = (decibels(tb.deblur(image, kernel, tile=x), clean) for x in (tile, None))
     assert tiled == pytest.approx(whole, abs=0.05)
 
