@@ -7,6 +7,7 @@ to the system. So the latest of those are kept for the next result of their size
 import math
 import weakref
 from collections import deque
+from collections.abc import Callable
 from contextlib import suppress
 from itertools import count
 
@@ -24,6 +25,12 @@ _spare: deque[np.ndarray] = deque()  # Its operations are atomic, so threads nee
 
 def as_array(tensor: Tensor) -> np.ndarray:
     return tensor.contiguous().numpy(force=True)
+
+
+def aligned(size: int, dtype: np.dtype, make: Callable[..., np.ndarray] = np.empty) -> np.ndarray:
+    """Samples that start on a cache line."""
+    block = make(size * dtype.itemsize + _LINE, np.uint8)
+    return block[-block.ctypes.data % _LINE :][: size * dtype.itemsize].view(dtype)
 
 
 def _keep(block: np.ndarray) -> None:

@@ -13,6 +13,7 @@ import numpy as np
 from ..settings import AOS, EXPLICIT, LOD, Settings
 from .forward import Passes, solve_band
 from .jit import inline, kernel, routine
+from .rows import row_scratch
 from .simd import (
     FLUSH_DENORMALS,
     LANES,
@@ -31,12 +32,10 @@ from .surface import (
     Inputs,
     Surface,
     build_surface,
-    fill_bands,
     fill_cross_term,
     invert,
     multiply,
 )
-from .thomas import row_scratch
 from .window import Size, Span, fetch, image, mirror, open_window, parameter, read, widen
 
 HALO = 3
@@ -267,8 +266,9 @@ def gradient_pass(
             multiply(surface.gain, image(grad, index), all_p1, channels, far, width)
             source = all_p1
         if scheme != EXPLICIT:
-            fill_bands(surface.wx, surface.gain, settings.theta, X, surface.spare, far, width)
-            solve_band(surface.spare, source, all_p1, scratch, (channels, far, width))
+            solve_band(
+                surface, settings.theta, (source, all_p1, across), scratch, (channels, far, width)
+            )
 
         _clear(s, 6, near, width)
         for c in range(channels):

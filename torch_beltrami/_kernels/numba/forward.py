@@ -6,16 +6,18 @@ import numpy as np
 
 from ..settings import AOS, EXPLICIT, LOD, Settings
 from .jit import kernel, routine
-from .simd import FLUSH_DENORMALS, LANES, Planes, plane, shift, sqrt, swap_float_mode
+from .rows import row_scratch, solve_rows
+from .simd import FLUSH_DENORMALS, LANES, Planes, plane, prefetch, shift, sqrt, swap_float_mode
 from .stencils import X, Y, along, beside, face_weights, flow, shear
 from .surface import (
     Inputs,
     Surface,
     build_surface,
+    fill_bands,
     fill_cross_term,
     multiply,
 )
-from .thomas import UNIT_ROW_SUMS, Bands, eliminate, row_scratch, solve_rows, substitute
+from .thomas import ON_SAMPLES, UNIT_ROW_SUMS, Bands, eliminate, substitute
 from .twisted import advance, band_span, bands_per_half, front
 from .window import Size, Span, image, open_window, parameter, read, widen
 
@@ -32,38 +34,41 @@ class Passes(NamedTuple):
 
 
 def spare_planes(channels: int) -> int:
-    return 2 + channels + 3
+    return channels + 1
 
 
 @routine
-def _fill_systems(
-    surface: Surface, inputs: Inputs, settings: Settings, index: int, columns: Planes, span: Span
+def _fill_right_sides(
+    surface: Surface,
+    inputs: Inputs,
+    eps: float,
+    index: int,
+    span: Span,
+    soon: tuple[Planes, Planes],
 ) -> None:
-    """The bands of both solves and, without the terms of LOD and AOS, the right-hand sides.
+    """Without the terms of LOD and AOS, into the spare planes.
 
-    The spare planes take the bands of the rows, and then the right-hand sides.
+    Meanwhile the same rows of `soon`, an image and a plane, are fetched into the cache.
     """
     _, channels, _, width = inputs.u.shape
-    theta, eps = settings.theta, settings.eps
     lams, targets = parameter(inputs.lam, index), image(inputs.target, index)
-    rows, rhs, pulled = surface.spare, plane(surface.spare, 2), inputs.target.size > 0
+    pulled = inputs.target.size > 0
     for y in range(span[0], span[1]):
         for x in range(0, width, LANES):
             count, gain = width - x, surface.gain[y, x]
             wx, wy = face_weights(surface.wx, y, x, X), face_weights(surface.wy, y, x, Y)
             mx, my = beside(surface.wm, y, x, X), beside(surface.wm, y, x, Y)
-            factor = -theta * gain
-            rows[y, x], plane(rows, 1)[y, x] = factor * wx[0], factor * wx[1]
-            columns[y, x, count], plane(columns, 1)[y, x, count] = factor * wy[0], factor * wy[1]
+            lam = read(lams, y, x, count) * (1.0 if eps > 0 else 2.0)
+            prefetch(soon[1], y, x)
             for c in range(channels):
+                prefetch(plane(soon[0], c), y, x)
                 u = plane(surface.u, c)
                 force = flow(wx, u, y, x, X) + flow(wy, u, y, x, Y)
                 force += shear(mx, u, y, x, X, Y) + shear(my, u, y, x, Y, X)
                 if pulled:
                     error = plane(targets, c)[y, x, count] - u[y, x]
-                    error = error / sqrt(error * error + eps) if eps > 0 else 2.0 * error
-                    force += read(lams, y, x, count) * error
-                plane(rhs, c)[y, x] = gain * force
+                    force += lam * (error / sqrt(error * error + eps) if eps > 0 else error)
+                plane(surface.spare, c)[y, x] = gain * force
 
 
 @routine
@@ -71,9 +76,9 @@ def _add_cross_terms(
     surface: Surface, scheme: int, down: Planes, channels: int, span: Span, size: Size
 ) -> None:
     """Complete the right-hand sides of LOD and AOS. Those of AOS's columns go to `down`."""
-    cross = plane(surface.spare, 2 + channels)
+    cross = plane(surface.spare, channels)
     for c in range(channels):
-        u, rhs = plane(surface.u, c), plane(surface.spare, 2 + c)
+        u, rhs = plane(surface.u, c), plane(surface.spare, c)
         fill_cross_term(surface, u, cross, span, size)
         for y in range(span[0], span[1]):
             for x in range(0, size[1], LANES):
@@ -88,16 +93,18 @@ def _add_cross_terms(
 
 @routine
 def solve_band(
-    bands: Planes, rhs: Planes, out: Planes, scratch: np.ndarray, size: tuple[int, Span, int]
+    surface: Surface,
+    theta: float,
+    planes: tuple[Planes, Planes, Planes],
+    scratch: np.ndarray,
+    size: tuple[int, Span, int],
 ) -> None:
-    """Solve along a span of rows, given the lower and the upper band."""
-    channels, (top, bottom), width = size
-    lower = shift(bands, top, 0)
-    matrix, extent = (
-        Bands(lower, lower, plane(lower, 1), UNIT_ROW_SUMS, 1.0),
-        (channels, bottom - top, width),
-    )
-    solve_rows(matrix, shift(rhs, top, 0), shift(out, top, 0), scratch, extent)
+    """Solve along a span of rows. The planes are those of `solve_rows`."""
+    (rhs, out, soon), (channels, (top, bottom), width) = planes, size
+    gain, weights = shift(surface.gain, top, 0), shift(surface.wx, top, 0)
+    rhs, out, soon = shift(rhs, top, 0), shift(out, top, 0), shift(soon, top, 0)
+    bands = Bands(gain, gain, weights, ON_SAMPLES, theta)
+    solve_rows(bands, rhs, out, soon, scratch, (channels, bottom - top, width))
 
 
 @routine
@@ -142,9 +149,8 @@ def row_pass(
         around = widen(span, 1, (height, width))
         surface = build_surface(window, inputs, settings, index, around, False)
         across, down = image(passes.across, index), image(passes.down, index)
-        rhs, size = plane(surface.spare, 2), (channels, span, width)
-        bands = plane(rhs, channels + 1) if twisted else image(passes.bands, index)
-        _fill_systems(surface, inputs, settings, index, bands, span)
+        rhs, size, bands = surface.spare, (channels, span, width), image(passes.bands, index)
+        _fill_right_sides(surface, inputs, settings.eps, index, span, (across, bands))
         if scheme in (LOD, AOS):
             _add_cross_terms(surface, scheme, down, channels, span, (height, width))
         if scheme == EXPLICIT:
@@ -152,10 +158,16 @@ def row_pass(
             continue
         if twisted and scheme != AOS:
             across = rhs
-        solve_band(surface.spare, rhs, across, scratch, size)
+        following = shift(
+            image(inputs.u, index), (rows + HALO) * (-1 if twisted and half else 1), 0
+        )
+        solve_band(surface, settings.theta, (rhs, across, following), scratch, size)
         if twisted:
-            state, outputs = front(passes.fronts, index, half), (down, image(passes.bands, index))
-            advance(state, half, bands, down if scheme == AOS else across, outputs, size)
+            source, state = down if scheme == AOS else across, front(passes.fronts, index, half)
+            where = channels, span, half
+            advance(state, surface, settings.theta, source, (down, bands), where, (height, width))
+        else:
+            fill_bands(surface.wy, surface.gain, settings.theta, Y, bands, span, width)
         if backward:
             multiply(surface.gain, image(grad, index), plane(down, channels), channels, span, width)
             if scheme != AOS:

@@ -12,9 +12,10 @@ from ..settings import AOS, EXPLICIT, Settings, make_settings
 from . import backward, forward, threads, twisted
 from .arrays import allocate, as_array
 from .forward import Passes
+from .rows import row_scratch
 from .simd import LANES
 from .surface import Inputs, surface_planes
-from .thomas import column_scratch, row_scratch
+from .thomas import column_scratch
 from .tridiagonal import strip_width
 from .window import window_layout
 

@@ -299,26 +299,52 @@ _ROUNDS = (
 )
 
 
+def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
+    """Of two 8×8 tiles that lie side by side."""
+    for gap, *orders in _ROUNDS:
+        for i in (i for i in range(TILE) if not i & gap):
+            pair = rows[i], rows[i + gap]
+            rows[i], rows[i + gap] = (
+                builder.shuffle_vector(
+                    *pair, lanes([k + k // TILE * TILE + half for half in (0, TILE) for k in order])
+                )
+                for order in orders
+            )
+    return [rows[i] for i in (0, 2, 1, 3, 4, 6, 5, 7)]
+
+
+def _row(builder: Any, planes: Any, y: int, vector: Any) -> Any:
+    return builder.bitcast(_address(builder, planes, _I64(y), _I64(0)), vector.as_pointer())
+
+
 @intrinsic
-def transpose_tile(typing: Any, source: Any, target: Any) -> Any:
-    """Transpose the TILE × TILE tile at the origin of `source` into that of `target`."""
+def turn_tile(typing: Any, source: Any, target: Any) -> Any:
+    """Make TILE vectors of the columns of a tile with LANES rows."""
 
     def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        def row(planes: Any, y: int) -> tuple[Any, Any]:
-            vector = ir.VectorType(context.get_value_type(source.dtype), TILE)
-            address = _address(builder, planes, _I64(y), _I64(0))
-            return builder.bitcast(address, vector.as_pointer()), vector
+        half = ir.VectorType(context.get_value_type(source.dtype), TILE)
+        rows = [
+            builder.load(_row(builder, args[0], y, half), align=4, typ=half) for y in range(LANES)
+        ]
+        pairs = [builder.shuffle_vector(*rows[y::TILE], lanes(range(LANES))) for y in range(TILE)]
+        for x, column in enumerate(_transposed(builder, pairs)):
+            builder.store(column, _row(builder, args[1], x, column.type), align=4)
 
-        places = (row(args[0], y) for y in range(TILE))
-        rows = [builder.load(address, align=4, typ=vector) for address, vector in places]
-        for gap, low, high in _ROUNDS:
-            for i in (i for i in range(TILE) if not i & gap):
-                pair = rows[i], rows[i + gap]
-                rows[i], rows[i + gap] = (
-                    builder.shuffle_vector(*pair, lanes(order)) for order in (low, high)
-                )
-        for value, y in zip(rows, (0, 2, 1, 3, 4, 6, 5, 7), strict=True):
-            builder.store(value, row(args[1], y)[0], align=4)
+    return types.none(source, target), emit
+
+
+@intrinsic
+def turn_tile_back(typing: Any, source: Any, target: Any) -> Any:
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        whole = context.get_value_type(VectorType(source.dtype))
+        columns = [
+            builder.load(_row(builder, args[0], x, whole), align=4, typ=whole) for x in range(TILE)
+        ]
+        pairs = _transposed(builder, columns)
+        for y in range(LANES):
+            pair, start = pairs[y % TILE], y // TILE * TILE
+            row = builder.shuffle_vector(pair, pair, lanes(range(start, start + TILE)))
+            builder.store(row, _row(builder, args[1], y, row.type), align=4)
 
     return types.none(source, target), emit
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..settings import AOS, EXPLICIT, LOD, Settings
 from .jit import inline, routine
-from .simd import LANES, Planes, Vector, maximum, plane, splat, sqrt
+from .simd import LANES, Planes, Vector, maximum, plane, prefetch, splat, sqrt
 from .stencils import Direction, X, Y, along, face_weights, slope
 from .window import Size, Span, fetch, image, mirror, parameter, read, widen
 
@@ -52,11 +52,12 @@ def surface_planes(inputs: Inputs) -> int:
 
 @inline
 def _structure(
-    guide: Planes, features: int, settings: Settings, y: int, x: int
+    guide: Planes, features: int, settings: Settings, y: int, x: int, soon: Planes
 ) -> tuple[Vector, Vector, Vector]:
-    """Σ ∇z ∇zᵀ over the channels of the guide: xx, yy and xy."""
+    """Σ ∇z ∇zᵀ over the channels of the guide: xx, yy and xy. Meanwhile `soon` is fetched."""
     xx = yy = xy = splat(guide, 0.0)
     for c in range(features):
+        prefetch(plane(soon, c), y, x)
         dx, dx_squared = slope(plane(guide, c), y, x, X, settings.central)
         dy, dy_squared = slope(plane(guide, c), y, x, Y, settings.central)
         xx, yy, xy = xx + dx_squared, yy + dy_squared, xy + dx * dy
@@ -109,10 +110,13 @@ def build_surface(
     if features == 0:
         guide, features = u, channels
     betas, lams = parameter(inputs.beta, index), parameter(inputs.lam, index)
-    dts = parameter(inputs.dt, index)
+    dts, soon = (
+        parameter(inputs.dt, index),
+        image(inputs.target if inputs.target.size else inputs.u, index),
+    )
     for y in range(span[0], span[1]):
         for x in range(0, width, LANES):
-            wx[y, x], wy[y, x], wm[y, x] = _structure(guide, features, settings, y, x)
+            wx[y, x], wy[y, x], wm[y, x] = _structure(guide, features, settings, y, x, soon)
         # In a short loop of their own, the divisions of several vectors overlap.
         for x in range(0, width, LANES):
             xx, yy, xy = wx[y, x], wy[y, x], wm[y, x]

@@ -7,16 +7,11 @@ import numpy as np
 from .jit import inline, routine
 from .simd import (
     LANES,
-    TILE,
     Planes,
     Vector,
-    peek,
     plane,
-    poke,
     prefetch,
-    shift,
     splat,
-    transpose_tile,
     view,
 )
 
@@ -110,78 +105,3 @@ def substitute(out: Planes, ratio: Planes, base: Planes, share: float, size: Ext
                     result[y - 1, x, count] -= ratio[y - 1, x, count] * value
                 if share != 0:
                     result[y, x, count] = share * (start[y, x, count] + value)
-
-
-@routine
-def transpose(source: Planes, target: Planes, height: int, width: int) -> None:
-    if height < TILE or width < TILE:
-        for y in range(height):
-            for x in range(width):
-                poke(target, x, y, peek(source, y, x))
-        return
-    # The last tiles overlap the ones before, so that all are whole.
-    for left in range(0, width, TILE):
-        x = min(left, width - TILE)
-        for top in range(0, height, TILE):
-            y = min(top, height - TILE)
-            transpose_tile(shift(source, y, x), shift(target, x, y))
-
-
-@routine
-def _factorise(bands: Bands, n: int) -> None:
-    """One vector of systems, in place: the reciprocal pivots, and the other bands times them."""
-    zero = carry = splat(bands.lower, 0.0)
-    if bands.form >= ON_FACES:
-        before = zero
-        for i in range(n):
-            after = bands.upper[i, 0] + (
-                bands.upper[i + 1, 0] if bands.form == ON_SAMPLES else zero
-            )
-            gain = -bands.factor * bands.lower[i, 0]
-            bands.lower[i, 0], bands.upper[i, 0], before = gain * before, gain * after, after
-    bands.lower[0, 0] = bands.upper[n - 1, 0] = zero
-    for i in range(n):
-        lower, upper = bands.lower[i, 0], bands.upper[i, 0]
-        middle = zero + 1.0 if bands.form >= UNIT_ROW_SUMS else bands.middle[i, 0]
-        inverse, carry = pivot(lower, middle, upper, carry, bands.form)
-        bands.lower[i, 0], bands.middle[i, 0], bands.upper[i, 0] = (
-            lower * inverse,
-            inverse,
-            upper * inverse,
-        )
-
-
-@routine
-def _sweep(factors: Bands, values: Planes, n: int) -> None:
-    value = splat(values, 0.0)
-    for i in range(n):
-        value = values[i, 0] * factors.middle[i, 0] - factors.lower[i, 0] * value
-        values[i, 0] = value
-    for i in range(n - 2, -1, -1):
-        value = values[i, 0] - factors.upper[i, 0] * value
-        values[i, 0] = value
-
-
-@routine
-def row_scratch(n: int) -> int:
-    """The scratch samples that `solve_rows` needs."""
-    return 4 * (n + 1) * LANES
-
-
-@routine
-def solve_rows(bands: Bands, rhs: Planes, out: Planes, scratch: np.ndarray, size: Extent) -> None:
-    """Solve along the rows, by turning a vector of them at a time into columns."""
-    channels, height, n = size
-    values = view(scratch, 0, LANES, (n + 1) * LANES)
-    turned = Bands(plane(values, 1), plane(values, 2), plane(values, 3), bands.form, bands.factor)
-    for y in range(0, height, LANES):
-        rows = min(LANES, height - y)
-        transpose(shift(bands.lower, y, 0), turned.lower, rows, n)
-        transpose(shift(bands.upper, y, 0), turned.upper, rows, n)
-        if bands.form < UNIT_ROW_SUMS:
-            transpose(shift(bands.middle, y, 0), turned.middle, rows, n)
-        _factorise(turned, n)
-        for c in range(channels):
-            transpose(shift(plane(rhs, c), y, 0), values, rows, n)
-            _sweep(turned, values, n)
-            transpose(values, shift(plane(out, c), y, 0), n, rows)

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from .arrays import aligned
 from .team import together
 
 _SAMPLES_PER_THREAD = 1 << 15  # Less work than this is done before another thread wakes.
 _KEPT_BYTES = 16 << 20
-_ALIGNMENT = 64
 
 _Blocks = dict[str, np.ndarray]
 
@@ -91,8 +91,7 @@ def scratch(size: int, dtype: np.dtype) -> np.ndarray:
     wanted = size * dtype.itemsize
     block = _memory.own.get("block")
     if block is None or block.size < wanted:
-        block = np.empty(wanted + _ALIGNMENT, np.uint8)
-        block = block[-block.ctypes.data % _ALIGNMENT :]
+        block = aligned(wanted, np.dtype(np.uint8))
         if wanted <= _KEPT_BYTES:
             _memory.own["block"] = block
     return block[:wanted].view(dtype)

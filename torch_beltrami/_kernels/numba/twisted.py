@@ -4,20 +4,27 @@ The upper half of an image is eliminated downwards and the lower half upwards, e
 soon as it exists and while it is still in the cache. That halves the memory traffic of a step,
 but has work for only two threads an image.
 
-A *front* is the state of one half: a row with the pivots' carry, then a row for each channel.
+A *front* is the state of one half: a row with the pivots' carry, two with the current row's
+factors, and for each channel its innermost row.
 """
+
+import math
 
 import numpy as np
 
+from .arrays import aligned
 from .jit import inline, kernel, routine
-from .simd import FLUSH_DENORMALS, LANES, Planes, plane, splat, swap_float_mode, view
+from .simd import FLUSH_DENORMALS, LANES, Planes, plane, shift, splat, swap_float_mode, view
+from .stencils import face_weights
+from .surface import Surface
 from .thomas import UNIT_ROW_SUMS, pivot
-from .window import Span, image
+from .window import Size, Span, image
 
 
 def new_fronts(u: np.ndarray) -> np.ndarray:
     batch, channels, _, width = u.shape
-    return np.zeros((batch, 2, 1 + channels, -(-width // LANES) * LANES), u.dtype)
+    shape = batch, 2, 3 + channels, (width // LANES + 2) * LANES
+    return aligned(math.prod(shape), u.dtype, np.zeros).reshape(shape)
 
 
 @routine
@@ -40,25 +47,35 @@ def front(fronts: np.ndarray, index: int, half: int) -> Planes:
 
 @routine
 def advance(
-    state: Planes,
-    half: int,
-    bands: Planes,
+    front: Planes,
+    surface: Surface,
+    theta: float,
     rhs: Planes,
     outputs: tuple[Planes, Planes],
-    size: tuple[int, Span, int],
+    where: tuple[int, Span, int],
+    size: Size,
 ) -> None:
     """Eliminate a span of rows. The outputs take the reduced right-hand sides and ratios."""
-    (out, ratio), (channels, span, width) = outputs, size
-    one = splat(state, 1.0)
+    (out, ratio), (channels, span, half), (height, width) = outputs, where, size
+    one, step = splat(front, 1.0), -1 if half else 1
     for i in range(span[1] - span[0]):
         y = span[1] - 1 - i if half else span[0] + i
         for x in range(0, width, LANES):
-            count, behind, ahead = width - x, plane(bands, half)[y, x], plane(bands, 1 - half)[y, x]
-            inverse, state[0, x] = pivot(behind, one, ahead, state[0, x], UNIT_ROW_SUMS)
-            ratio[y, x, count] = ahead * inverse
-            for c in range(channels):
-                value = (plane(rhs, c)[y, x, count] - behind * state[1 + c, x]) * inverse
-                state[1 + c, x] = plane(out, c)[y, x, count] = value
+            gain, weights = -theta * surface.gain[y, x], face_weights(surface.wy, y, x, (step, 0))
+            behind, ahead = gain * weights[0], gain * weights[1]
+            inverse, front[0, x] = pivot(behind, one, ahead, front[0, x], UNIT_ROW_SUMS)
+            front[1, x], front[2, x] = inverse, behind * inverse
+            ratio[y, x, width - x] = ahead * inverse
+        for c in range(channels):
+            source, result = plane(rhs, c), plane(out, c)
+            before = shift(result, y - step, 0) if 0 <= y - step < height else shift(front, 2, 0)
+            for x in range(0, width, LANES):
+                count = width - x
+                value = source[y, x, count] * front[1, x] - front[2, x] * before[0, x, count]
+                result[y, x, count] = value
+            if y == height // 2 - 1 + half:  # The other half's thread needs this row later.
+                for x in range(0, width, LANES):
+                    front[3 + c, x] = result[y, x, width - x]
 
 
 @kernel
@@ -76,13 +93,13 @@ def retreat(arrays: tuple[np.ndarray, ...], scratch: np.ndarray, first: int, las
             across = ratio[height // 2 - half, x, width - x]
             inverse = 1.0 / (other[0, x] - across * own[0, x])
             for c in range(channels):
-                inner[c, x] = (other[1 + c, x] - across * own[1 + c, x]) * inverse
+                inner[c, x] = (other[3 + c, x] - across * own[3 + c, x]) * inverse
         start, stop, step = (height // 2, height, 1) if half else (height // 2 - 1, -1, -1)
         for y in range(start, stop, step):
-            for x in range(0, width, LANES):
-                count, factor = width - x, ratio[y, x, width - x]
-                for c in range(channels):
-                    value = plane(out, c)[y, x, count] - factor * inner[c, x]
+            for c in range(channels):
+                for x in range(0, width, LANES):
+                    count = width - x
+                    value = plane(out, c)[y, x, count] - ratio[y, x, count] * inner[c, x]
                     inner[c, x] = value
                     plane(out, c)[y, x, count] = plane(base, c)[y, x, count] + value
     swap_float_mode(mode)

@@ -1,0 +1,135 @@
+"""The Thomas algorithm along rows, by turning LANES of them into vectors, a tile at a time.
+
+Each tile is eliminated as soon as it is turned, so that this work hides the wait for the pivots.
+"""
+
+import numpy as np
+
+from .jit import inline, routine
+from .simd import (
+    LANES,
+    TILE,
+    Planes,
+    plane,
+    prefetch,
+    shift,
+    splat,
+    turn_tile,
+    turn_tile_back,
+    view,
+)
+from .thomas import ON_FACES, ON_SAMPLES, UNIT_ROW_SUMS, Bands, Extent, pivot
+
+_GROUP = 4  # So many channels share one pass, and stay in the cache until it has come back.
+_TILES = 5  # Three bands, and two for a tile that is not whole.
+
+
+@routine
+def row_scratch(n: int) -> int:
+    """The scratch samples that `solve_rows` needs."""
+    return (_TILES * TILE + (1 + _GROUP) * (n + 2 * TILE)) * LANES
+
+
+@routine
+def _copy_rows(source: Planes, target: Planes, rows: int, count: int) -> None:
+    for y in range(rows):
+        target[y, 0, count] = source[y, 0, count]
+
+
+@routine
+def _turn(source: Planes, target: Planes, spare: Planes, rows: int, count: int) -> None:
+    if rows < LANES or count < TILE:
+        _copy_rows(source, spare, rows, min(count, TILE))
+        source = spare
+    turn_tile(source, target)
+
+
+@inline
+def _turn_back(source: Planes, target: Planes, spare: Planes, rows: int, count: int) -> None:
+    whole = rows == LANES and count >= TILE
+    turn_tile_back(source, target if whole else spare)
+    if not whole:
+        _copy_rows(spare, target, rows, min(count, TILE))
+
+
+@routine
+def _eliminate(bands: Bands, rhs: Planes, soon: Planes, scratch: np.ndarray, size: Extent) -> None:
+    channels, rows, n = size
+    lower = view(scratch, 0, LANES, TILE * LANES)
+    middle, upper, spare = plane(lower, 1), plane(lower, 2), plane(lower, 3)
+    ratio = _turned(scratch, n)
+    zero = carry = face = own = splat(rhs, 0.0)
+    lag = 1 if bands.form == ON_SAMPLES else 0  # A face needs the weight after it.
+    if lag:
+        _turn(bands.upper, upper, spare, rows, 1)
+        own = upper[0, 0]
+    for c in range(channels):
+        plane(ratio, 1 + c)[-1, 0] = zero
+    for x in range(0, n, TILE):
+        _turn(shift(bands.lower, 0, x), lower, spare, rows, n - x)
+        _turn(shift(bands.upper, 0, x + lag), upper, spare, rows, n - x - lag)
+        if bands.form < UNIT_ROW_SUMS:
+            _turn(shift(bands.middle, 0, x), middle, spare, rows, n - x)
+        for i in range(min(TILE, n - x)):
+            before, after = lower[i, 0], upper[i, 0]
+            if lag:
+                after, own = after + own, after
+            after = after if x + i < n - 1 else zero
+            if bands.form >= ON_FACES:
+                gain = -bands.factor * before
+                before, after, face = gain * face, gain * after, after
+            elif x + i == 0:
+                before = zero
+            centre = zero + 1.0 if bands.form >= UNIT_ROW_SUMS else middle[i, 0]
+            inverse, carry = pivot(before, centre, after, carry, bands.form)
+            lower[i, 0], middle[i, 0], ratio[x + i, 0] = before * inverse, inverse, after * inverse
+        for c in range(channels):
+            values = shift(plane(ratio, 1 + c), x, 0)
+            _turn(shift(plane(rhs, c), 0, x), values, spare, rows, n - x)
+            value = values[-1, 0]
+            for i in range(TILE):
+                prefetch(plane(soon, c), 0, (x + i) * LANES)
+                values[i, 0] = value = values[i, 0] * middle[i, 0] - lower[i, 0] * value
+
+
+@inline
+def _turned(scratch: np.ndarray, n: int) -> Planes:
+    """The ratios, and then each channel. There is room before and after the n vectors."""
+    return view(scratch, (_TILES * TILE + 1) * LANES, LANES, (n + 2 * TILE) * LANES)
+
+
+@routine
+def _substitute(out: Planes, scratch: np.ndarray, size: Extent) -> None:
+    channels, rows, n = size
+    ratio, spare = _turned(scratch, n), view(scratch, 3 * TILE * LANES, LANES, 0)
+    for c in range(1 + channels):
+        for x in range(n, n + TILE):
+            plane(ratio, c)[x, 0] = 0.0
+    for x in range((n - 1) // TILE * TILE, -1, -TILE):
+        for c in range(channels):
+            values = shift(plane(ratio, 1 + c), x, 0)
+            value = values[TILE, 0]
+            for i in range(TILE - 1, -1, -1):
+                values[i, 0] = value = values[i, 0] - ratio[x + i, 0] * value
+            _turn_back(values, shift(plane(out, c), 0, x), spare, rows, n - x)
+
+
+@routine
+def solve_rows(
+    bands: Bands, rhs: Planes, out: Planes, soon: Planes, scratch: np.ndarray, size: Extent
+) -> None:
+    """Solve along the rows. Meanwhile, as many rows of `soon` are fetched into the cache."""
+    channels, height, n = size
+    for y in range(0, height, LANES):
+        lower, middle, upper = (
+            shift(bands.lower, y, 0),
+            shift(bands.middle, y, 0),
+            shift(bands.upper, y, 0),
+        )
+        part = Bands(lower, middle, upper, bands.form, bands.factor)
+        for c in range(0, channels, _GROUP):
+            group = min(_GROUP, channels - c), min(LANES, height - y), n
+            _eliminate(
+                part, shift(plane(rhs, c), y, 0), shift(plane(soon, c), y, 0), scratch, group
+            )
+            _substitute(shift(plane(out, c), y, 0), scratch, group)
