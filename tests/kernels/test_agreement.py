@@ -48,6 +48,15 @@ def test_numba_agrees_across_bands_strips_and_threads(shape, scheme, count, thre
     assert_agree("numba", shape, torch.float64, True, scheme=scheme)
 
 
+@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize(("height", "count"), [(33, 1), (34, 2), (35, 3), (52, 4)])
+def test_numba_agrees_however_short_the_last_band(scheme, height, count, threads):
+    threads(count)
+    for rich, stencil in ((False, "central"), (True, "one_sided")):
+        shape = (1, 5, height, 530)
+        assert_agree("numba", shape, torch.float64, rich, scheme=scheme, stencil=stencil)
+
+
 @triton
 @pytest.mark.parametrize("scheme", SCHEMES)
 @pytest.mark.parametrize(

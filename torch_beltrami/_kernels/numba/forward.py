@@ -8,7 +8,7 @@ from ..settings import AOS, EXPLICIT, LOD, Settings
 from .jit import kernel, routine
 from .rows import row_scratch, solve_rows
 from .simd import FLUSH_DENORMALS, LANES, Planes, plane, prefetch, shift, sqrt, swap_float_mode
-from .stencils import X, Y, along, beside, face_weights, flow, shear
+from .stencils import X, Y, along, diffusion, stencil
 from .surface import (
     Inputs,
     Surface,
@@ -34,7 +34,7 @@ class Passes(NamedTuple):
 
 
 def spare_planes(channels: int) -> int:
-    return channels + 1
+    return 3 * channels + 1
 
 
 @routine
@@ -56,15 +56,13 @@ def _fill_right_sides(
     for y in range(span[0], span[1]):
         for x in range(0, width, LANES):
             count, gain = width - x, surface.gain[y, x]
-            wx, wy = face_weights(surface.wx, y, x, X), face_weights(surface.wy, y, x, Y)
-            mx, my = beside(surface.wm, y, x, X), beside(surface.wm, y, x, Y)
+            weights = stencil(surface.wx, y, x)
             lam = read(lams, y, x, count) * (1.0 if eps > 0 else 2.0)
             prefetch(soon[1], y, x)
             for c in range(channels):
                 prefetch(plane(soon[0], c), y, x)
                 u = plane(surface.u, c)
-                force = flow(wx, u, y, x, X) + flow(wy, u, y, x, Y)
-                force += shear(mx, u, y, x, X, Y) + shear(my, u, y, x, Y, X)
+                force = diffusion(weights, u, y, x)
                 if pulled:
                     error = plane(targets, c)[y, x, count] - u[y, x]
                     force += lam * (error / sqrt(error * error + eps) if eps > 0 else error)
@@ -76,7 +74,7 @@ def _add_cross_terms(
     surface: Surface, scheme: int, down: Planes, channels: int, span: Span, size: Size
 ) -> None:
     """Complete the right-hand sides of LOD and AOS. Those of AOS's columns go to `down`."""
-    cross = plane(surface.spare, channels)
+    cross = plane(surface.spare, 3 * channels)
     for c in range(channels):
         u, rhs = plane(surface.u, c), plane(surface.spare, c)
         fill_cross_term(surface, u, cross, span, size)
@@ -147,33 +145,31 @@ def row_pass(
             span = band_span(height, rows, half, band % per_half)
         window = open_window(scratch[row_scratch(width) :], span, HALO, width)
         around = widen(span, 1, (height, width))
-        surface = build_surface(window, inputs, settings, index, around, False)
+        targets = image(inputs.target if inputs.target.size else inputs.u, index)
+        surface = build_surface(window, inputs, settings, index, around, targets, False)
         across, down = image(passes.across, index), image(passes.down, index)
         rhs, size, bands = surface.spare, (channels, span, width), image(passes.bands, index)
+        # What is eliminated at once needs no place outside the window.
+        columns = plane(rhs, channels if scheme == AOS else 0) if twisted else down
         _fill_right_sides(surface, inputs, settings.eps, index, span, (across, bands))
         if scheme in (LOD, AOS):
-            _add_cross_terms(surface, scheme, down, channels, span, (height, width))
+            _add_cross_terms(surface, scheme, columns, channels, span, (height, width))
         if scheme == EXPLICIT:
             _copy(rhs, surface.u, not backward, across, size)
             continue
-        if twisted and scheme != AOS:
-            across = rhs
-        following = shift(
-            image(inputs.u, index), (rows + HALO) * (-1 if twisted and half else 1), 0
-        )
-        solve_band(surface, settings.theta, (rhs, across, following), scratch, size)
+        ahead = -rows - HALO if twisted and half else rows + HALO
+        solved, soon = across if scheme == AOS else columns, shift(image(inputs.u, index), ahead, 0)
+        solve_band(surface, settings.theta, (rhs, solved, soon), scratch, size)
+        if backward:
+            adjoint = plane(columns, channels)
+            multiply(surface.gain, image(grad, index), adjoint, channels, span, width)
+        if backward != (scheme == AOS):
+            _copy(solved, surface.u, not backward, across, size)
         if twisted:
-            source, state = down if scheme == AOS else across, front(passes.fronts, index, half)
-            where = channels, span, half
-            advance(state, surface, settings.theta, source, (down, bands), where, (height, width))
+            state, where = front(passes.fronts, index, half), (passes.down.shape[1], span, half)
+            advance(state, surface, settings.theta, columns, (down, bands), where, (height, width))
         else:
             fill_bands(surface.wy, surface.gain, settings.theta, Y, bands, span, width)
-        if backward:
-            multiply(surface.gain, image(grad, index), plane(down, channels), channels, span, width)
-            if scheme != AOS:
-                _copy(across, across, False, down, size)
-        elif scheme == AOS:
-            _copy(across, surface.u, True, across, size)
     swap_float_mode(mode)
 
 

@@ -12,6 +12,7 @@ from ..settings import AOS, EXPLICIT, Settings, make_settings
 from . import backward, forward, threads, twisted
 from .arrays import allocate, as_array
 from .forward import Passes
+from .metric_adjoint import sums_scratch
 from .rows import row_scratch
 from .simd import LANES
 from .surface import Inputs, surface_planes
@@ -32,13 +33,14 @@ def _band_rows(width: int) -> int:
 
 
 def _band_stage(
-    kernel: partial[None], inputs: Inputs, rows: int, halo: int, spare: int, halves: bool = False
+    kernel: partial[None], inputs: Inputs, halo: int, spare: int, halves: bool = False
 ) -> threads.Stage:
     """A task is one band or, with `halves`, all bands of half an image."""
     height, width = inputs.u.shape[2:]
+    rows = _band_rows(width)
     rows = height if height <= rows + 2 * halo else rows
     _, stride = window_layout(rows, halo, width)
-    size = row_scratch(width) + (surface_planes(inputs) + spare) * stride
+    size = row_scratch(width) + sums_scratch(width) + (surface_planes(inputs) + spare) * stride
     bands = twisted.bands_per_half(height, rows) if halves else 1
 
     def work(first: int, last: int) -> None:
@@ -53,7 +55,7 @@ def _solve_stages(
     batch, channels, _, width = inputs.u.shape
     rows = partial(forward.row_pass, inputs, settings, passes, grad)
     spare, halves = forward.spare_planes(channels), passes.fronts.size > 0
-    stages = [_band_stage(rows, inputs, _band_rows(width), forward.HALO, spare, halves)]
+    stages = [_band_stage(rows, inputs, forward.HALO, spare, halves)]
     strip = strip_width(width, -(-threads.thread_count(inputs.u.size) // batch))
 
     def columns(first: int, last: int) -> None:
@@ -81,6 +83,12 @@ def _temporary(u: Tensor, channels: int) -> np.ndarray:
     return as_array(allocate(u, (len(u), channels, *u.shape[2:])))
 
 
+def _passes(u: Tensor, settings: Settings, across: np.ndarray, down: np.ndarray) -> Passes:
+    halves = _is_twisted(across, settings)
+    fronts = twisted.new_fronts(down) if halves else down[:0]
+    return Passes(across, down, _temporary(u, 1 if halves else 2), fronts)
+
+
 def step(*args: Any) -> Tensor:
     return robust_step(*args, 0.0)
 
@@ -94,8 +102,7 @@ def robust_step(*args: Any) -> Tensor:
     inputs, out = _inputs(tensors), allocate(tensors[0])
     u, down = inputs.u, as_array(out)
     across = _temporary(out, u.shape[1]) if settings.scheme == AOS else down
-    fronts = twisted.new_fronts(u if _is_twisted(u, settings) else u[:0])
-    passes = Passes(across, down, _temporary(out, 1 if fronts.size else 2), fronts)
+    passes = _passes(out, settings, across, down)
     stages = _solve_stages(inputs, settings, passes, u[:0], across if settings.scheme == AOS else u)
     threads.run(stages, len(u), threads.thread_count(u.size))
     return out
@@ -107,15 +114,14 @@ def step_backward(grad: Tensor, *args: Any) -> list[Tensor | None]:
     tensors, settings = filled(args[:6]), make_settings(grad.dtype, True, *args[6:])
     inputs, incoming = _inputs(tensors), as_array(grad)
     u = inputs.u
-    batch, channels, height, width = u.shape
+    batch, channels, height, _ = u.shape
     grads = [allocate(tensor) for tensor in tensors[:3]]
     grads += [allocate(grad, (batch, 1, height, p.shape[3])) for p in inputs[3:]]
     across, down = _temporary(grad, channels), _temporary(grad, 2 * channels)
-    passes = Passes(across, down, _temporary(grad, 2), u[:0])
+    passes = _passes(grad, settings, across, down)
     stages = _solve_stages(inputs, settings, passes, incoming, u[:0])
     outputs = Inputs(*map(as_array, grads))
     last = partial(backward.gradient_pass, inputs, settings, passes, incoming, outputs)
-    rows = max(_band_rows(width), 2 * LANES) - 4  # The row solve takes two more on either side.
-    stages.append(_band_stage(last, inputs, rows, backward.HALO, backward.spare_planes(channels)))
+    stages.append(_band_stage(last, inputs, backward.HALO, backward.spare_planes(channels)))
     threads.run(stages, batch, threads.thread_count(u.size))
     return summed(grads, args[:6])

@@ -40,7 +40,7 @@ def _products(
                             rows[i, x + LANES, count - x - LANES]
                             * rows[j, x + LANES, count - x - LANES]
                         )
-                    out[item, part, i, j] += total(a + b, LANES)
+                    out[item, part, i, j] += total(a + b)
 
 
 def _gram(xs: tuple[Tensor, ...]) -> Tensor:

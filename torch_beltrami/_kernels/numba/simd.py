@@ -159,17 +159,27 @@ def _first_lanes(builder: Any, count: Any) -> Any:
 
 
 @intrinsic
-def total(typing: Any, vector: Any, count: Any) -> Any:
-    """The sum of the first `count` lanes."""
+def first_lanes(typing: Any, vector: Any, count: Any) -> Any:
+    """With zero in all lanes after the first `count`."""
 
     def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        value = builder.select(_first_lanes(builder, args[1]), args[0], args[0].type(None))
+        return builder.select(_first_lanes(builder, args[1]), args[0], args[0].type(None))
+
+    return vector(vector, types.int64), emit
+
+
+@intrinsic
+def total(typing: Any, vector: Any) -> Any:
+    """The sum of the lanes."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        value = args[0]
         for half in (8, 4, 2, 1):
             partner = builder.shuffle_vector(value, value, lanes([i ^ half for i in range(LANES)]))
             value = builder.fadd(value, partner)
         return builder.extract_element(value, _I32(0))
 
-    return vector.dtype(vector, types.int64), emit
+    return vector.dtype(vector), emit
 
 
 @intrinsic

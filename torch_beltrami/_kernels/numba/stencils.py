@@ -1,13 +1,16 @@
 """Finite differences on planes with ghost samples, along any direction."""
 
 from .jit import inline
-from .simd import Planes, Vector
+from .simd import Planes, Vector, plane
 
 Direction = tuple[int, int]
-"""The rows and columns from a sample to the next. Slices of a volume lie below each other."""
+"""The rows and columns from a sample to the next."""
 
 Pair = tuple[Vector, Vector]
 """What lies before a sample, and what after."""
+
+Stencil = tuple[Pair, Pair, Pair, Pair]
+"""The weights of a sample's faces along X and Y, and the mixed ones beside it along X and Y."""
 
 X, Y = (0, 1), (1, 0)
 
@@ -59,17 +62,29 @@ def along(w: Planes, u: Planes, y: int, x: int, d: Direction) -> Vector:
 
 
 @inline
-def mixed(w: Planes, u: Planes, y: int, x: int, d: Direction, e: Direction) -> Vector:
-    """Both mixed terms of two directions."""
-    return shear(beside(w, y, x, d), u, y, x, d, e) + shear(beside(w, y, x, e), u, y, x, e, d)
+def stencil(w: Planes, y: int, x: int) -> Stencil:
+    """From three planes of weights: along the rows, along the columns and mixed."""
+    wm = plane(w, 2)
+    across, down = face_weights(w, y, x, X), face_weights(plane(w, 1), y, x, Y)
+    return across, down, beside(wm, y, x, X), beside(wm, y, x, Y)
 
 
 @inline
-def faces(a: Planes, b: Planes, y: int, x: int, d: Direction) -> Vector:
-    """δa δb, summed over the two faces beside a sample."""
-    a_before, a_after = changes(a, y, x, d)
-    b_before, b_after = changes(b, y, x, d)
-    return a_before * b_before + a_after * b_after
+def mixed(w: Stencil, u: Planes, y: int, x: int) -> Vector:
+    """Both mixed terms."""
+    return shear(w[2], u, y, x, X, Y) + shear(w[3], u, y, x, Y, X)
+
+
+@inline
+def diffusion(w: Stencil, u: Planes, y: int, x: int) -> Vector:
+    """Lu."""
+    return flow(w[0], u, y, x, X) + flow(w[1], u, y, x, Y) + mixed(w, u, y, x)
+
+
+@inline
+def face(a: Planes, b: Planes, y: int, x: int, d: Direction) -> Vector:
+    """δa δb on the face after a sample."""
+    return changes(a, y, x, d)[1] * changes(b, y, x, d)[1]
 
 
 @inline

@@ -38,16 +38,17 @@ class Surface(NamedTuple):
     wm: Planes
     gain: Planes
     cross: Planes  # c
-    structure: Planes  # Three planes, filled only for the backward pass.
+    structure: Planes  # Σ ∇z ∇zᵀ and √g: four planes, filled only for the backward pass.
     u: Planes
     guide: Planes
     features: int  # Channels of the guide.
     spare: Planes
 
 
+@routine
 def surface_planes(inputs: Inputs) -> int:
     """The planes of a window that come before the spare ones."""
-    return 8 + inputs.u.shape[1] + inputs.guide.shape[1]
+    return 9 + inputs.u.shape[1] + inputs.guide.shape[1]
 
 
 @inline
@@ -65,7 +66,7 @@ def _structure(
 
 
 @inline
-def invert(
+def _invert(
     xx: Vector, yy: Vector, xy: Vector, beta: Vector, floor: float
 ) -> tuple[Vector, Vector, Vector, Vector]:
     """√g, Dxx, Dyy and Dxy, by elimination with a floor under the second pivot."""
@@ -97,23 +98,29 @@ def _robust_weight(
 
 @routine
 def build_surface(
-    window: Planes, inputs: Inputs, settings: Settings, index: int, span: Span, keep: bool
+    window: Planes,
+    inputs: Inputs,
+    settings: Settings,
+    index: int,
+    span: Span,
+    soon: Planes,
+    keep: bool,
 ) -> Surface:
-    """Fill a window with the coefficients on `span`, and with the image one row further."""
+    """Fill a window with the coefficients on `span`, and with the image one row further.
+
+    Meanwhile the same rows of `soon` are fetched into the cache.
+    """
     _, channels, height, width = inputs.u.shape
     size, features = (height, width), inputs.guide.shape[1]
     wx, wy, wm = window, plane(window, 1), plane(window, 2)
-    gain, cross, structure, u = plane(wm, 1), plane(wm, 2), plane(wm, 3), plane(wm, 6)
+    gain, cross, structure, u = plane(wm, 1), plane(wm, 2), plane(wm, 3), plane(wm, 7)
     guide, spare = plane(u, channels), plane(u, channels + features)
     fetch(image(inputs.u, index), u, channels, widen(span, 1, size), size)
     fetch(image(inputs.guide, index), guide, features, widen(span, 1, size), size)
     if features == 0:
         guide, features = u, channels
     betas, lams = parameter(inputs.beta, index), parameter(inputs.lam, index)
-    dts, soon = (
-        parameter(inputs.dt, index),
-        image(inputs.target if inputs.target.size else inputs.u, index),
-    )
+    dts = parameter(inputs.dt, index)
     for y in range(span[0], span[1]):
         for x in range(0, width, LANES):
             wx[y, x], wy[y, x], wm[y, x] = _structure(guide, features, settings, y, x, soon)
@@ -126,7 +133,7 @@ def build_surface(
                     image(inputs.target, index), u, channels, settings.eps, (y, x, width - x)
                 )
             dt = maximum(read(dts, y, x, width - x), settings.least_dt)
-            volume, dxx, dyy, dxy = invert(xx, yy, xy, beta, settings.floor)
+            volume, dxx, dyy, dxy = _invert(xx, yy, xy, beta, settings.floor)
             wx[y, x] = dxx * settings.scale_x
             wy[y, x] = dyy * settings.scale_y
             wm[y, x] = dxy * settings.scale_xy
@@ -140,6 +147,7 @@ def build_surface(
                 structure[y, x] = xx
                 plane(structure, 1)[y, x] = yy
                 plane(structure, 2)[y, x] = xy
+                plane(structure, 3)[y, x] = volume
     for i in range(3):
         mirror(plane(window, i), -1.0, span, size)
     return Surface(wx, wy, wm, gain, cross, structure, u, guide, features, spare)

@@ -80,7 +80,7 @@ def advance(
 
 @kernel
 def retreat(arrays: tuple[np.ndarray, ...], scratch: np.ndarray, first: int, last: int) -> None:
-    """Join the two halves of each image, substitute outwards in one, and add the base."""
+    """Join the two halves of each image, substitute outwards in one, and add any base."""
     fronts, ratios, results, bases = arrays
     _, channels, height, width = results.shape
     inner = view(scratch, 0, fronts.shape[3], 0)
@@ -101,5 +101,7 @@ def retreat(arrays: tuple[np.ndarray, ...], scratch: np.ndarray, first: int, las
                     count = width - x
                     value = plane(out, c)[y, x, count] - ratio[y, x, count] * inner[c, x]
                     inner[c, x] = value
-                    plane(out, c)[y, x, count] = plane(base, c)[y, x, count] + value
+                    if bases.size:
+                        value += plane(base, c)[y, x, count]
+                    plane(out, c)[y, x, count] = value
     swap_float_mode(mode)

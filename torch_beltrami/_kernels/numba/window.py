@@ -28,6 +28,17 @@ def open_window(scratch: np.ndarray, span: Span, halo: int, width: int) -> Plane
     return view(scratch, LANES - (span[0] - halo) * pitch, pitch, stride)
 
 
+@routine
+def slide(window: Planes, planes: int, bottom: int, rows: int, halo: int, width: int) -> None:
+    """Move the `halo` rows before `bottom` up by `rows`, where the next window expects them."""
+    for c in range(planes):
+        own = plane(window, c)
+        for y in range(bottom - halo, bottom):
+            poke(own, y - rows, -1, peek(own, y, -1))
+            for x in range(0, width + 1, LANES):
+                own[y - rows, x, width + 1 - x] = own[y, x]
+
+
 @inline
 def image(array: np.ndarray, index: int) -> Planes:
     """The channels of one image of a batch. A batch of one serves every index."""
