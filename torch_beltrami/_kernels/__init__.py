@@ -18,6 +18,7 @@ from .check import Function, Tensors
 BACKENDS = ("auto", "torch", "numba", "triton")
 
 
+@cache
 def load(backend: str) -> ModuleType:
     """The kernels of "numba" or "triton", imported on first use."""
     try:

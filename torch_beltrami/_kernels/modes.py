@@ -4,6 +4,7 @@ Where a name is gone, each answer is the one that gives right results, if more s
 """
 
 import sys
+from collections.abc import Sequence
 
 import torch
 
@@ -36,3 +37,11 @@ def holds_cpu_values(tensor: torch.Tensor) -> bool:
     if torch.compiler.is_compiling() or torch.jit.is_tracing() or under_transform():
         return False
     return tensor.is_cpu and type(tensor) is torch.Tensor and not _traced()
+
+
+def is_inference_on_cpu(tensors: Sequence[torch.Tensor | None]) -> bool:
+    """Whether nothing at all has to see an operator on these, not even autograd."""
+    first, *others = given = [x for x in tensors if x is not None]
+    if not holds_cpu_values(first) or any(type(x) is not torch.Tensor for x in others):
+        return False
+    return not (torch.is_grad_enabled() and any(x.requires_grad for x in given))

@@ -77,6 +77,8 @@ def fused(name: str, tensors: str, options: str, definition: Function) -> Functi
         require(args[-1], args[0].device)
         if args[-1] == "torch" or modes.under_transform():
             return definition(*args)
+        if modes.is_inference_on_cpu(args[:count]):  # The dispatcher takes a tenth of a step.
+            return forward(*args)
         return lower(*args) if torch.jit.is_tracing() else operator(*args)
 
     schema, results = f"({arguments}) -> Tensor", ", ".join(["Tensor"] * count)
