@@ -7,7 +7,6 @@ to the system. So the latest of those are kept for the next result of their size
 import math
 import weakref
 from collections import deque
-from collections.abc import Callable
 from contextlib import suppress
 from itertools import count
 
@@ -27,10 +26,10 @@ def as_array(tensor: Tensor) -> np.ndarray:
     return tensor.contiguous().numpy(force=True)
 
 
-def aligned(size: int, dtype: np.dtype, make: Callable[..., np.ndarray] = np.empty) -> np.ndarray:
-    """Samples that start on a cache line."""
-    block = make(size * dtype.itemsize + _LINE, np.uint8)
-    return block[-block.ctypes.data % _LINE :][: size * dtype.itemsize].view(dtype)
+def aligned(size: int, dtype: np.dtype, boundary: int = _LINE) -> np.ndarray:
+    """NumPy asks for huge pages, which are faster to fill for a first time."""
+    block = np.empty(size * dtype.itemsize + boundary, np.uint8)
+    return block[-block.ctypes.data % boundary :][: size * dtype.itemsize].view(dtype)
 
 
 def _keep(block: np.ndarray) -> None:
@@ -46,28 +45,33 @@ def forget() -> None:
 
 
 def _take(size: int) -> np.ndarray:
-    """NumPy asks for huge pages, which are faster to fill for a first time."""
     with suppress(IndexError):
         for _ in range(len(_spare)):
             if (block := _spare.pop()).size == size:
                 return block
             _spare.appendleft(block)
-    return np.empty(size, np.uint8)
+    return aligned(size, np.dtype(np.uint8), _PAGE)
 
 
-def allocate(like: Tensor, shape: tuple[int, ...] | None = None) -> Tensor:
-    """A contiguous tensor.
+def temporary(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """A contiguous array, of which no view may outlive it.
 
     Each large one starts on another cache line of a page, so that the many that a kernel walks
     through side by side do not compete for one set of the cache.
     """
-    shape = tuple(like.shape) if shape is None else shape
-    size = math.prod(shape) * like.itemsize
+    size = math.prod(shape) * dtype.itemsize
     if size < _LARGE_BYTES:
-        return like.new_empty(shape)
+        return np.empty(shape, dtype)
     block = _take(size + _PAGE)
-    start = (11 * _LINE * next(_turns) - block.ctypes.data) % _PAGE
+    array = np.ndarray(shape, dtype, block, 11 * _LINE * next(_turns) % _PAGE)
+    weakref.finalize(array, _keep, block).atexit = False
+    return array
+
+
+def allocate(like: Tensor, shape: tuple[int, ...] | None = None) -> Tensor:
+    """A contiguous tensor. Its storage holds a `temporary`, if it is large."""
+    shape = tuple(like.shape) if shape is None else shape
+    if math.prod(shape) * like.itemsize < _LARGE_BYTES:
+        return like.new_empty(shape)
     kind = "c" if like.is_complex() else "f"
-    array = block[start : start + size].view(f"{kind}{like.itemsize}").reshape(shape)
-    weakref.finalize(array, _keep, block).atexit = False  # The tensor's storage holds `array`.
-    return torch.from_numpy(array)
+    return torch.from_numpy(temporary(shape, np.dtype(f"{kind}{like.itemsize}")))

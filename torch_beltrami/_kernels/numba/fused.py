@@ -10,7 +10,7 @@ from torch import Tensor
 from ..layout import as_map, filled, summed
 from ..settings import AOS, EXPLICIT, Settings, make_settings
 from . import backward, forward, threads, twisted
-from .arrays import allocate, as_array
+from .arrays import allocate, as_array, temporary
 from .forward import Passes
 from .metric_adjoint import sums_scratch
 from .rows import row_scratch
@@ -23,9 +23,9 @@ from .window import window_layout
 _WINDOW_SAMPLES = 1 << 13  # Per plane, so that a window stays in the second-level cache.
 
 
-def _inputs(tensors: Sequence[Tensor]) -> Inputs:
-    maps = [as_map(parameter, tensors[0]) for parameter in tensors[3:]]
-    return Inputs(*map(as_array, (*tensors[:3], *maps)))
+def _inputs(tensors: Sequence[Any]) -> Inputs:
+    u, maps = as_array(tensors[0]), (as_array(as_map(x, tensors[0])) for x in tensors[3:])
+    return Inputs(u, *(u[:, :0] if x is None else as_array(x) for x in tensors[1:3]), *maps)
 
 
 def _band_rows(width: int) -> int:
@@ -79,14 +79,14 @@ def _is_twisted(u: np.ndarray, settings: Settings) -> bool:
     return even and settings.scheme != EXPLICIT and u.shape[2] >= 2 * LANES
 
 
-def _temporary(u: Tensor, channels: int) -> np.ndarray:
-    return as_array(allocate(u, (len(u), channels, *u.shape[2:])))
+def _temporary(u: np.ndarray, channels: int) -> np.ndarray:
+    return temporary((len(u), channels, *u.shape[2:]), u.dtype)
 
 
-def _passes(u: Tensor, settings: Settings, across: np.ndarray, down: np.ndarray) -> Passes:
+def _passes(settings: Settings, across: np.ndarray, down: np.ndarray) -> Passes:
     halves = _is_twisted(across, settings)
     fronts = twisted.new_fronts(down) if halves else down[:0]
-    return Passes(across, down, _temporary(u, 1 if halves else 2), fronts)
+    return Passes(across, down, _temporary(across, 1 if halves else 2), fronts)
 
 
 def step(*args: Any) -> Tensor:
@@ -95,14 +95,13 @@ def step(*args: Any) -> Tensor:
 
 def robust_step(*args: Any) -> Tensor:
     """One step from (u, target, guide, beta, lam, dt, scheme, stencil, spacing, eps)."""
-    tensors = filled(args[:6])
     if len(args[8]) == 3:
         return NotImplemented
     settings = make_settings(args[0].dtype, False, *args[6:])
-    inputs, out = _inputs(tensors), allocate(tensors[0])
+    inputs, out = _inputs(args[:6]), allocate(args[0])
     u, down = inputs.u, as_array(out)
-    across = _temporary(out, u.shape[1]) if settings.scheme == AOS else down
-    passes = _passes(out, settings, across, down)
+    across = _temporary(u, u.shape[1]) if settings.scheme == AOS else down
+    passes = _passes(settings, across, down)
     stages = _solve_stages(inputs, settings, passes, u[:0], across if settings.scheme == AOS else u)
     threads.run(stages, len(u), threads.thread_count(u.size))
     return out
@@ -111,14 +110,14 @@ def robust_step(*args: Any) -> Tensor:
 def step_backward(grad: Tensor, *args: Any) -> list[Tensor | None]:
     if len(args[8]) == 3:
         return NotImplemented
-    tensors, settings = filled(args[:6]), make_settings(grad.dtype, True, *args[6:])
-    inputs, incoming = _inputs(tensors), as_array(grad)
+    settings = make_settings(grad.dtype, True, *args[6:])
+    inputs, incoming = _inputs(args[:6]), as_array(grad)
     u = inputs.u
     batch, channels, height, _ = u.shape
-    grads = [allocate(tensor) for tensor in tensors[:3]]
+    grads = [allocate(tensor) for tensor in filled(args[:3])]
     grads += [allocate(grad, (batch, 1, height, p.shape[3])) for p in inputs[3:]]
-    across, down = _temporary(grad, channels), _temporary(grad, 2 * channels)
-    passes = _passes(grad, settings, across, down)
+    across, down = _temporary(u, channels), _temporary(u, 2 * channels)
+    passes = _passes(settings, across, down)
     stages = _solve_stages(inputs, settings, passes, incoming, u[:0])
     outputs = Inputs(*map(as_array, grads))
     last = partial(backward.gradient_pass, inputs, settings, passes, incoming, outputs)

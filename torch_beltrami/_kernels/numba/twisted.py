@@ -24,7 +24,9 @@ from .window import Size, Span, image
 def new_fronts(u: np.ndarray) -> np.ndarray:
     batch, channels, _, width = u.shape
     shape = batch, 2, 3 + channels, (width // LANES + 2) * LANES
-    return aligned(math.prod(shape), u.dtype, np.zeros).reshape(shape)
+    fronts = aligned(math.prod(shape), u.dtype).reshape(shape)
+    fronts[:, :, 0] = 0
+    return fronts
 
 
 @routine
