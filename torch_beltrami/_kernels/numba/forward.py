@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..settings import AOS, EXPLICIT, LOD, Settings
+from ..settings import AOS, DOUGLAS, EXPLICIT, LOD, Settings
 from .jit import kernel, routine
 from .rows import row_scratch, solve_rows
 from .simd import FLUSH_DENORMALS, LANES, Planes, plane, prefetch, shift, sqrt, swap_float_mode
@@ -44,9 +44,10 @@ def _fill_right_sides(
     eps: float,
     index: int,
     span: Span,
+    rhs: Planes,
     soon: tuple[Planes, Planes],
 ) -> None:
-    """Without the terms of LOD and AOS, into the spare planes.
+    """Without the terms of LOD and AOS.
 
     Meanwhile the same rows of `soon`, an image and a plane, are fetched into the cache.
     """
@@ -66,7 +67,7 @@ def _fill_right_sides(
                 if pulled:
                     error = plane(targets, c)[y, x, count] - u[y, x]
                     force += lam * (error / sqrt(error * error + eps) if eps > 0 else error)
-                plane(surface.spare, c)[y, x] = gain * force
+                plane(rhs, c)[y, x] = gain * force
 
 
 @routine
@@ -148,10 +149,12 @@ def row_pass(
         targets = image(inputs.target if inputs.target.size else inputs.u, index)
         surface = build_surface(window, inputs, settings, index, around, targets, False)
         across, down = image(passes.across, index), image(passes.down, index)
-        rhs, size, bands = surface.spare, (channels, span, width), image(passes.bands, index)
+        size, bands = (channels, span, width), image(passes.bands, index)
+        # To stay in the cache, right-hand sides replace the rows of u that have served.
+        rhs = shift(surface.u, -HALO, 0) if scheme == DOUGLAS else surface.spare
         # What is eliminated at once needs no place outside the window.
         columns = plane(rhs, channels if scheme == AOS else 0) if twisted else down
-        _fill_right_sides(surface, inputs, settings.eps, index, span, (across, bands))
+        _fill_right_sides(surface, inputs, settings.eps, index, span, rhs, (across, bands))
         if scheme in (LOD, AOS):
             _add_cross_terms(surface, scheme, columns, channels, span, (height, width))
         if scheme == EXPLICIT:
