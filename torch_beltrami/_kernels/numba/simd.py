@@ -10,7 +10,7 @@ types a kernel states its vectors, and LLVM maps them to whatever the processor 
 
 import operator
 import platform
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from llvmlite import ir
@@ -73,9 +73,10 @@ def _as_vector(context: Any, builder: Any, value: Any, kind: Any, dtype: Any) ->
     return spread(builder, context.cast(builder, value, kind, dtype))
 
 
-def call(builder: Any, name: str, result: Any, *args: Any) -> Any:
+def call(builder: Any, name: str, result: Any, *args: Any, fastmath: Sequence[str] = ()) -> Any:
     prototype = ir.FunctionType(result, [arg.type for arg in args])
-    return builder.call(cgutils.get_or_insert_function(builder.module, prototype, name), args)
+    function = cgutils.get_or_insert_function(builder.module, prototype, name)
+    return builder.call(function, args, fastmath=fastmath)
 
 
 def suffix(vector: Any) -> str:
@@ -127,19 +128,16 @@ for _name, _code in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fd
 _define_arithmetic(maximum, lambda b, x, y: b.select(b.fcmp_ordered("<", x, y), y, x))
 
 
-def _unary(name: str) -> Any:
-    @intrinsic
-    def function(typing: Any, vector: Any) -> Any:
-        def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-            kind = args[0].type
-            return call(builder, f"llvm.{name}.{suffix(kind)}", kind, args[0])
+@intrinsic
+def rsqrt(typing: Any, vector: Any) -> Any:
+    """1/√x for a positive, finite x. In float32 it is an estimate that is refined to a few ulps."""
 
-        return vector(vector), emit
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        kind, flags = args[0].type, ["afn", "arcp", "ninf", "contract", "reassoc"]
+        root = call(builder, f"llvm.sqrt.{suffix(kind)}", kind, args[0], fastmath=flags)
+        return builder.fdiv(ir.Constant(kind, 1.0), root, flags=flags)
 
-    return function
-
-
-sqrt = _unary("sqrt")
+    return vector(vector), emit
 
 
 @intrinsic

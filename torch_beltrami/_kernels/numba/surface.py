@@ -14,7 +14,7 @@ import numpy as np
 
 from ..settings import AOS, EXPLICIT, LOD, Settings
 from .jit import inline, routine
-from .simd import LANES, Planes, Vector, maximum, plane, prefetch, splat, sqrt
+from .simd import LANES, Planes, Vector, maximum, plane, prefetch, rsqrt, splat
 from .stencils import Direction, X, Y, along, face_weights, slope
 from .window import Size, Span, fetch, image, mirror, parameter, read, widen
 
@@ -74,8 +74,9 @@ def _invert(
     gxx, gyy, gxy = 1.0 + square * xx, 1.0 + square * yy, square * xy
     inverse = 1.0 / gxx
     ratio = gxy * inverse
-    root = sqrt(maximum(gyy - ratio * gxy, floor * gyy) * inverse)
-    dyy = 1.0 / root
+    quotient = maximum(gyy - ratio * gxy, floor * gyy) * inverse
+    dyy = rsqrt(quotient)
+    root = quotient * dyy
     return gxx * root, root + ratio * ratio * dyy, dyy, 0.0 - ratio * dyy
 
 
@@ -93,7 +94,7 @@ def _robust_weight(
     for c in range(channels):
         error = plane(target, c)[at] - plane(u, c)[at[0], at[1]]
         nearest = maximum(nearest, 0.0 - error * error)
-    return 0.5 / sqrt(eps - nearest)
+    return 0.5 * rsqrt(eps - nearest)
 
 
 @routine
@@ -123,10 +124,7 @@ def build_surface(
     dts = parameter(inputs.dt, index)
     for y in range(span[0], span[1]):
         for x in range(0, width, LANES):
-            wx[y, x], wy[y, x], wm[y, x] = _structure(guide, features, settings, y, x, soon)
-        # In a short loop of their own, the divisions of several vectors overlap.
-        for x in range(0, width, LANES):
-            xx, yy, xy = wx[y, x], wy[y, x], wm[y, x]
+            xx, yy, xy = _structure(guide, features, settings, y, x, soon)
             beta, lam = read(betas, y, x, width - x), read(lams, y, x, width - x)
             if settings.eps > 0:
                 lam *= _robust_weight(
