@@ -206,7 +206,7 @@ def gradient_pass(
             multiply(surface.gain, incoming, p1, channels, span, width)
             source = p1
         if scheme != EXPLICIT:
-            planes = source, p1, shift(image(inputs.u, index), rows, 0)
+            planes = source, p1, incoming, shift(image(inputs.u, index), rows, 0)
             solve_band(surface, settings.theta, planes, scratch, (channels, span, width))
         near = _lagging(span, 1 if task >= first else 0, height)[0], _lagging(span, 1, height)[1]
         for c in range(channels):

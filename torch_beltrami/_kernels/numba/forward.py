@@ -94,14 +94,15 @@ def _add_cross_terms(
 def solve_band(
     surface: Surface,
     theta: float,
-    planes: tuple[Planes, Planes, Planes],
+    planes: tuple[Planes, Planes, Planes, Planes],
     scratch: np.ndarray,
     size: tuple[int, Span, int],
 ) -> None:
-    """Solve along a span of rows. The planes are those of `solve_rows`."""
-    (rhs, out, soon), (channels, (top, bottom), width) = planes, size
+    """Solve along a span of rows. The planes are `rhs`, `out` and `soon` of `solve_rows`."""
+    channels, (top, bottom), width = size
     gain, weights = shift(surface.gain, top, 0), shift(surface.wx, top, 0)
-    rhs, out, soon = shift(rhs, top, 0), shift(out, top, 0), shift(soon, top, 0)
+    rhs, out = shift(planes[0], top, 0), shift(planes[1], top, 0)
+    soon = shift(planes[2], top, 0), shift(planes[3], top, 0)
     bands = Bands(gain, gain, weights, ON_SAMPLES, theta)
     solve_rows(bands, rhs, out, soon, scratch, (channels, bottom - top, width))
 
@@ -154,7 +155,15 @@ def row_pass(
         rhs = shift(surface.u, -HALO, 0) if scheme == DOUGLAS else surface.spare
         # What is eliminated at once needs no place outside the window.
         columns = plane(rhs, channels if scheme == AOS else 0) if twisted else down
-        _fill_right_sides(surface, inputs, settings.eps, index, span, rhs, (across, bands))
+        _fill_right_sides(
+            surface,
+            inputs,
+            settings.eps,
+            index,
+            span,
+            rhs,
+            (image(grad, index) if backward else across, bands),
+        )
         if scheme in (LOD, AOS):
             _add_cross_terms(surface, scheme, columns, channels, span, (height, width))
         if scheme == EXPLICIT:
@@ -162,7 +171,7 @@ def row_pass(
             continue
         ahead = -rows - HALO if twisted and half else rows + HALO
         solved, soon = across if scheme == AOS else columns, shift(image(inputs.u, index), ahead, 0)
-        solve_band(surface, settings.theta, (rhs, solved, soon), scratch, size)
+        solve_band(surface, settings.theta, (rhs, solved, down, soon), scratch, size)
         if backward:
             adjoint = plane(columns, channels)
             multiply(surface.gain, image(grad, index), adjoint, channels, span, width)

@@ -71,6 +71,7 @@ def _eliminate(bands: Bands, rhs: Planes, soon: Planes, scratch: np.ndarray, siz
         if bands.form < UNIT_ROW_SUMS:
             _turn(shift(bands.middle, 0, x), middle, spare, rows, n - x)
         for i in range(min(TILE, n - x)):
+            prefetch(bands.upper, LANES, (x + i) * LANES)
             before, after = lower[i, 0], upper[i, 0]
             if lag:
                 after, own = after + own, after
@@ -99,7 +100,7 @@ def _turned(scratch: np.ndarray, n: int) -> Planes:
 
 
 @routine
-def _substitute(out: Planes, scratch: np.ndarray, size: Extent) -> None:
+def _substitute(out: Planes, soon: Planes, scratch: np.ndarray, size: Extent) -> None:
     channels, rows, n = size
     ratio, spare = _turned(scratch, n), view(scratch, 3 * TILE * LANES, LANES, 0)
     for c in range(1 + channels):
@@ -110,26 +111,31 @@ def _substitute(out: Planes, scratch: np.ndarray, size: Extent) -> None:
             values = shift(plane(ratio, 1 + c), x, 0)
             value = values[TILE, 0]
             for i in range(TILE - 1, -1, -1):
+                prefetch(plane(soon, c), 0, (n - 1 - x - i) * LANES)
                 values[i, 0] = value = values[i, 0] - ratio[x + i, 0] * value
             _turn_back(values, shift(plane(out, c), 0, x), spare, rows, n - x)
 
 
+@inline
+def _at(planes: Planes, c: int, y: int) -> Planes:
+    return shift(plane(planes, c), y, 0)
+
+
 @routine
 def solve_rows(
-    bands: Bands, rhs: Planes, out: Planes, soon: Planes, scratch: np.ndarray, size: Extent
+    bands: Bands,
+    rhs: Planes,
+    out: Planes,
+    soon: tuple[Planes, Planes],
+    scratch: np.ndarray,
+    size: Extent,
 ) -> None:
-    """Solve along the rows. Meanwhile, as many rows of `soon` are fetched into the cache."""
+    """Solve along the rows. On the way there and back, as many of each of `soon` are fetched."""
     channels, height, n = size
     for y in range(0, height, LANES):
-        lower, middle, upper = (
-            shift(bands.lower, y, 0),
-            shift(bands.middle, y, 0),
-            shift(bands.upper, y, 0),
-        )
-        part = Bands(lower, middle, upper, bands.form, bands.factor)
+        lower, middle = shift(bands.lower, y, 0), shift(bands.middle, y, 0)
+        part = Bands(lower, middle, shift(bands.upper, y, 0), bands.form, bands.factor)
         for c in range(0, channels, _GROUP):
             group = min(_GROUP, channels - c), min(LANES, height - y), n
-            _eliminate(
-                part, shift(plane(rhs, c), y, 0), shift(plane(soon, c), y, 0), scratch, group
-            )
-            _substitute(shift(plane(out, c), y, 0), scratch, group)
+            _eliminate(part, _at(rhs, c, y), _at(soon[0], c, y), scratch, group)
+            _substitute(_at(out, c, y), _at(soon[1], c, y), scratch, group)

@@ -11,7 +11,7 @@ from . import threads
 from .arrays import as_array
 from .jit import kernel, routine
 from .rows import row_scratch, solve_rows
-from .simd import FLUSH_DENORMALS, LANES, Planes, peek, poke, swap_float_mode, view
+from .simd import FLUSH_DENORMALS, LANES, Planes, peek, poke, shift, swap_float_mode, view
 from .thomas import (
     ON_FACES,
     ON_SAMPLES,
@@ -51,7 +51,8 @@ def _along_rows(
         own, start = view(weights, (image * rows + y) * n, n, 0), (image * channels * rows + y) * n
         bands = Bands(_gains(gain, image, y * n, n, spare, n), own, own, form, factor)
         source, result = view(rhs, start, n, rows * n), view(out, start, n, rows * n)
-        solve_rows(bands, source, result, result, scratch, (channels, min(LANES, rows - y), n))
+        soon = result, shift(source, LANES, 0)
+        solve_rows(bands, source, result, soon, scratch, (channels, min(LANES, rows - y), n))
     swap_float_mode(mode)
 
 

@@ -83,6 +83,7 @@ def eliminate(
             source, result = plane(rhs, c), plane(out, c)
             for x in range(0, width, LANES):
                 prefetch(source, y + _AHEAD, x)
+                prefetch(result, y + _AHEAD, x)
                 value = source[y, x, width - x] * row[1, x]
                 if y > 0:
                     value -= row[2, x] * result[y - 1, x, width - x]

@@ -8,7 +8,7 @@ from . import threads
 from .arrays import allocate, as_array
 from .jit import kernel
 from .rows import row_scratch, solve_rows
-from .simd import FLUSH_DENORMALS, LANES, swap_float_mode, view
+from .simd import FLUSH_DENORMALS, LANES, shift, swap_float_mode, view
 from .thomas import (
     DIAGONAL,
     ROW_SUMS,
@@ -41,7 +41,8 @@ def _along_rows(arrays: _Arrays, form: int, scratch: np.ndarray, first: int, las
             view(lower, at, n, 0), view(middle, at, n, 0), view(upper, at, n, 0), form, 1.0
         )
         source, result = view(rhs, start, n, rows * n), view(out, start, n, rows * n)
-        solve_rows(bands, source, result, result, scratch, (channels, min(LANES, rows - y), n))
+        soon = result, shift(source, LANES, 0)
+        solve_rows(bands, source, result, soon, scratch, (channels, min(LANES, rows - y), n))
     swap_float_mode(mode)
 
 
