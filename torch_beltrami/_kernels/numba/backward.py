@@ -66,7 +66,9 @@ def _split_adjoint(
 
 
 @inline
-def _sum_solves(adjoints: _Adjoints, sums: Sums, settings: Settings, y: int, shape: Shape) -> None:
+def _sum_solves(
+    adjoints: _Adjoints, sums: Sums, settings: Settings, y: int, shape: Shape, soon: Planes
+) -> None:
     """Start a row's sums with what the solves contribute."""
     (_, channels, height, width), scheme = shape, settings.scheme
     below = min(y + 1, height - 1)
@@ -76,6 +78,7 @@ def _sum_solves(adjoints: _Adjoints, sums: Sums, settings: Settings, y: int, sha
         for c in range(channels):
             p1, y1 = plane(adjoints.p1, c), plane(adjoints.y1, c)
             first = y1[y, x, count]
+            prefetch(plane(soon, c), y, x)
             gain += p1[y, x] * first
             if scheme != EXPLICIT:
                 p2, y2 = plane(adjoints.p2, c), plane(adjoints.y2, c)
@@ -147,13 +150,12 @@ def _image_gradient(
 
 @inline
 def _sum_pulls(
-    surface: Surface, force: Planes, target: Planes, sums: Sums, y: int, shape: Shape, soon: Planes
+    surface: Surface, force: Planes, target: Planes, sums: Sums, y: int, shape: Shape
 ) -> None:
     _, channels, _, width = shape
     for x in range(0, width, LANES):
         lam = splat(force, 0.0)
         for c in range(channels):
-            prefetch(plane(soon, c), y, x)
             error = plane(target, c)[y, x, width - x] - plane(surface.u, c)[y, x]
             lam += plane(force, c)[y, x] * error
         sums.lam[0, x] = 2.0 * lam
@@ -216,12 +218,10 @@ def gradient_pass(
                 fill_cross_term(surface, plane(surface.u, c), plane(adjoints.cross, c), near, size)
 
         for y in range(near[0], near[1]):
-            _sum_solves(adjoints, sums, settings, y, shape)
+            _sum_solves(adjoints, sums, settings, y, shape, image(inputs.target, index))
             _sum_forces(surface, adjoints, sums, y, shape, split)
             if inputs.target.size:
-                _sum_pulls(
-                    surface, adjoints.force, image(inputs.target, index), sums, y, shape, incoming
-                )
+                _sum_pulls(surface, adjoints.force, image(inputs.target, index), sums, y, shape)
             metric_gradient(surface, sums, settings, (inputs, grads), (index, y), task >= first)
         for i in range(3):
             mirror(plane(surface.structure, i), -1.0, near, size)

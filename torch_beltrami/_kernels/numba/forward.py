@@ -45,11 +45,11 @@ def _fill_right_sides(
     index: int,
     span: Span,
     rhs: Planes,
-    soon: tuple[Planes, Planes],
+    soon: tuple[Planes, Planes, Planes],
 ) -> None:
     """Without the terms of LOD and AOS.
 
-    Meanwhile the same rows of `soon`, an image and a plane, are fetched into the cache.
+    Meanwhile the same rows of `soon`, two images and a plane, are fetched into the cache.
     """
     _, channels, _, width = inputs.u.shape
     lams, targets = parameter(inputs.lam, index), image(inputs.target, index)
@@ -59,9 +59,10 @@ def _fill_right_sides(
             count, gain = width - x, surface.gain[y, x]
             weights = stencil(surface.wx, y, x)
             lam = read(lams, y, x, count) * (1.0 if eps > 0 else 2.0)
-            prefetch(soon[1], y, x)
+            prefetch(soon[2], y, x)
             for c in range(channels):
                 prefetch(plane(soon[0], c), y, x)
+                prefetch(plane(soon[1], c), y, x)
                 u = plane(surface.u, c)
                 force = diffusion(weights, u, y, x)
                 if pulled:
@@ -155,22 +156,16 @@ def row_pass(
         rhs = shift(surface.u, -HALO, 0) if scheme == DOUGLAS else surface.spare
         # What is eliminated at once needs no place outside the window.
         columns = plane(rhs, channels if scheme == AOS else 0) if twisted else down
-        _fill_right_sides(
-            surface,
-            inputs,
-            settings.eps,
-            index,
-            span,
-            rhs,
-            (image(grad, index) if backward else across, bands),
-        )
+        coming = (image(grad, index), across, bands) if backward else (across, across, bands)
+        _fill_right_sides(surface, inputs, settings.eps, index, span, rhs, coming)
         if scheme in (LOD, AOS):
             _add_cross_terms(surface, scheme, columns, channels, span, (height, width))
         if scheme == EXPLICIT:
             _copy(rhs, surface.u, not backward, across, size)
             continue
         ahead = -rows - HALO if twisted and half else rows + HALO
-        solved, soon = across if scheme == AOS else columns, shift(image(inputs.u, index), ahead, 0)
+        solved = across if scheme == AOS else columns
+        soon = plane(down, channels) if backward else shift(image(inputs.u, index), ahead, 0)
         solve_band(surface, settings.theta, (rhs, solved, down, soon), scratch, size)
         if backward:
             adjoint = plane(columns, channels)
