@@ -28,6 +28,7 @@ class Emitter:
     ) -> None:
         self.b, self.program, self.scalar, self.numbers = builder, program, scalar, numbers
         self.vector = ir.VectorType(scalar, LANES)
+        self.zero = self.vector(None)
         slots = program.inputs + len(program.summed)
         entries = [builder.load(builder.gep(table, [_I64(i)])) for i in range(SIZES + 2 * slots)]
         self.size, self.channels = entries[:3], entries[3:SIZES]
@@ -138,7 +139,16 @@ class Emitter:
         return ir.Constant(self.vector, [self.scalar(value)] * LANES)
 
     def _value(self, op: str, args: list[Any], options: Any, channel: Any) -> Any:
-        b = self.b
+        b, zeros = self.b, [x is self.zero for x in args]
+        # A branch that only the border takes leaves zeros behind, which LLVM may not multiply out.
+        if op == "where" and args[0] is cgutils.true_bit:
+            return args[1]
+        if (op == "mul" and any(zeros)) or (op == "const" and options == (0.0,)):
+            return self.zero
+        if op in ("add", "sub", "div") and zeros[op != "div"]:
+            return args[0]
+        if op == "add" and zeros[0]:
+            return args[1]
         if op in _ARITHMETIC:
             return getattr(b, _ARITHMETIC[op])(*args, flags=["contract"])
         match op:
