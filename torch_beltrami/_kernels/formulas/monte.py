@@ -39,14 +39,17 @@ def _formula(
         )
 
     for axis in axes:
-        slope = difference(u, axis)
+        slope = cut(difference(u, axis), gradient=True)
         across = {other: sample_sum(difference(u, other), other) for other in axes if other != axis}
         # Beyond the border a sample is its own neighbour, so the outer faces see its own slopes.
-        on_faces = {k: x + where(inside(axis, 1), move(x, axis, 1), x) for k, x in across.items()}
+        on_faces = {
+            k: cut(x + where(inside(axis, 1), move(x, axis, 1), x), gradient=True)
+            for k, x in across.items()
+        }
         square = slope * slope * scales[axis] + add(
             x * x * (scales[k] / 16) for k, x in on_faces.items()
         )
-        after = cut(conductance(cut(square, gradient=True)), value=backward)
+        after = cut(conductance(square), value=backward)
         outer = conductance(add(x * x * (scales[k] / 4) for k, x in across.items()))
         before = where(inside(axis, -1), move(after, axis, -1), outer)
         flow = after * slope - before * move(slope, axis, -1)
