@@ -9,7 +9,7 @@ from torch import Tensor
 from . import threads
 from .arrays import allocate, as_array
 from .jit import kernel
-from .simd import LANES, splat, total, view
+from .simd import LANES, double, prefetch, splat, total, view
 
 _BLOCK = 256
 _PART = 1 << 16  # Partial sums are of fixed lengths, so the threads' number does not matter.
@@ -23,23 +23,21 @@ def _products(
     for task in range(first, last):
         item, part = task // out.shape[1], task % out.shape[1]
         for start in range(part * _PART, min((part + 1) * _PART, size), _BLOCK):
-            count = min(_BLOCK, size - start)
+            count, at = size - start, item * size + start
+            for x in range(0, _BLOCK, LANES):
+                before = view(xs[0], at, 0, 0)[0, x, count - x]
+                for i in range(m):
+                    after = view(xs[i + 1], at, 0, 0)[0, x, count - x]
+                    rows[i, x], before = double(after - before), after
             for i in range(m):
-                before, after, row = (
-                    xs[i][item, start:],
-                    xs[i + 1][item, start:],
-                    scratch[i * _BLOCK :],
-                )
-                for x in range(count):
-                    row[x] = after[x] - before[x]
                 for j in range(i + 1):
                     a = b = splat(rows, 0.0)
-                    for x in range(0, count, 2 * LANES):
-                        a += rows[i, x, count - x] * rows[j, x, count - x]
-                        b += (
-                            rows[i, x + LANES, count - x - LANES]
-                            * rows[j, x + LANES, count - x - LANES]
-                        )
+                    soon = view(xs[i + 1 if j else 0], at + _BLOCK, 0, 0)
+                    for x in range(0, _BLOCK, 2 * LANES):
+                        a += rows[i, x] * rows[j, x]
+                        b += rows[i, x + LANES] * rows[j, x + LANES]
+                        prefetch(soon, 0, x)
+                        prefetch(soon, 0, x + LANES)
                     out[item, part, i, j] += total(a + b)
 
 
@@ -55,8 +53,27 @@ def _gram(xs: tuple[Tensor, ...]) -> Tensor:
     return torch.from_numpy(out.sum(1))
 
 
+@kernel
+def _squares(before: np.ndarray, after: np.ndarray, out: np.ndarray, first: int, last: int) -> None:
+    size = before.shape[1]
+    for task in range(first, last):
+        item, part = task // out.shape[1], task % out.shape[1]
+        a, b, sums = (
+            view(before, item * size, 0, 0),
+            view(after, item * size, 0, 0),
+            splat(out, 0.0),
+        )
+        for x in range(part * _PART, min((part + 1) * _PART, size), LANES):
+            change = double(b[0, x, size - x] - a[0, x, size - x])
+            sums += change * change
+        out[item, part] = total(sums)
+
+
 def distance(before: Tensor, after: Tensor) -> Tensor:
-    return _gram((before, after))[:, 0, 0].sqrt().to(before.dtype)
+    a, b = as_array(before), as_array(after)
+    out = np.empty((len(a), -(-a.shape[1] // _PART)))
+    threads.share(partial(_squares, a, b, out), out.size, threads.thread_count(a.size))
+    return torch.from_numpy(np.sqrt(out.sum(1)).astype(a.dtype))
 
 
 def factor(*xs: Tensor) -> Tensor:

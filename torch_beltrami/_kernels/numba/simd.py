@@ -141,6 +141,16 @@ def rsqrt(typing: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def double(typing: Any, vector: Any) -> Any:
+    """In float64."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        return builder.fpext(args[0], ir.VectorType(ir.DoubleType(), LANES))
+
+    return VectorType(types.float64)(vector), emit
+
+
+@intrinsic
 def splat(typing: Any, like: Any, value: Any) -> Any:
     """A vector that holds `value` in every lane, in the precision of `like`."""
 
