@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import _checks
+from .._kernels.memory import over, spare
 from .convolution import Convolution
 
 
@@ -116,7 +117,13 @@ class Blur(Fidelity):
         k = Convolution(self.kernel, observed, self.boundary)
         weight = k.bound() if self.splitting == "bound" else k.kernel.square().sum()
         weight = weight[(None,) * (observed.ndim - weight.ndim)]
-        return lambda u: (u.addcdiv(k.adjoint(observed - k.apply(u)), weight), weight)
+
+        def pull(u: Tensor) -> tuple[Tensor, Tensor]:
+            blurred = k.apply(u)
+            force = k.adjoint(torch.sub(observed, blurred, out=over(blurred)))
+            return torch.addcdiv(u, force, weight, out=spare(u, u.shape)), weight
+
+        return pull
 
     def extra_repr(self) -> str:
         return f"kernel={tuple(self.kernel.shape)}, splitting={self.splitting!r}" + (
