@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks
+from .._kernels.memory import spare
 from .cycle import METHODS, distance, extrapolate, factor, move
 
 Map = Callable[[Tensor], Tensor]
@@ -184,4 +185,6 @@ def iterate(fn: Map, x0: Tensor, first: list[Tensor], options: Options) -> Solut
     done = cycles == options.cycles
     value = _select(progress.stopped, progress.best, fx) if done else progress.best
     residuals = torch.stack(progress.residuals)
-    return Solution(shaped(value).clone(), len(residuals), residuals, progress.converged)
+    out = spare(value, value.shape)
+    value = value.clone() if out is None else out.copy_(value)
+    return Solution(shaped(value), len(residuals), residuals, progress.converged)

@@ -64,6 +64,8 @@ def _squares(before: np.ndarray, after: np.ndarray, out: np.ndarray, first: int,
             splat(out, 0.0),
         )
         for x in range(part * _PART, min((part + 1) * _PART, size), LANES):
+            prefetch(a, 0, x + 2 * _BLOCK)
+            prefetch(b, 0, x + 2 * _BLOCK)
             change = double(b[0, x, size - x] - a[0, x, size - x])
             sums += change * change
         out[item, part] = total(sums)
@@ -92,13 +94,20 @@ def _combine(
     parts = (size + _PART - 1) // _PART
     for task in range(first, last):
         item, part = task // parts, task % parts
-        for x in range(part * _PART, min((part + 1) * _PART, size), LANES):
-            before = view(xs[0], item * size, 0, 0)[0, x, size - x]
-            change = splat(out, 0.0)
+        for start in range(part * _PART, min((part + 1) * _PART, size), _BLOCK):
+            count, at = size - start, item * size + start
+            result = view(out, at, 0, 0)
             for i in range(1, len(xs)):
-                after = view(xs[i], item * size, 0, 0)[0, x, size - x]
-                change, before = change + weights[item, i - 1] * (after - before), after
-            view(out, item * size, 0, 0)[0, x, size - x] = before + change
+                before, after = view(xs[i - 1], at, 0, 0), view(xs[i], at, 0, 0)
+                soon, weight = before if i == 1 else result, weights[item, i - 1]
+                for x in range(0, _BLOCK, LANES):
+                    prefetch(after, 0, x + _BLOCK)
+                    prefetch(soon, 0, x + _BLOCK)
+                    value = after[0, x, count - x]
+                    change = weight * (value - before[0, x, count - x])
+                    if i > 1:
+                        change += result[0, x, count - x]
+                    result[0, x, count - x] = value + change if i == len(xs) - 1 else change
 
 
 def combine(weights: Tensor, *xs: Tensor) -> Tensor:
