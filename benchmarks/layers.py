@@ -1,11 +1,12 @@
 """One step of every layer on 3×1024² or 128³, forward and with its backward, beside OpenCV."""
 
+import statistics
 from collections.abc import Callable, Iterator
 from functools import partial
 
 import cv2
 import torch
-from common import parser, race, table
+from common import parser, race, table, timed
 from skimage import data
 from torch import Tensor
 from torch.nn import functional as F
@@ -66,5 +67,18 @@ if args.only.lower() in "rre":
     layer, u = tb.BeltramiDiffusion(10.0, 0.05, 1.0, learn=()), torch.rand(1, 3, 1024, 1024)
     steady = tb.RRE(layer, cycles=6)
     plain = tb.BeltramiDiffusion(10.0, 0.05, 1.0, steady.solve(u).steps, learn=())
-    times = race({"rre": partial(steady, u), "steps": partial(plain, u)}, 8)
-    print(f"\nRRE takes {times['rre'] / times['steps']:.2f}× the time of the steps that it calls.")
+    step, within, ratios = layer.step, [], []
+
+    def timed_step(*args: Tensor, **keywords: Tensor) -> Tensor:
+        result, seconds = timed(partial(step, *args, **keywords))
+        within.append(seconds)
+        return result
+
+    layer.step = timed_step
+    for _ in range(9):
+        within.clear()
+        whole = timed(partial(steady, u))[1]
+        ratios.append((whole / sum(within), whole / timed(partial(plain, u))[1]))
+    own, other = map(statistics.median, zip(*ratios, strict=True))
+    print(f"\nRRE takes {own:.2f}× the time of the steps that it calls,", end=" ")
+    print(f"and {other:.2f}× that of as many steps of the layer alone.")
