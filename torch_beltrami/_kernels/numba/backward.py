@@ -21,11 +21,9 @@ from .rows import row_scratch
 from .simd import FLUSH_DENORMALS, LANES, Planes, plane, prefetch, shift, splat, swap_float_mode
 from .stencils import X, Y, along, diffusion, face, flow, mixed, spread, stencil
 from .surface import Inputs, Surface, build_surface, fill_cross_term, multiply, surface_planes
-from .window import Size, Span, image, mirror, open_window, parameter, read, slide
+from .window import Shape, Size, Span, image, mirror, open_window, parameter, read, slide
 
 HALO = 4
-
-Shape = tuple[int, int, int, int]
 
 
 class _Adjoints(NamedTuple):

@@ -34,7 +34,7 @@ class Passes(NamedTuple):
 
 
 def spare_planes(channels: int) -> int:
-    return 3 * channels + 1
+    return 2 * channels + 1
 
 
 @routine
@@ -76,7 +76,7 @@ def _add_cross_terms(
     surface: Surface, scheme: int, down: Planes, channels: int, span: Span, size: Size
 ) -> None:
     """Complete the right-hand sides of LOD and AOS. Those of AOS's columns go to `down`."""
-    cross = plane(surface.spare, 3 * channels)
+    cross = plane(surface.spare, 2 * channels)
     for c in range(channels):
         u, rhs = plane(surface.u, c), plane(surface.spare, c)
         fill_cross_term(surface, u, cross, span, size)
@@ -164,19 +164,23 @@ def row_pass(
             _copy(rhs, surface.u, not backward, across, size)
             continue
         ahead = -rows - HALO if twisted and half else rows + HALO
-        solved = across if scheme == AOS else columns
+        solved = across if scheme == AOS or backward else columns
         soon = plane(down, channels) if backward else shift(image(inputs.u, index), ahead, 0)
         solve_band(surface, settings.theta, (rhs, solved, down, soon), scratch, size)
-        if backward:
-            adjoint = plane(columns, channels)
-            multiply(surface.gain, image(grad, index), adjoint, channels, span, width)
-        if backward != (scheme == AOS):
-            _copy(solved, surface.u, not backward, across, size)
+        if scheme == AOS and not backward:
+            _copy(across, surface.u, True, across, size)
         if twisted:
-            state, where = front(passes.fronts, index, half), (passes.down.shape[1], span, half)
-            advance(state, surface, settings.theta, columns, (down, bands), where, (height, width))
-        else:
-            fill_bands(surface.wy, surface.gain, settings.theta, Y, bands, span, width)
+            sources = columns if scheme == AOS else solved, image(grad, index)
+            state, where = front(passes.fronts, index, half), (channels, span, half)
+            advance(
+                state, surface, settings.theta, sources, (down, bands), where, passes.down.shape
+            )
+            continue
+        fill_bands(surface.wy, surface.gain, settings.theta, Y, bands, span, width)
+        if backward:
+            multiply(surface.gain, image(grad, index), plane(down, channels), channels, span, width)
+        if backward and scheme != AOS:
+            _copy(across, across, False, down, size)
     swap_float_mode(mode)
 
 

@@ -18,7 +18,7 @@ from .simd import FLUSH_DENORMALS, LANES, Planes, plane, shift, splat, swap_floa
 from .stencils import face_weights
 from .surface import Surface
 from .thomas import UNIT_ROW_SUMS, pivot
-from .window import Size, Span, image
+from .window import Shape, Span, image
 
 
 def new_fronts(u: np.ndarray) -> np.ndarray:
@@ -52,13 +52,16 @@ def advance(
     front: Planes,
     surface: Surface,
     theta: float,
-    rhs: Planes,
+    sources: tuple[Planes, Planes],
     outputs: tuple[Planes, Planes],
     where: tuple[int, Span, int],
-    size: Size,
+    shape: Shape,
 ) -> None:
-    """Eliminate a span of rows. The outputs take the reduced right-hand sides and ratios."""
-    (out, ratio), (channels, span, half), (height, width) = outputs, where, size
+    """Eliminate a span of rows. The outputs take the reduced right-hand sides and ratios.
+
+    If the first has further channels, they take those of the second source times the gain.
+    """
+    (out, ratio), (channels, span, half), (_, planes, height, width) = outputs, where, shape
     one, step = splat(front, 1.0), -1 if half else 1
     for i in range(span[1] - span[0]):
         y = span[1] - 1 - i if half else span[0] + i
@@ -68,8 +71,11 @@ def advance(
             inverse, front[0, x] = pivot(behind, one, ahead, front[0, x], UNIT_ROW_SUMS)
             front[1, x], front[2, x] = inverse, behind * inverse
             ratio[y, x, width - x] = ahead * inverse
-        for c in range(channels):
-            source, result = plane(rhs, c), plane(out, c)
+        for c in range(planes):
+            source, result = plane(sources[c // channels], c % channels), plane(out, c)
+            if c == channels:
+                for x in range(0, width, LANES):
+                    front[1, x] *= surface.gain[y, x]
             before = shift(result, y - step, 0) if 0 <= y - step < height else shift(front, 2, 0)
             for x in range(0, width, LANES):
                 count = width - x

@@ -11,6 +11,8 @@ from .simd import LANES, Planes, Vector, peek, plane, poke, splat, view
 
 Span = tuple[int, int]
 """Rows from the first up to the second."""
+Shape = tuple[int, int, int, int]
+"""Of a batch of images."""
 Size = tuple[int, int]
 """Height and width of the image."""
 
