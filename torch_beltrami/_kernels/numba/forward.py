@@ -148,8 +148,10 @@ def row_pass(
             span = band_span(height, rows, half, band % per_half)
         window = open_window(scratch[row_scratch(width) :], span, HALO, width)
         around = widen(span, 1, (height, width))
-        targets = image(inputs.target if inputs.target.size else inputs.u, index)
-        surface = build_surface(window, inputs, settings, index, around, targets, False)
+        ahead = -rows - HALO if twisted and half else rows + HALO
+        soon = image(inputs.target if inputs.target.size else inputs.u, index)
+        soon = shift(image(inputs.guide, index), ahead, 0) if inputs.guide.size else soon
+        surface = build_surface(window, inputs, settings, index, around, soon, False)
         across, down = image(passes.across, index), image(passes.down, index)
         size, bands = (channels, span, width), image(passes.bands, index)
         # To stay in the cache, right-hand sides replace the rows of u that have served.
@@ -163,7 +165,6 @@ def row_pass(
         if scheme == EXPLICIT:
             _copy(rhs, surface.u, not backward, across, size)
             continue
-        ahead = -rows - HALO if twisted and half else rows + HALO
         solved = across if scheme == AOS or backward else columns
         soon = plane(down, channels) if backward else shift(image(inputs.u, index), ahead, 0)
         solve_band(surface, settings.theta, (rhs, solved, down, soon), scratch, size)
