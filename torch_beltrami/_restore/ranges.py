@@ -34,9 +34,9 @@ def _strips(x: Tensor, multiple: int) -> list[Tensor]:
     return [rows for rows in x.split(64 * multiple, 1) if rows.shape[1] >= multiple]
 
 
-def _sparse(x: Tensor) -> tuple[slice, ...]:
+def _sparse(x: Tensor, samples: int = _SAMPLES) -> tuple[slice, ...]:
     """An index for evenly spread samples of (C, *spatial). Odd, to meet all of a JPEG's block."""
-    stride = int((x[0].numel() / _SAMPLES) ** (1 / (x.ndim - 1))) | 1
+    stride = int((x[0].numel() / samples) ** (1 / (x.ndim - 1))) | 1
     return (slice(None), *[slice(None, None, stride)] * (x.ndim - 1))
 
 
@@ -48,9 +48,9 @@ def quantiles(x: Tensor, *shares: float) -> list[float]:
 
 def typical_step(x: Tensor) -> float:
     """The median difference between unequal neighbours, which neither padding nor lamps move."""
-    steps = []
+    steps, some = [], _sparse(x, _SAMPLES // 3)
     for axis in range(1, x.ndim):
-        before, after = (x.narrow(axis, i, x.shape[axis] - 1)[_sparse(x)] for i in (0, 1))
+        before, after = (x.narrow(axis, i, x.shape[axis] - 1)[some] for i in (0, 1))
         steps.append((widen(after) - widen(before)).abs().flatten())
     unequal = torch.cat(steps)
     unequal = unequal[unequal > 0]
