@@ -12,14 +12,15 @@ from torch import Tensor, nn
 from .. import _checks
 from .._models.bands import CELL
 from .._models.net import BeltramiNet
-from . import channels, flux, networks, noise, volumes
+from . import channels, networks, noise, volumes
+from .blind import Finding
 from .channels import Group
-from .defects import find_flat, find_lights, find_wild
+from .defects import find_lights, find_wild
 from .holes import fill, for_each, put_back
-from .images import AnyImage, ChannelAxis, Missing, Pixels, narrow, unpack, widen
+from .images import AnyImage, ChannelAxis, Missing, Pixels, unpack
 from .ranges import nominal_range
 from .sigma import arrange
-from .tiling import Region, Tiling, Units, filter_tiles, part
+from .tiling import Tiling, Units, filter_tiles, part
 
 Sigma = float | Sequence[float] | np.ndarray | Tensor
 
@@ -185,25 +186,11 @@ class Denoiser:
             return as_white(noise.deviations(image, self.place))
         if (units := channels.own_units(image, group.gains)) is None:
             return torch.zeros(())
-        blind = net or networks.shipped(len(image), self.place, blind=True)
-        found, padding = noise.find(blind, image, units), find_flat(image)
-        levels = noise.summarise(found, units, padding)
-        if net is None and group.gains is None and noise.is_plain(found) and not padding.any():
-            return as_white(levels)  # The networks that know no other noise are a little better.
-        if net is None and len(image) == 3:
-            found = noise.for_soft_scenes(found)
-        assumed = found.scaled(self.strength)
-
-        def remove(x: Tensor, region: Region) -> Tensor:
-            result = blind._remove(x, assumed.crop(*region))
-            return torch.where(part(padding, region).to(x.device), x, result)
-
-        counts = net is None and len(image) == 1  # In colour, clipping has usually moved the mean.
-        result = widen(image).clone() if counts else out
-        filter_tiles(remove, image, result, units, self._tiling(blind))
-        if counts:
-            out.copy_(narrow(flux.restore(image, result, found, padding), out.dtype))
-        return levels
+        finding = Finding(net, image, units, self.place)
+        if net is None and group.gains is None and finding.is_white():
+            return as_white(finding.levels)  # The networks that know no other are a little better.
+        finding.remove(out, self.strength, self._tiling(finding.net))
+        return finding.levels
 
     def _white(
         self, net: BeltramiNet | None, image: Tensor, out: Tensor, group: Group, sigma: Tensor
