@@ -96,6 +96,4 @@ def solve_arranged(
 def solve(
     lower: Tensor, middle: Tensor, upper: Tensor, rhs: Tensor, dim: int, row_sums: bool
 ) -> Tensor:
-    if rhs.is_complex():
-        return NotImplemented
     return solve_broadcast(solve_arranged, (lower, middle, upper), rhs, dim, row_sums)
