@@ -137,7 +137,7 @@ class Deblurrer:
         """
         if self.tile is None:
             return Tiling(None, self.like), Tiling(None, self.like)
-        outer, reach = max(2 * self.tile, _LEAST_SIDE), max(self.kernel.shape)
+        outer, reach = max(3 * self.tile // 2, _LEAST_SIDE), max(self.kernel.shape)
         if self.kernel.ndim == 3:
             outer, side = (max(16, round(1.25 * n ** (2 / 3))) for n in (outer, self.tile))
             return Tiling(outer, self.like, max(16, reach // 2 * 2)), Tiling(side, self.like, 12)

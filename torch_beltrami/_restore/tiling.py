@@ -103,3 +103,4 @@ def filter_tiles(
         piece = widen(part(image, write))
         change = change.to(piece.device).to(piece.dtype)
         part(out, write).copy_(narrow(piece + units.scale * change, out.dtype))
+        del x, change, piece  # Or they would last through the next tile.

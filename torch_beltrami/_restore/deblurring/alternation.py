@@ -44,16 +44,13 @@ def gaussian(
 ) -> Tensor:
     """The scene whose blur differs from `image` by Gaussian noise, and is at least `floor`."""
     observed = canvas.extend(image)
-    x, seen = observed.clone(), canvas.seen.to(image.dtype).expand_as(observed)
+    x = observed.clone()
     for i, level in enumerate(plan.levels(sigma)):
         # The first guess is wrong by smooth amounts outside the frame. Were that error taken for
         # white, like the denoiser's, it would be explained by ripples far into the frame.
         variance = 1.0 if i else 0.5 / (0.01 + canvas.roughness())
-        step = _DataStep(canvas, variance, plan.weight * (sigma / level) ** 2)
-        for c in range(x.shape[1]):  # One at a time stays in the cache.
-            error = (observed[:, c] - canvas.blur(x[:, c])).mul_(seen[:, c])
-            enough = (_TOLERANCE * level) ** 2 * (1 - seen[:, c]).sum()
-            x[:, c] += step.change(error, seen[:, c], plan.inner, enough)
+        pull = plan.weight * (sigma / level) ** 2
+        _DataStep(canvas, variance, pull).move(x, observed, plan.inner, _TOLERANCE * level)
         x = prior(x, level, i).clamp_(min=floor)
     return canvas.scene(x)
 
@@ -70,11 +67,18 @@ class _DataStep:
         self.matrix = self.back * canvas.spectrum + pull
         self.preconditioner = 1 / self.matrix
 
-    def change(self, error: Tensor, seen: Tensor, iterations: int, enough: Tensor) -> Tensor:
+    def move(self, x: Tensor, observed: Tensor, iterations: int, tolerance: float) -> None:
+        """In place, and a channel at a time, which stays in the cache."""
+        for c, known in enumerate(self.canvas.seen.expand_as(x).unbind(1)):
+            seen = known.to(x.dtype)
+            error = (observed[:, c] - self.canvas.blur(x[:, c])).mul_(seen)
+            x[:, c] += self._change(error, seen, iterations, tolerance**2 * (1 - seen).sum())
+
+    def _change(self, error: Tensor, seen: Tensor, iterations: int, enough: Tensor) -> Tensor:
         """Stops once the square of the distance to the exact d is known to be `enough` or less."""
 
         def dot(a: Tensor, b: Tensor) -> Tensor:
-            return (a * b).sum(self.canvas.axes, keepdim=True) + 1e-30
+            return (a * b).sum() + 1e-30
 
         solution, direction = torch.zeros_like(error), torch.zeros_like(error)
         before = error.new_ones(())
@@ -87,7 +91,7 @@ class _DataStep:
             moved = self.canvas.filter(direction, self.matrix).mul_(seen)
             length = size / dot(direction, moved)
             solution.addcmul_(direction, length)
-            error = error.addcmul(moved, length, value=-1)
+            error.addcmul_(moved, length, value=-1)
         return self.canvas.filter(solution, self.back)
 
 
