@@ -1,7 +1,9 @@
 """How kernels are compiled and cached."""
 
+import gc
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -21,14 +23,28 @@ _SOURCES = b"".join(path.read_bytes() for path in sorted(_FILES))
 _DIGEST = hashlib.sha256(_SOURCES).hexdigest()[:8]
 
 
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """Going through PyTorch's many objects again and again takes a tenth of a compilation."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
 def kernel(function: F) -> F:
     """An entry point: releases the GIL, and is cached on disk where a cache can be written."""
     # Numba checks only the kernel's own file for changes, not those of its routines.
     function.__qualname__ += f"_{_DIGEST}"
     try:
-        return cast(F, numba.njit(nogil=True, cache=True, **_OPTIONS)(function))
+        dispatcher: Any = numba.njit(nogil=True, cache=True, **_OPTIONS)(function)
     except RuntimeError:  # Neither the package's folder nor the user's cache is writable.
-        return cast(F, numba.njit(nogil=True, **_OPTIONS)(function))
+        dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
+    dispatcher.compile = _without_collection()(dispatcher.compile)
+    return cast(F, dispatcher)
 
 
 def routine(function: F) -> F:
