@@ -14,13 +14,21 @@ from typing import NamedTuple
 import numpy as np
 
 from ..settings import AOS, EXPLICIT, LOD, Settings
-from .forward import Passes, solve_band
+from .forward import Passes
 from .jit import inline, kernel, routine
 from .metric_adjoint import Sums, guide_gradient, metric_gradient, open_sums, sums_scratch
-from .rows import row_scratch
+from .rows import row_scratch, solve_rows
 from .simd import FLUSH_DENORMALS, LANES, Planes, plane, prefetch, shift, splat, swap_float_mode
 from .stencils import X, Y, along, diffusion, face, flow, mixed, spread, stencil
-from .surface import Inputs, Surface, build_surface, fill_cross_term, multiply, surface_planes
+from .surface import (
+    Inputs,
+    Surface,
+    build_surface,
+    fill_cross_term,
+    multiply,
+    row_bands,
+    surface_planes,
+)
 from .window import Shape, Size, Span, image, mirror, open_window, parameter, read, slide
 
 HALO = 4
@@ -206,8 +214,9 @@ def gradient_pass(
             multiply(surface.gain, incoming, p1, channels, span, width)
             source = p1
         if scheme != EXPLICIT:
-            planes = source, p1, incoming, shift(image(inputs.u, index), rows, 0)
-            solve_band(surface, settings.theta, planes, scratch, (channels, span, width))
+            soon = incoming, shift(image(inputs.u, index), rows, 0)
+            bands = row_bands(surface, settings.theta)
+            solve_rows(bands, source, p1, soon, scratch, (channels, span, width))
         near = _lagging(span, 1 if task >= first else 0, height)[0], _lagging(span, 1, height)[1]
         for c in range(channels):
             mirror(plane(p1, c), 1.0, span, size)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..settings import AOS, DOUGLAS, EXPLICIT, LOD, Settings
+from ..settings import AOS, DOUGLAS, EXPLICIT, Settings
 from .jit import kernel, routine
 from .rows import row_scratch, solve_rows
 from .simd import FLUSH_DENORMALS, LANES, Planes, plane, prefetch, rsqrt, shift, swap_float_mode
@@ -16,8 +16,9 @@ from .surface import (
     fill_bands,
     fill_cross_term,
     multiply,
+    row_bands,
 )
-from .thomas import ON_SAMPLES, UNIT_ROW_SUMS, Bands, eliminate, substitute
+from .thomas import UNIT_ROW_SUMS, Bands, eliminate, substitute
 from .twisted import advance, band_span, bands_per_half, front
 from .window import Size, Span, image, open_window, parameter, read, widen
 
@@ -30,7 +31,6 @@ class Passes(NamedTuple):
     across: np.ndarray  # The result of the row solve. May be `down`, except in AOS.
     down: np.ndarray  # The right-hand sides of the column solve, then its result.
     bands: np.ndarray  # The lower and upper band of the column solve, as two channels.
-    fronts: np.ndarray  # Unless empty, the solve is twisted, and `bands` holds only its ratios.
 
 
 def spare_planes(channels: int) -> int:
@@ -92,23 +92,6 @@ def _add_cross_terms(
 
 
 @routine
-def solve_band(
-    surface: Surface,
-    theta: float,
-    planes: tuple[Planes, Planes, Planes, Planes],
-    scratch: np.ndarray,
-    size: tuple[int, Span, int],
-) -> None:
-    """Solve along a span of rows. The planes are `rhs`, `out` and `soon` of `solve_rows`."""
-    channels, (top, bottom), width = size
-    gain, weights = shift(surface.gain, top, 0), shift(surface.wx, top, 0)
-    rhs, out = shift(planes[0], top, 0), shift(planes[1], top, 0)
-    soon = shift(planes[2], top, 0), shift(planes[3], top, 0)
-    bands = Bands(gain, gain, weights, ON_SAMPLES, theta)
-    solve_rows(bands, rhs, out, soon, scratch, (channels, bottom - top, width))
-
-
-@routine
 def _copy(
     source: Planes, base: Planes, add: bool, out: Planes, size: tuple[int, Span, int]
 ) -> None:
@@ -126,6 +109,8 @@ def row_pass(
     settings: Settings,
     passes: Passes,
     grad: np.ndarray,
+    fronts: np.ndarray | None,
+    crossed: int | None,
     rows: int,
     scratch: np.ndarray,
     first: int,
@@ -135,9 +120,13 @@ def row_pass(
 
     Forward, `across` gets u added where the column pass will not add it. Backward, which
     `grad` marks by not being empty, a·grad joins `down` as further channels.
+
+    With `fronts` the column solve is twisted, and `bands` takes only its ratios. `crossed` is the
+    scheme if it has cross terms. What a None rules out in a test of its own is not compiled.
     """
     _, channels, height, width = inputs.u.shape
-    scheme, backward, twisted = settings.scheme, grad.size > 0, passes.fronts.size > 0
+    scheme, backward, twisted = settings.scheme, grad.size > 0, fronts is not None
+    theta = settings.theta
     per_half = bands_per_half(height, rows)
     per_image = 2 * per_half if twisted else (height + rows - 1) // rows
     mode = swap_float_mode(FLUSH_DENORMALS)
@@ -160,28 +149,29 @@ def row_pass(
         columns = plane(rhs, channels if scheme == AOS else 0) if twisted else down
         coming = (image(grad, index), across, bands) if backward else (across, across, bands)
         _fill_right_sides(surface, inputs, settings.eps, index, span, rhs, coming)
-        if scheme in (LOD, AOS):
-            _add_cross_terms(surface, scheme, columns, channels, span, (height, width))
-        if scheme == EXPLICIT:
-            _copy(rhs, surface.u, not backward, across, size)
-            continue
+        if crossed is not None:
+            _add_cross_terms(surface, crossed, columns, channels, span, (height, width))
+        if fronts is None:  # noqa: SIM102
+            if scheme == EXPLICIT:
+                _copy(rhs, surface.u, not backward, across, size)
+                continue
         solved = across if scheme == AOS or backward else columns
         soon = plane(down, channels) if backward else shift(image(inputs.u, index), ahead, 0)
-        solve_band(surface, settings.theta, (rhs, solved, down, soon), scratch, size)
-        if scheme == AOS and not backward:
-            _copy(across, surface.u, True, across, size)
-        if twisted:
+        solve_rows(row_bands(surface, theta), rhs, solved, (down, soon), scratch, size)
+        if crossed is not None:  # noqa: SIM102
+            if crossed == AOS and not backward:
+                _copy(across, surface.u, True, across, size)
+        if fronts is not None:
             sources = columns if scheme == AOS else solved, image(grad, index)
-            state, where = front(passes.fronts, index, half), (channels, span, half)
-            advance(
-                state, surface, settings.theta, sources, (down, bands), where, passes.down.shape
-            )
-            continue
-        fill_bands(surface.wy, surface.gain, settings.theta, Y, bands, span, width)
-        if backward:
-            multiply(surface.gain, image(grad, index), plane(down, channels), channels, span, width)
-        if backward and scheme != AOS:
-            _copy(across, across, False, down, size)
+            state, where = front(fronts, index, half), (channels, span, half)
+            advance(state, surface, theta, sources, (down, bands), where, passes.down.shape)
+        else:
+            fill_bands(surface.wy, surface.gain, theta, Y, bands, span, width)
+            if backward:
+                adjoint = plane(down, channels)
+                multiply(surface.gain, image(grad, index), adjoint, channels, span, width)
+            if backward and scheme != AOS:
+                _copy(across, across, False, down, size)
     swap_float_mode(mode)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from ..layout import as_map, filled, summed
-from ..settings import AOS, EXPLICIT, Settings, make_settings
+from ..settings import AOS, EXPLICIT, LOD, Settings, make_settings
 from . import backward, forward, threads, twisted
 from .arrays import allocate, as_array, temporary
 from .forward import Passes
@@ -53,8 +53,11 @@ def _solve_stages(
     inputs: Inputs, settings: Settings, passes: Passes, grad: np.ndarray, base: np.ndarray
 ) -> list[threads.Stage]:
     batch, channels, _, width = inputs.u.shape
-    rows = partial(forward.row_pass, inputs, settings, passes, grad)
-    spare, halves = forward.spare_planes(channels), passes.fronts.size > 0
+    halves = passes.bands.shape[1] == 1
+    fronts = twisted.new_fronts(passes.down) if halves else None
+    crossed = settings.scheme if settings.scheme in (LOD, AOS) else None
+    rows = partial(forward.row_pass, inputs, settings, passes, grad, fronts, crossed)
+    spare = forward.spare_planes(channels)
     stages = [_band_stage(rows, inputs, forward.HALO, spare, halves)]
     strip = strip_width(width, -(-threads.thread_count(inputs.u.size) // batch))
 
@@ -63,8 +66,9 @@ def _solve_stages(
         forward.column_pass(passes, base, strip, scratch, first, last)
 
     def retreat(first: int, last: int) -> None:
-        scratch = threads.scratch(passes.fronts[0, 0].size, base.dtype)
-        twisted.retreat((passes.fronts, passes.bands, passes.down, base), scratch, first, last)
+        assert fronts is not None
+        scratch = threads.scratch(fronts[0, 0].size, base.dtype)
+        twisted.retreat((fronts, passes.bands, passes.down, base), scratch, first, last)
 
     if halves:
         stages.append(threads.Stage(retreat, 2))
@@ -84,9 +88,7 @@ def _temporary(u: np.ndarray, channels: int) -> np.ndarray:
 
 
 def _passes(settings: Settings, across: np.ndarray, down: np.ndarray) -> Passes:
-    halves = _is_twisted(across, settings)
-    fronts = twisted.new_fronts(down) if halves else down[:0]
-    return Passes(across, down, _temporary(across, 1 if halves else 2), fronts)
+    return Passes(across, down, _temporary(across, 1 if _is_twisted(across, settings) else 2))
 
 
 def step(*args: Any) -> Tensor:

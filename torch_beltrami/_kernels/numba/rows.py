@@ -19,6 +19,7 @@ from .simd import (
     view,
 )
 from .thomas import ON_FACES, ON_SAMPLES, UNIT_ROW_SUMS, Bands, Extent, pivot
+from .window import Span
 
 _GROUP = 4  # So many channels share one pass, and stay in the cache until it has come back.
 _TILES = 5  # Three bands, and two for a tile that is not whole.
@@ -61,7 +62,7 @@ def _eliminate(bands: Bands, rhs: Planes, soon: Planes, scratch: np.ndarray, siz
     zero = carry = face = own = splat(rhs, 0.0)
     lag = 1 if bands.form == ON_SAMPLES else 0  # A face needs the weight after it.
     if lag:
-        _turn(bands.upper, upper, spare, rows, 1)
+        _turn(bands.upper, upper, spare, rows, n)
         own = upper[0, 0]
     for c in range(channels):
         plane(ratio, 1 + c)[-1, 0] = zero
@@ -128,14 +129,17 @@ def solve_rows(
     out: Planes,
     soon: tuple[Planes, Planes],
     scratch: np.ndarray,
-    size: Extent,
+    size: tuple[int, Span, int],
 ) -> None:
-    """Solve along the rows. On the way there and back, as many of each of `soon` are fetched."""
-    channels, height, n = size
-    for y in range(0, height, LANES):
+    """Solve along a span of rows, given the channels and the width.
+
+    On the way there and on the way back, the same rows of one of `soon` are fetched.
+    """
+    channels, (top, bottom), n = size
+    for y in range(top, bottom, LANES):
         lower, middle = shift(bands.lower, y, 0), shift(bands.middle, y, 0)
         part = Bands(lower, middle, shift(bands.upper, y, 0), bands.form, bands.factor)
         for c in range(0, channels, _GROUP):
-            group = min(_GROUP, channels - c), min(LANES, height - y), n
+            group = min(_GROUP, channels - c), min(LANES, bottom - y), n
             _eliminate(part, _at(rhs, c, y), _at(soon[0], c, y), scratch, group)
             _substitute(_at(out, c, y), _at(soon[1], c, y), scratch, group)

@@ -16,6 +16,7 @@ from ..settings import AOS, EXPLICIT, LOD, Settings
 from .jit import inline, routine
 from .simd import LANES, Planes, Vector, maximum, plane, prefetch, rsqrt, splat
 from .stencils import Direction, X, Y, along, face_weights, slope
+from .thomas import ON_SAMPLES, Bands
 from .window import Size, Span, fetch, image, mirror, parameter, read, widen
 
 
@@ -149,6 +150,12 @@ def build_surface(
     for i in range(3):
         mirror(plane(window, i), -1.0, span, size)
     return Surface(wx, wy, wm, gain, cross, structure, u, guide, features, spare)
+
+
+@inline
+def row_bands(surface: Surface, theta: float) -> Bands:
+    """I − θaL along the rows."""
+    return Bands(surface.gain, surface.gain, surface.wx, ON_SAMPLES, theta)
 
 
 @routine

@@ -42,7 +42,7 @@ def _along_rows(arrays: _Arrays, form: int, scratch: np.ndarray, first: int, las
         )
         source, result = view(rhs, start, n, rows * n), view(out, start, n, rows * n)
         soon = result, shift(source, LANES, 0)
-        solve_rows(bands, source, result, soon, scratch, (channels, min(LANES, rows - y), n))
+        solve_rows(bands, source, result, soon, scratch, (channels, (0, min(LANES, rows - y)), n))
     swap_float_mode(mode)
 
 
