@@ -80,8 +80,10 @@ def _eliminate(bands: Bands, rhs: Planes, soon: Planes, scratch: np.ndarray, siz
             if bands.form >= ON_FACES:
                 gain = -bands.factor * before
                 before, after, face = gain * face, gain * after, after
-            elif x + i == 0:
-                before = zero
+            else:
+                prefetch(bands.lower, LANES, (x + i) * LANES)
+                prefetch(bands.middle, LANES, (x + i) * LANES)
+                before = before if x + i else zero
             centre = zero + 1.0 if bands.form >= UNIT_ROW_SUMS else middle[i, 0]
             inverse, carry = pivot(before, centre, after, carry, bands.form)
             lower[i, 0], middle[i, 0], ratio[x + i, 0] = before * inverse, inverse, after * inverse

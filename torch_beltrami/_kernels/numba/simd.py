@@ -249,11 +249,13 @@ def poke(typing: Any, planes: Any, y: Any, x: Any, value: Any) -> Any:
 
 @intrinsic
 def prefetch(typing: Any, planes: Any, y: Any, x: Any) -> Any:
-    """Start fetching a cache line. The address need not be valid."""
+    """Start fetching a vector. The address need not be valid."""
 
     def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        address = builder.bitcast(_address(builder, *args), cgutils.voidptr_t)
-        call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _I32(0), _I32(2), _I32(1))
+        start = builder.bitcast(_address(builder, *args), cgutils.voidptr_t)
+        for line in range(0, LANES * planes.dtype.bitwidth // 8, 64):
+            address = builder.gep(start, [_I64(line)])
+            call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _I32(0), _I32(2), _I32(1))
 
     return types.none(planes, types.int64, types.int64), emit
 
