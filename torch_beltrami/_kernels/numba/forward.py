@@ -34,7 +34,7 @@ class Passes(NamedTuple):
 
 
 def spare_planes(channels: int) -> int:
-    return 2 * channels + 1
+    return channels + 1
 
 
 @routine
@@ -76,7 +76,7 @@ def _add_cross_terms(
     surface: Surface, scheme: int, down: Planes, channels: int, span: Span, size: Size
 ) -> None:
     """Complete the right-hand sides of LOD and AOS. Those of AOS's columns go to `down`."""
-    cross = plane(surface.spare, 2 * channels)
+    cross = plane(surface.spare, channels)
     for c in range(channels):
         u, rhs = plane(surface.u, c), plane(surface.spare, c)
         fill_cross_term(surface, u, cross, span, size)
@@ -146,8 +146,8 @@ def row_pass(
         # To stay in the cache, right-hand sides replace the rows of u that have served.
         rhs = shift(surface.u, -HALO, 0) if scheme == DOUGLAS else surface.spare
         # What is eliminated at once needs no place outside the window.
-        columns = plane(rhs, channels if scheme == AOS else 0) if twisted else down
-        coming = (image(grad, index), across, bands) if backward else (across, across, bands)
+        columns = rhs if twisted and scheme != AOS else down
+        coming = image(grad, index) if backward else down, across, bands
         _fill_right_sides(surface, inputs, settings.eps, index, span, rhs, coming)
         if crossed is not None:
             _add_cross_terms(surface, crossed, columns, channels, span, (height, width))
