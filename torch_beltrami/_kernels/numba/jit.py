@@ -26,13 +26,14 @@ _DIGEST = hashlib.sha256(_SOURCES).hexdigest()[:8]
 @contextmanager
 def _without_collection() -> Iterator[None]:
     """Going through PyTorch's many objects again and again takes a tenth of a compilation."""
-    enabled = gc.isenabled()
+    if not gc.isenabled():  # The user, or another thread that compiles, will enable it again.
+        yield
+        return
     gc.disable()
     try:
         yield
     finally:
-        if enabled:
-            gc.enable()
+        gc.enable()
 
 
 def kernel(function: F) -> F:
