@@ -48,6 +48,16 @@ def test_numba_agrees_across_bands_strips_and_threads(shape, scheme, count, thre
     assert_agree("numba", shape, torch.float64, True, scheme=scheme)
 
 
+def test_charbonnier_ignores_an_outlier_whose_square_overflows():
+    u = rand(1, 3, 40, 40).float()
+    observed = u.clone()
+    observed[0, 0, 5, 5] = -3e38
+    options = {"beta": 10.0, "lam": 0.1, "dt": 1.0, "fidelity": tb.Charbonnier()}
+    fused, plain = (beltrami_step(u, observed, backend=b, **options) for b in ("numba", "torch"))
+    assert fused.isfinite().all()
+    close(fused, plain, 1e-5)
+
+
 @pytest.mark.parametrize("scheme", SCHEMES)
 @pytest.mark.parametrize(("height", "count"), [(33, 1), (34, 2), (35, 3), (52, 4)])
 def test_numba_agrees_however_short_the_last_band(scheme, height, count, threads):

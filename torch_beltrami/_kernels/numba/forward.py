@@ -7,7 +7,7 @@ import numpy as np
 from ..settings import AOS, DOUGLAS, EXPLICIT, Settings
 from .jit import kernel, routine
 from .rows import row_scratch, solve_rows
-from .simd import FLUSH_DENORMALS, LANES, Planes, plane, prefetch, rsqrt, shift, swap_float_mode
+from .simd import FLUSH_DENORMALS, LANES, Planes, plane, prefetch, shift, sqrt, swap_float_mode
 from .stencils import X, Y, along, diffusion, stencil
 from .surface import (
     Inputs,
@@ -67,7 +67,7 @@ def _fill_right_sides(
                 force = diffusion(weights, u, y, x)
                 if pulled:
                     error = plane(targets, c)[y, x, count] - u[y, x]
-                    force += lam * (error * rsqrt(error * error + eps) if eps > 0 else error)
+                    force += lam * (error / sqrt(error * error + eps) if eps > 0 else error)
                 plane(rhs, c)[y, x] = gain * force
 
 

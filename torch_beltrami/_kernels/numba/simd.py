@@ -129,6 +129,15 @@ _define_arithmetic(maximum, lambda b, x, y: b.select(b.fcmp_ordered("<", x, y), 
 
 
 @intrinsic
+def sqrt(typing: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        kind = args[0].type
+        return call(builder, f"llvm.sqrt.{suffix(kind)}", kind, args[0])
+
+    return vector(vector), emit
+
+
+@intrinsic
 def rsqrt(typing: Any, vector: Any) -> Any:
     """1/√x for a positive, finite x. In float32 it is an estimate that is refined to a few ulps."""
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..settings import AOS, EXPLICIT, LOD, Settings
 from .jit import inline, routine
-from .simd import LANES, Planes, Vector, maximum, plane, prefetch, rsqrt, splat
+from .simd import LANES, Planes, Vector, maximum, plane, prefetch, rsqrt, splat, sqrt
 from .stencils import Direction, X, Y, along, face_weights, slope
 from .thomas import ON_SAMPLES, Bands
 from .window import Size, Span, fetch, image, mirror, parameter, read, widen
@@ -95,7 +95,7 @@ def _robust_weight(
     for c in range(channels):
         error = plane(target, c)[at] - plane(u, c)[at[0], at[1]]
         nearest = maximum(nearest, 0.0 - error * error)
-    return 0.5 * rsqrt(eps - nearest)
+    return 0.5 / sqrt(eps - nearest)
 
 
 @routine
