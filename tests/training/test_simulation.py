@@ -5,7 +5,7 @@ import torch
 import torch_beltrami as tb
 from tests.helpers import close
 from tests.training.test_fit import QUICK
-from torch_beltrami._training.simulation import KINDS, Dice, simulate
+from torch_beltrami._training.simulation import KINDS, Dice, camera, simulate
 
 
 def draws(name, image, count=12, **options):
@@ -34,6 +34,20 @@ def test_the_kinds_have_their_correlation_between_neighbours_and_channels():
     assert abs(correlation("white", 1, 2)) < 0.05 and abs(correlation("white", 1, 0)) < 0.05
     assert 0.2 < correlation("raw", 1, 2) < correlation("camera", 1, 2)
     assert correlation("grain", 1, 1) > 0.3 and correlation("luminance", 1, 0) > 0.95
+
+
+def test_demosaicing_leaves_a_grey_ramp_as_it_is():
+    ramp, dice = torch.arange(12.0)[:, None] + 2 * torch.arange(12.0), Dice(np.random.default_rng(0))
+    for demosaic in (camera._malvar, camera._hamilton_adams):
+        result = demosaic(ramp[None], ramp[None], camera._bayer(12, 12, dice), dice)
+        close(result[:, 3:-3, 3:-3], ramp[3:-3, 3:-3].expand(3, -1, -1), 1e-5)
+
+
+def test_heavy_sensor_noise_darkens_a_developed_picture_as_it_does_a_phones():
+    image = torch.full((3, 96, 96), 0.25)
+    noises = [camera.sensor_noise(image, 5e-3, Dice(np.random.default_rng(i))) for i in range(12)]
+    assert -0.25 < np.median([x.mean() / x.std() for x in noises]) < -0.08
+    assert camera.sensor_noise(image, 1e-14, Dice(np.random.default_rng(0))).abs().max() < 1e-3
 
 
 def test_photon_noise_grows_with_the_light_and_none_adds_none():

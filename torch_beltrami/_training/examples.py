@@ -126,7 +126,7 @@ class Sampler:
             dice = Dice(rng)
             kind = choose_kind(self.noise, len(example.clean), dice)
             soft = self.augment == "all" and dice.chance(kind.soft)
-            images = self._patch(example, rng, dice.scale(1.2, 4) if soft else 1)
+            images = self._patch(example, rng, dice.scale(1.3, 6) if soft else 1)
             if "none" in self.noise and _is_drawn(images[0]) and dice.chance(0.4):
                 kind = KINDS["none"]
             return _pair(*simulate(kind, images[0], dice, defects=_DEFECTS))

@@ -23,7 +23,7 @@ def none(image: Tensor, dice: Dice) -> Pair:
 
 
 def white(image: Tensor, dice: Dice) -> Pair:
-    sigma = dice.scale(12, 55) if dice.chance(0.7) else dice.scale(2, 90)
+    sigma = dice.scale(8, 55) if dice.chance(0.5) else dice.scale(1, 12 if dice.chance(0.7) else 90)
     return _stored(image, sigma / 255 * dice.normal(*image.shape), dice, 0.2)
 
 
@@ -96,7 +96,7 @@ def _on_sensor(image: Tensor, shot: float, dice: Dice) -> Tensor:
 def raw(image: Tensor, dice: Dice) -> Pair:
     """Developed with no filtering, as phones' raw files are."""
     image = _exposed(image, dice)
-    noise = _on_sensor(image, dice.scale(1e-4, 2e-2), dice)
+    noise = _on_sensor(image, dice.scale(1.5e-4, 4e-2), dice)
     return _stored(image, noise if len(image) == 3 else luminance(noise), dice, 1)
 
 
@@ -160,14 +160,14 @@ class Kind(NamedTuple):
 
 
 KINDS = {
-    "camera": Kind(camera, 0.27, 0.10, 0.75),
-    "raw": Kind(raw, 0.13, 0.03, 0.75),
-    "photons": Kind(photons, 0.04, 0.40, 0.55),
-    "grain": Kind(grain, 0.05, 0.08, 0.3),
-    "luminance": Kind(luminance_only, 0.03, 0.01, 0.2),
-    "uneven": Kind(uneven, 0.05, 0.04, 0.1),
-    "white": Kind(white, 0.33, 0.25, 0.08),
-    "none": Kind(none, 0.10, 0.09, 0.15),
+    "camera": Kind(camera, 0.29, 0.06, 0.8),
+    "raw": Kind(raw, 0.25, 0.03, 0.85),
+    "photons": Kind(photons, 0.04, 0.36, 0.55),
+    "grain": Kind(grain, 0.04, 0.05, 0.3),
+    "luminance": Kind(luminance_only, 0.02, 0.01, 0.2),
+    "uneven": Kind(uneven, 0.04, 0.04, 0.1),
+    "white": Kind(white, 0.24, 0.37, 0.08),
+    "none": Kind(none, 0.08, 0.08, 0.15),
 }
 
 
