@@ -11,6 +11,8 @@ from .._layers.inputs import channels_last
 
 CELL = 8
 SCALES = 3
+LEAST = 1e-6
+"""Deviations below this are rounding, in an image that spans about one."""
 OPPONENT = [[1 / 3**0.5] * 3, [0.5**0.5, 0, -(0.5**0.5)], [1 / 6**0.5, -2 / 6**0.5, 1 / 6**0.5]]
 
 # The band of each frequency of a 4×4 cosine transform. The mean belongs to none.
@@ -18,12 +20,16 @@ _BAND = [[-1, 0, 0, 3], [1, 2, 2, 4], [1, 2, 3, 4], [3, 4, 4, 4]]
 BANDS = 5
 
 
-def whole_cells(x: Tensor) -> Tensor:
-    """Extend (N, C, H, W) by reflection to a multiple of the cell."""
+def log_deviation(energy: Tensor, least: float = LEAST) -> Tensor:
+    return (energy + least**2).log() / 2
+
+
+def whole_cells(x: Tensor, side: int = CELL) -> Tensor:
+    """Extend (N, C, H, W) by reflection until its height and width are multiples of `side`."""
     for axis in (-2, -1):
         n = x.shape[axis]
-        if not isinstance(n, int) or n % CELL:  # A symbolic size must not be asked.
-            x = mirror(x, axis, 0, (n + CELL - 1) // CELL * CELL - n)
+        if not isinstance(n, int) or n % side:  # Testing a symbolic size would fix it.
+            x = mirror(x, axis, 0, (n + side - 1) // side * side - n)
     return x
 
 

@@ -14,15 +14,25 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from .._layers.inputs import channels_last
-from .bands import BANDS, CELL, SCALES, Bands, cell_means, halve, spread, whole_cells
+from .bands import (
+    BANDS,
+    CELL,
+    LEAST,
+    SCALES,
+    Bands,
+    cell_means,
+    halve,
+    log_deviation,
+    spread,
+    whole_cells,
+)
 from .convolution import Conv
-
-LEAST = 1e-6
-"""Deviations below this are rounding, in an image that spans about one."""
+from .structure import Structure
 
 _NEAR, _FAR = 2, 16  # In cells.
 _WIDTH, _SHARED = 48, 16
 _UNSEEN = 1 / 255  # Training does not ask by how much noise is below this.
+_SCATTER = 0.15  # By about this much the logarithm of the true noise varies from cell to cell.
 
 
 class Noise(NamedTuple):
@@ -46,10 +56,6 @@ class Noise(NamedTuple):
     def scaled(self, factor: float) -> "Noise":
         shift = math.log(factor)
         return self._replace(total=self.total + shift, bands=self.bands + shift)
-
-
-def _log_deviation(energy: Tensor, least: float = LEAST) -> Tensor:
-    return (energy + least**2).log() / 2
 
 
 def _sameness(x: Tensor) -> Tensor:
@@ -80,7 +86,7 @@ class _Round(nn.Module):
 
 
 class Estimator(nn.Module):
-    def __init__(self, channels: int) -> None:
+    def __init__(self, channels: int, structure: bool) -> None:
         super().__init__()
         self.channels, self.bands = channels, Bands(channels)
         levels = self.bands.views * SCALES
@@ -88,14 +94,17 @@ class Estimator(nn.Module):
         self.read = Conv(levels * BANDS + 3, _WIDTH, 1)
         self.rounds = nn.ModuleList(_Round(size, 2 + _SHARED) for size in (3, 3, 1))
         self.last = _Round(1, channels + levels)
+        self.structure = Structure(channels, _WIDTH) if structure else None
 
-    def forward(self, x: Tensor) -> Noise:
-        x = whole_cells(x)
+    def forward(self, image: Tensor) -> Noise:
+        x = whole_cells(image)
         energy = self.bands(x)
-        own = _log_deviation(energy[:, ::SCALES].mean((1, 2))[:, None])
+        own = log_deviation(energy[:, ::SCALES].mean((1, 2))[:, None])
         live = (own - math.log(2 * LEAST)).clamp(0, 1)  # Padding says nothing of the rest.
-        shape = (_log_deviation(energy.flatten(1, 2)) - own).clamp(-6, 6) / 2
+        shape = (log_deviation(energy.flatten(1, 2)) - own).clamp(-6, 6) / 2
         state = self.read(channels_last(torch.cat([shape, live, _sameness(x)], 1)))
+        if (structure := getattr(self, "structure", None)) is not None:  # Early pickles have none.
+            state = state + structure(image, own)
         brightness = cell_means(x).mean(1, keepdim=True)
 
         def agree(votes: Tensor) -> tuple[Tensor, Tensor]:
@@ -121,22 +130,27 @@ class Estimator(nn.Module):
         """What `forward` should say of white noise. `sigma` broadcasts to `x`."""
         variance = cell_means(whole_cells(sigma.square().expand_as(x)))
         views = torch.einsum("vc,nchw->nvhw", self.bands.mixtures(x).square(), variance)
-        bands = _log_deviation(views).repeat_interleave(SCALES, 1)
-        return Noise(_log_deviation(variance), bands, self._image(self.bands(whole_cells(x))))
+        bands = log_deviation(views).repeat_interleave(SCALES, 1)
+        return Noise(log_deviation(variance), bands, self._image(self.bands(whole_cells(x))))
 
-    def loss(self, found: Noise, noise: Tensor) -> Tensor:
-        """How far what `forward` found is from the true `noise`."""
+    def loss(self, found: Noise, noise: Tensor, caution: float) -> Tensor:
+        """How far what `forward` found is from the true `noise`.
+
+        Finding too little leaves some noise, but finding too much destroys the picture, so a
+        clear overestimate costs `1 + caution` times as much.
+        """
         noise = whole_cells(noise)
         energy = torch.cat([cell_means(noise.square()), self.bands(noise).mean(2)], 1)
         levels = torch.cat([found.total, found.bands], 1)
         ours, true = (
-            _log_deviation(e, _UNSEEN) for e in ((2 * levels).exp(), spread(energy, _NEAR))
+            log_deviation(e, _UNSEEN) for e in ((2 * levels).exp(), spread(energy, _NEAR))
         )
-        return F.smooth_l1_loss(ours, true, beta=0.15)
+        excess = (ours - true - _SCATTER).relu().mean()
+        return F.smooth_l1_loss(ours, true, beta=_SCATTER) + caution * excess
 
     @staticmethod
     def _image(energy: Tensor) -> Tensor:
-        return spread(_log_deviation(energy.mean(2)), 4)
+        return spread(log_deviation(energy.mean(2)), 4)
 
 
 class Describe(nn.Module):

@@ -41,11 +41,13 @@ class BeltramiNet(nn.Module):
         steps: The Beltrami steps of each stage.
         coarse: The features at a quarter of the resolution, in all stages but the last.
         blind: Add the part that finds the noise.
+        structure: Let that part also read local spectra and higher moments, by which it tells
+            textures and patterns from noise. The shipped blind networks do.
         ndim: 2, or 3 for volumes `(N, C, D, H, W)`, for which a network is not blind.
         backend: As for `BeltramiDiffusion`.
     """
 
-    coarse, blind, ndim = 0, False, 2  # For pickles from before these options.
+    coarse, blind, structure, ndim = 0, False, False, 2  # For pickles from before these options.
 
     def __init__(
         self,
@@ -57,6 +59,7 @@ class BeltramiNet(nn.Module):
         steps: int = 2,
         coarse: int = 0,
         blind: bool = False,
+        structure: bool = False,
         ndim: int = 2,
         backend: str = "auto",
     ) -> None:
@@ -67,7 +70,9 @@ class BeltramiNet(nn.Module):
         )
         self.guides, self.steps, self.backend = _checks.integer("guides", guides), steps, backend
         self.coarse, self.blind = _checks.integer("coarse", coarse, 0), bool(blind)
-        self.ndim = ndim
+        self.structure, self.ndim = bool(structure), ndim
+        if structure and not blind:
+            raise ValueError("structure=True is for a blind network; pass blind=True too")
         if ndim not in ((2,) if blind else (2, 3)):
             raise ValueError(f"ndim must be 2, or 3 for a network that is not blind, got {ndim!r}")
         if not dilations or not all(isinstance(stage, Sequence) for stage in dilations):
@@ -81,7 +86,7 @@ class BeltramiNet(nn.Module):
         )
         self.basis_change = nn.Parameter(torch.zeros(channels, channels))
         if blind:
-            self.estimator = Estimator(channels)
+            self.estimator = Estimator(channels, self.structure)
             self.describe = Describe(self.estimator.features, width)
         else:
             self.level = nn.Parameter(torch.empty(width, *[1] * ndim).uniform_(-1, 1))
