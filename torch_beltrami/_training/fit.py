@@ -63,8 +63,8 @@ def fit(
         data_range: The span from black to white. By default it is judged from each image.
         checkpoint: A file to keep the run's state in. If it exists, the run resumes from it.
         checkpoint_every: The updates between validations and checkpoints.
-        fast: Compile the model and convolve in bfloat16. That pays for a long run of a network,
-            on hardware that has the type.
+        fast: Compile the model and, on hardware that has the type, convolve in bfloat16. That
+            pays for a long run of a network.
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be an nn.Module, got {model!r}")

@@ -1,6 +1,7 @@
 """The training loop, with checkpoints."""
 
 import inspect
+import math
 import time
 from collections.abc import Sequence
 from contextlib import nullcontext
@@ -18,6 +19,12 @@ from .._models.net import BeltramiNet
 from .._models.stages import full_precision
 from .examples import Pairs, Sampler
 from .optimiser import Optimisers
+
+# The losses of a blind network's estimate, beside the error of its result. Chosen on validation.
+_ESTIMATE_WEIGHT, _CROP_WEIGHT = 1.0, 0.15
+_CAUTION = 2.0
+_CAUTIOUS_SIDE = 64  # In smaller crops, caution grows as the side shrinks.
+_CROPS = ((8, 8), (16, 16), (32, 32), (5, 11), (48, 48), (12, 12), (22, 27), (64, 64), (4, 64))
 
 
 @dataclass(frozen=True)
@@ -55,15 +62,24 @@ def takes_sigma(model: nn.Module) -> bool:
     return "sigma" in inspect.signature(model.forward).parameters and not is_blind(model)
 
 
+def _has_bfloat16(device: torch.device) -> bool:
+    """Where it has to be emulated, it is slower than float32."""
+    if device.type != "cpu":
+        return device.type != "cuda" or torch.cuda.is_bf16_supported(including_emulation=False)
+    features = getattr(torch.cpu, "get_capabilities", dict)()  # Older releases do not say.
+    return not features or any(has for name, has in features.items() if name.endswith("bf16"))
+
+
 class Trainer:
     def __init__(
         self, model: nn.Module, sampler: Sampler, lr: float, steps: int, fast: bool
     ) -> None:
-        self.model, self.sampler, self.steps, self.fast = model, sampler, steps, fast
+        self.model, self.sampler, self.steps = model, sampler, steps
         self.optimisers = Optimisers(model, lr, steps)
         self.like = next(model.parameters())
         self.takes_sigma = takes_sigma(model)
         self.done, self.seconds = 0, 0.0
+        self.halves = fast and _has_bfloat16(self.like.device)
         # The steps take planes, so images must not follow the convolutions into channels last.
         planar: dict[str, Any] = {"layout_optimization": False}
         self.loss = torch.compile(self._loss, options=planar) if fast else self._loss
@@ -93,21 +109,37 @@ class Trainer:
         net, (clean, noisy, *_) = self.model, pairs
         if not (isinstance(net, BeltramiNet) and net.blind):
             return self._error(self._predict(pairs), clean, noisy)
-        # Noise is told from texture in wide surroundings. Removing it is dearer, and needs less.
-        found, side = net._find(noisy), clean.shape[-1]
+        with full_precision(noisy):
+            found = net._find(noisy)
+            misjudged = _ESTIMATE_WEIGHT * net.estimator.loss(found, noisy - clean, _CAUTION)
+        if not any(p.requires_grad for p in net.steering.parameters()):
+            return misjudged
+        # Telling noise from texture takes wide surroundings. Removing it costs more and needs less.
+        side = clean.shape[-1]
         start = side // 4 // CELL * CELL
         part = (slice(start, start + (side + 1) // 2),) * 2
         clean_part, noisy_part = (x[..., part[0], part[1]].contiguous() for x in (clean, noisy))
         result = net._remove(noisy_part, found.crop(*part))
-        with full_precision(noisy):
-            misjudged = net.estimator.loss(found, noisy - clean)
-        return self._error(result, clean_part, noisy_part) + 0.5 * misjudged
+        return self._error(result, clean_part, noisy_part) + misjudged
+
+    def _loss_on_crops(self, pairs: Pairs) -> Tensor | float:
+        """Teaches a blind network to assume little noise in an image too small to judge."""
+        net = self.model
+        if not (isinstance(net, BeltramiNet) and net.structure):
+            return 0.0
+        height, width = _CROPS[self.done % len(_CROPS)]
+        clean, noisy = (x[..., :height, :width].contiguous() for x in pairs[:2])
+        caution = _CAUTION * max(1.0, _CAUTIOUS_SIDE / math.sqrt(height * width))
+        return _CROP_WEIGHT * net.estimator.loss(net._find(noisy), noisy - clean, caution)
 
     def update(self) -> None:
         start = time.perf_counter()
         pairs = self._moved(self.sampler.batch(self.done))
-        with torch.autocast(self.like.device.type, torch.bfloat16) if self.fast else nullcontext():
+        with (
+            torch.autocast(self.like.device.type, torch.bfloat16) if self.halves else nullcontext()
+        ):
             loss = self.loss(pairs)
+        loss = loss + self._loss_on_crops(pairs)
         self.model.zero_grad()
         loss.backward()
         norm = nn.utils.clip_grad_norm_(self.model.parameters(), 1.0)
