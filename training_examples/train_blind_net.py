@@ -13,6 +13,7 @@ import torch
 from photographs import pictures
 from PIL import Image
 from synthetic_pictures import cells, graphic, objects
+from synthetic_textures import reduced, texture
 
 import torch_beltrami as tb
 
@@ -29,6 +30,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--updates", type=int, default=300)
     add("--lr", type=float, default=0.008)
     add("--start", type=Path, metavar="FILE", help="go on from this model, which may be in colour")
+    add("--estimator", action="store_true", help="train only the part that finds the noise")
     add("--fast", action="store_true", help="compile the network, and convolve in bfloat16")
     add("--half", action="store_true", help="store the weights in half precision")
     add("--seed", type=int, default=0)
@@ -40,12 +42,15 @@ def parse_arguments() -> argparse.Namespace:
 def training_pictures(args: argparse.Namespace) -> list[Image.Image]:
     """The photographs, and synthetic pictures in proportion to them."""
     photographs, rng = pictures(args.data), np.random.default_rng(args.seed)
-    shares = {objects: 0.22, graphic: 0.1, cells: 0.45 if args.gray else 0.05}
+    shares = {objects: 0.3, graphic: 0.15, cells: 0.6 if args.gray else 0.05}
     synthetic = [
         f(rng) for f, share in shares.items() for _ in range(round(3 * share * len(photographs)))
     ]
     if args.gray:
         synthetic = [picture.getchannel(i % 3) for i, picture in enumerate(synthetic)]
+    for draw, share in {texture: 0.9 if args.gray else 0.45, reduced: 0.33}.items():
+        count = round(3 * share * len(photographs))
+        synthetic += [draw(rng, photographs[i % len(photographs)]) for i in range(count)]
     # Each photograph is there thrice, so that three times as many synthetic ones can be.
     return [x.convert("L" if args.gray else "RGB") for x in 3 * photographs + synthetic]
 
@@ -53,14 +58,16 @@ def training_pictures(args: argparse.Namespace) -> list[Image.Image]:
 def build(args: argparse.Namespace) -> tb.BeltramiNet:
     torch.manual_seed(args.seed)
     options = {"width": args.width, "coarse": args.coarse, "dilations": ((1, 2), (2, 1), (1,))}
-    return tb.BeltramiNet(1 if args.gray else 3, blind=True, **options)
+    return tb.BeltramiNet(1 if args.gray else 3, blind=True, structure=True, **options)
 
 
 def take_over(net: tb.BeltramiNet, other: torch.nn.Module) -> None:
     """Start from another's weights. A grey network takes the luminance's part of a colour one."""
     known = other.state_dict()
     for name, value in net.state_dict().items():
-        if value.shape == known[name].shape:
+        if name not in known:  # A new part starts with no effect.
+            value.mul_(0 if ".out." in name else 1)
+        elif value.shape == known[name].shape:
             value.copy_(known[name])
         elif name.startswith(("steering", "diffusion")):
             value.copy_(known[name][tuple(map(slice, value.shape))])
@@ -69,6 +76,7 @@ def take_over(net: tb.BeltramiNet, other: torch.nn.Module) -> None:
 def train(net: tb.BeltramiNet, args: argparse.Namespace) -> None:
     if args.start:
         take_over(net, tb.load(args.start))
+    net.requires_grad_(not args.estimator).estimator.requires_grad_()
     torch.set_flush_denormal(True)
     result = tb.fit(
         net.to(args.device, memory_format=torch.channels_last),
