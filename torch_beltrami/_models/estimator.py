@@ -136,8 +136,8 @@ class Estimator(nn.Module):
     def loss(self, found: Noise, noise: Tensor, caution: float) -> Tensor:
         """How far what `forward` found is from the true `noise`.
 
-        Finding too little leaves some noise, but finding too much destroys the picture, so a
-        clear overestimate costs `1 + caution` times as much.
+        Finding too little leaves some noise, but finding too much destroys the picture, so an
+        overestimate has a further cost, which grows with `caution` and with its square.
         """
         noise = whole_cells(noise)
         energy = torch.cat([cell_means(noise.square()), self.bands(noise).mean(2)], 1)
@@ -145,8 +145,10 @@ class Estimator(nn.Module):
         ours, true = (
             log_deviation(e, _UNSEEN) for e in ((2 * levels).exp(), spread(energy, _NEAR))
         )
-        excess = (ours - true - _SCATTER).relu().mean()
-        return F.smooth_l1_loss(ours, true, beta=_SCATTER) + caution * excess
+        excess = (ours - true - _SCATTER).relu()
+        return (
+            F.smooth_l1_loss(ours, true, beta=_SCATTER) + caution * (excess + 2 * excess**2).mean()
+        )
 
     @staticmethod
     def _image(energy: Tensor) -> Tensor:

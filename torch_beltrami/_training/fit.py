@@ -13,7 +13,7 @@ from .._atomic import PathLike
 from .._models.net import BeltramiNet
 from .._restore.images import ChannelAxis, unpack
 from .._restore.networks import white_units
-from .._restore.noise import deviations, overall
+from .._restore.noise_maps import deviations, overall
 from .._restore.ranges import nominal_range
 from .examples import Example, Sampler, fingerprint, split
 from .loop import FitResult, Trainer, is_blind, takes_sigma

@@ -21,9 +21,9 @@ from .examples import Pairs, Sampler
 from .optimiser import Optimisers
 
 # The losses of a blind network's estimate, beside the error of its result. Chosen on validation.
-_ESTIMATE_WEIGHT, _CROP_WEIGHT = 1.0, 0.15
-_CAUTION = 2.0
-_CAUTIOUS_SIDE = 64  # In smaller crops, caution grows as the side shrinks.
+_ESTIMATE_WEIGHT, _CROP_WEIGHT = 1.0, 0.25
+_CAUTION = 1.5
+_CAUTIOUS_SIDE = 64  # In smaller crops, caution grows as the area shrinks.
 _CROPS = ((8, 8), (16, 16), (32, 32), (5, 11), (48, 48), (12, 12), (22, 27), (64, 64), (4, 64))
 
 
@@ -66,7 +66,8 @@ def _has_bfloat16(device: torch.device) -> bool:
     """Where it has to be emulated, it is slower than float32."""
     if device.type != "cpu":
         return device.type != "cuda" or torch.cuda.is_bf16_supported(including_emulation=False)
-    features = getattr(torch.cpu, "get_capabilities", dict)()  # Older releases do not say.
+    # Older releases do not say.
+    features: dict[str, Any] = getattr(torch.cpu, "get_capabilities", dict)()
     return not features or any(has for name, has in features.items() if name.endswith("bf16"))
 
 
@@ -129,8 +130,9 @@ class Trainer:
             return 0.0
         height, width = _CROPS[self.done % len(_CROPS)]
         clean, noisy = (x[..., :height, :width].contiguous() for x in pairs[:2])
-        caution = _CAUTION * max(1.0, _CAUTIOUS_SIDE / math.sqrt(height * width))
-        return _CROP_WEIGHT * net.estimator.loss(net._find(noisy), noisy - clean, caution)
+        smallness = _CAUTIOUS_SIDE**2 / (height * width)
+        loss = net.estimator.loss(net._find(noisy), noisy - clean, _CAUTION * smallness)
+        return _CROP_WEIGHT / math.sqrt(smallness) * loss
 
     def update(self) -> None:
         start = time.perf_counter()
