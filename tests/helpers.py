@@ -8,6 +8,10 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from torch_beltrami._restore.denoising.options import Options
+from torch_beltrami._restore.denoising.pipeline import denoise_all
+from torch_beltrami._restore.images import unpack
+
 ROOT = Path(__file__).parent.parent
 HAS_TRITON = bool(find_spec("triton")) and tuple(map(int, version("triton").split(".")[:2])) >= (
     3,
@@ -30,6 +34,12 @@ def psnr(image, clean):
 def decibels(array, clean, span=1):
     """PSNR of arrays, with no clamp."""
     return 10 * np.log10(span**2 / np.mean((np.asarray(array, float) - clean) ** 2))
+
+
+def report(image, sigma=None):
+    """What `denoise` chooses for one image."""
+    pixels = unpack(image, "auto")
+    return denoise_all(pixels, sigma, Options.checked(pixels))[1][0]
 
 
 def noisy(image, sigma=0.1):

@@ -11,9 +11,7 @@ from scipy import ndimage
 
 import torch_beltrami as tb
 from tests.helpers import decibels
-from torch_beltrami._models.estimator import Noise
 from torch_beltrami._restore.channels import by_content
-from torch_beltrami._restore.noise import for_soft_scenes
 
 
 @pytest.fixture
@@ -176,7 +174,7 @@ def test_tiles_leave_no_seams(colour, rng, monkeypatch):
     clean = ndimage.zoom(colour, (1.3, 6, 1), order=1)
     noisy = clean + np.linspace(5, 30, 960)[:, None] * rng.normal(size=clean.shape)
     whole = tb.denoise(noisy, tile=None)
-    monkeypatch.setattr("torch_beltrami._restore.noise._TILE", 320)
+    monkeypatch.setattr("torch_beltrami._restore.noise_maps._TILE", 320)
     tiled = tb.denoise(noisy, tile=100)
     assert decibels(tiled, whole, 255) > 55 and abs(tiled - whole).mean(0).max() < 1
 
@@ -186,22 +184,6 @@ def test_the_estimate_has_the_batchs_axes_and_the_images_kind():
     found = tb.estimate_noise(levels[..., None, None] * torch.randn(2, 1, 64, 64))
     assert_allclose(found, levels, rtol=0.1)
     assert torch.is_tensor(found) and tb.estimate_noise(np.ones((9, 9, 2))).tolist() == [0, 0]
-
-
-@pytest.mark.parametrize(
-    ("noise", "image", "assumed"),
-    [
-        ([1, 1, 1], [1, 1, 1], [1, 1, 1]),
-        ([1, 2, 4], [1, 3, 9], [1.6, 2 * 1.6**0.5, 4]),
-        ([1, 2, 4], [2, 3, 9], [1, 2, 4]),
-    ],
-    ids=["white", "coarse, on a soft scene", "coarse, on a sharp scene"],
-)
-def test_more_fine_noise_is_assumed_only_where_the_scene_has_no_fine_detail(noise, image, assumed):
-    bands, image, assumed = (
-        torch.tensor(6 * x).log().view(1, -1, 1, 1) for x in (noise, image, assumed)
-    )
-    assert_allclose(for_soft_scenes(Noise(bands[:, :3], bands, image)).bands, assumed, atol=1e-6)
 
 
 def test_a_photograph_of_a_wall_is_filtered_as_colour_though_its_blotches_differ_by_channel(rng):

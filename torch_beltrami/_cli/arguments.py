@@ -12,6 +12,7 @@ from .._version import __version__
 # Help and usage errors come before PyTorch is imported, so these are stated here. A test compares.
 BELTRAMI_SCHEMES = ("douglas", "lod", "aos", "explicit")
 PRETRAINED = ("blind_color", "blind_gray", "color", "gray")
+ARTEFACTS = ("stripes", "hot_pixels")
 KINDS = ("camera", "raw", "photons", "grain", "luminance", "uneven", "white", "none")
 
 _EXAMPLES = {
@@ -56,6 +57,13 @@ _positive, _from_zero, _count = _number(float), _number(float, zero=True), _numb
 
 def _spacing(text: str) -> tuple[float, ...]:
     return tuple(map(_positive, text.split(",")))
+
+
+def _artefacts(text: str) -> list[str]:
+    names = [name.strip().replace("-", "_") for name in text.split(",")]
+    if not set(names) <= set(ARTEFACTS):
+        raise argparse.ArgumentTypeError(f"must be any of {', '.join(ARTEFACTS)}, got {text!r}")
+    return names
 
 
 def _channel_axis(text: str) -> int | str | None:
@@ -135,6 +143,12 @@ def make_parser() -> argparse.ArgumentParser:
     text = "scale the noise that is assumed: below 1 keeps more grain, above 1 smooths more"
     denoise.add_argument("--strength", type=_from_zero, default=1.0, metavar="X", help=text)
     denoise.add_argument("--model", type=Path, metavar="FILE", help="from fit or tb.save")
+    text = "also remove hot_pixels, stripes, or both, parted by a comma"
+    denoise.add_argument(
+        "--remove", type=_artefacts, action="extend", default=[], metavar="WHAT", help=text
+    )
+    text = "print what each image was taken for, and the method for each group of channels"
+    denoise.add_argument("--explain", action="store_true", help=text)
 
     smooth = command("smooth", "filters.smooth", "run the Beltrami flow")
     _add_files(smooth)

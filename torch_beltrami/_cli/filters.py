@@ -12,7 +12,8 @@ from .._layers.beltrami import BeltramiDiffusion
 from .._models.storage import load
 from .._restore.deblur import Deblurrer
 from .._restore.deblurring.kernel import normalised
-from .._restore.denoise import Denoiser
+from .._restore.denoising.options import Options
+from .._restore.denoising.pipeline import Report, denoise_all
 from .._restore.images import Pixels
 from .._restore.smooth import smooth as run_layer
 from .batch import process
@@ -45,11 +46,28 @@ def denoise(args: argparse.Namespace) -> int:
 
     def apply(document: Document) -> str | None:
         sigma = stored_units(document, args.sigma)
-        denoiser = Denoiser(
-            args.strength, model, args.data_range, device=_device(args), progress=not args.quiet
-        )
-        filter_pages(document, args, args.volume, lambda x, spacing: denoiser(x, sigma, spacing))
-        return _describe_noise(denoiser.found, document.scaling[0])
+        reports: list[Report] = []
+
+        def clean(pixels: Pixels, spacing: Spacing) -> object:
+            options = Options.checked(
+                pixels,
+                strength=args.strength,
+                remove=args.remove,
+                spacing=spacing,
+                model=model,
+                data_range=args.data_range,
+                device=_device(args),
+                progress=not args.quiet,
+            )
+            result, more = denoise_all(pixels, sigma, options)
+            reports.extend(more)
+            return result
+
+        filter_pages(document, args, args.volume, clean)
+        found = [report.noise for report in reports if report.noise is not None]
+        remarks = [_describe_noise(found, document.scaling[0])]
+        remarks += dict.fromkeys(map(str, reports)) if args.explain else []
+        return "\n  ".join(filter(None, remarks))
 
     return process(args, apply, [] if args.model is None else [args.model])
 

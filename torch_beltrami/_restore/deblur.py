@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .. import _checks
 from .._models.net import MAX_SIGMA
-from . import channels, networks, noise, white_noise
+from . import channels, networks, noise_maps, white_noise
 from .deblurring import alternation, flow, grain
 from .deblurring.alternation import Schedule
 from .deblurring.canvas import Canvas
@@ -109,16 +109,15 @@ class Deblurrer:
             return
         groups = channels.by_content(image) if image.ndim == 3 else channels.separately(image)
         for group in groups if groups[0].gains is None else channels.separately(image):
-            source, result = image[group.source], out[group.source]
+            source, result = group.read(image), group.read(out)
             if (units := channels.own_units(source)) is not None:
-                own = None if holes is None else holes[group.target]
-                own = own if own is None or group.source == group.target else own.any(0, True)
+                own = holes if holes is None or group.copies else group.read(holes)
+                own = own.any(0, True) if own is not None and group.copies else own
                 if self.noise == "poisson":
                     self._counts(source, result, own, sigma or 0.0)
                 else:
                     self._gaussian(source, result, own, sigma, units)
-            if group.target != group.source:
-                out[group.target] = result.clone()
+            group.write(out, result)
 
     def _flow(self, image: Tensor, out: Tensor, sigma: float | None) -> None:
         low, high = signal_range(image)
@@ -179,7 +178,7 @@ class Deblurrer:
         self, image: Tensor, out: Tensor, holes: Tensor | None, given: float | None, units: Units
     ) -> None:
         sigma = (
-            noise.for_white_filter(image, holes, units, self.like.device)
+            noise_maps.for_white_filter(image, holes, units, self.like.device)
             if given is None
             else given
         )

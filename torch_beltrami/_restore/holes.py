@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .images import Pixels, narrow, widen
+from .images import Pixels, narrow, signed, widen
 from .tiling import Tiling, part
 
 _TILE = 1024
@@ -36,14 +36,9 @@ def fill(image: Tensor, holes: Tensor | None) -> Tensor:
     if holes is None or not holes.any():
         return image
     filled = image.clone(memory_format=torch.contiguous_format)
-    for channel, gaps in zip(_signed(filled), holes.expand_as(image), strict=True):
+    for channel, gaps in zip(signed(filled), holes.expand_as(image), strict=True):
         _fill(channel, gaps)
     return filled
-
-
-def _signed(x: Tensor) -> Tensor:
-    """The same bits as a type that PyTorch can index."""
-    return x.view({1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}[x.itemsize])
 
 
 def _fill(x: Tensor, holes: Tensor) -> None:
@@ -98,12 +93,12 @@ def _reflect_rows(x: Tensor, holes: Tensor) -> tuple[Tensor, Tensor]:
 def put_back(out: Tensor, image: Tensor, holes: Tensor | None, marker: float | None = None) -> None:
     """Return the holes of `image` to `out`, and keep the other samples from equalling `marker`."""
     if holes is not None:
-        torch.where(holes, _signed(image), _signed(out), out=_signed(out))
+        torch.where(holes, signed(image), signed(out), out=signed(out))
     if marker is None or not (clash := (out == marker) & (image != marker)).any():
         return
-    was = widen(_signed(image)[clash].view(image.dtype))
+    was = widen(signed(image)[clash].view(image.dtype))
     if out.is_floating_point():
-        beside = torch.nextafter(_signed(out)[clash].view(out.dtype), was.to(out.dtype))
+        beside = torch.nextafter(signed(out)[clash].view(out.dtype), was.to(out.dtype))
     else:
         beside = narrow(marker + (was - marker).sign(), out.dtype)
-    _signed(out)[clash] = _signed(beside)
+    signed(out)[clash] = signed(beside)

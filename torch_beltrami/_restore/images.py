@@ -193,6 +193,16 @@ def _from_pil(original: Image.Image) -> tuple[Tensor, Callable[[Tensor], Image.I
     return tensor, rebuild
 
 
+def signed(x: Tensor) -> Tensor:
+    """The same bits as a type that PyTorch can index."""
+    return x.view({1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}[x.itemsize])
+
+
+def take(x: Tensor, axis: int, index: Tensor) -> Tensor:
+    """`index_select` for every dtype."""
+    return signed(x).index_select(axis, index.to(x.device)).view(x.dtype)
+
+
 def widen(x: Tensor) -> Tensor:
     """A floating tensor that holds the values of `x` without loss, where the device can."""
     wide = x.element_size() > (4 if x.is_floating_point() else 2) and x.device.type != "mps"

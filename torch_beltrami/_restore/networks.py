@@ -23,6 +23,11 @@ def shipped(channels: int, device: torch.device, *, blind: bool, ndim: int = 2) 
     return _load("blind_" * blind + ("color" if channels == 3 else "gray"), device)
 
 
+def describe(net: BeltramiNet) -> str:
+    kind = "volumes" if net.ndim == 3 else "grey" if net.channels == 1 else "colour"
+    return f"a {'blind ' * net.blind}network for {kind}"
+
+
 def like(model: nn.Module, device: torch.device) -> Tensor:
     """An empty tensor of the type that `model` computes in."""
     wide = any(x.dtype == torch.float64 for x in chain(model.parameters(), model.buffers()))

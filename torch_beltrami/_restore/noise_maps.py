@@ -1,9 +1,7 @@
-"""`tb.estimate_noise`, and the maps of noise that it sums up."""
+"""The noise that a blind network finds in an image, cell by cell, and summaries of it."""
 
-import math
 from collections.abc import Sequence
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional as F
@@ -11,44 +9,17 @@ from torch.nn import functional as F
 from .._models.bands import CELL, SCALES
 from .._models.estimator import Noise
 from .._models.net import BeltramiNet
+from .._models.structure import WINDOW
 from . import channels, networks, white_noise
-from .defects import find_flat, find_lights, find_wild
-from .holes import fill
-from .images import AnyImage, ChannelAxis, Missing, unpack, widen
+from .defects import find_flat
 from .tiling import Tiling, Units, part
 
-_TILE, _MARGIN = 1024, 256
+_TILE, _MARGIN = 1024, 256  # The estimator pools over 128 samples in each of several rounds.
 WHITE = 1.25
-"""The `coarseness` below which noise counts as white."""
+"""The `coarseness` below which noise counts as white. White noise gives 1, a camera's 1.4 to 4."""
 
+_EVEN = 0.065  # The logarithms of the estimates scatter by less than this on plain white noise.
 _LOUDEST = 4.0  # Times the median. Noisier cells, as in a lamp, count as this much.
-
-
-def estimate_noise(
-    image: AnyImage,
-    *,
-    channel_axis: ChannelAxis = "auto",
-    missing: Missing = None,
-    ndim: int = 2,
-    device: torch.device | str | None = None,
-) -> Tensor | np.ndarray:
-    """The deviation of the noise in each channel, in the units of the data.
-
-    The noise may be of any kind. Where its level varies, this is about its root mean square;
-    padding is left out. Returns `(*batch, C)`: a tensor for a tensor, and otherwise an array.
-    The arguments are those of `denoise`.
-    """
-    values, _, layout, holes, _ = unpack(image, channel_axis, missing, ndim)
-    place = values.device if device is None else torch.device(device)
-    levels = torch.zeros(values.shape[:2], dtype=torch.float64, device="cpu")
-    for i, source in enumerate(values):
-        source = fill(source, None if holes is None else holes[i])
-        source = fill(source, find_wild(source))
-        levels[i] = deviations(fill(source, find_lights(source)), place)
-    levels = levels.view(*layout.batch, -1)
-    if not isinstance(image, Tensor):
-        return levels.numpy()
-    return levels.to(widen(image.new_empty(0)).dtype).to(image.device)
 
 
 def deviations(image: Tensor, device: torch.device) -> Tensor:
@@ -59,10 +30,12 @@ def deviations(image: Tensor, device: torch.device) -> Tensor:
         return levels.where(levels > 0, torch.nan).nanmedian(0).values.nan_to_num()
     levels = torch.zeros(len(image), dtype=torch.float64, device="cpu")
     for group in channels.by_content(image):
-        source = image[group.source]
+        source = group.read(image)
         if (units := channels.own_units(source, group.gains)) is not None:
             net = networks.shipped(len(source), device, blind=True)
-            levels[group.target] = summarise(find(net, source, units), units, find_flat(source))
+            levels[list(group.channels)] = summarise(
+                find(net, source, units), units, find_flat(source)
+            )
     return levels
 
 
@@ -76,21 +49,7 @@ def coarseness(found: Sequence[Noise]) -> float:
 
 def is_plain(found: Noise) -> bool:
     """Whether the noise is white, with one level everywhere and in every channel."""
-    return found.bands.std(correction=0).item() < 0.065
-
-
-def for_soft_scenes(found: Noise) -> Noise:
-    """Trust the finest detail of RGB less where the noise is coarse and none stands above it.
-
-    This is a calibration, chosen on PolyU and SIDD: in such parts of real photographs the network
-    leaves more grain than it does in simulated ones.
-    """
-    bands, image = (x.unflatten(1, (-1, SCALES)) for x in (found.bands, found.image))
-    slope = (bands[:, :, -1:] - bands[:, :, :1]).mean(1, keepdim=True)
-    detail = (image - bands)[:, 3:4, :1].clamp(min=0)  # In the luminance.
-    lift = ((slope - math.log(WHITE)).clamp(max=math.log(1.6)) - 2.5 * detail).clamp(min=0)
-    shares = torch.linspace(1, 0, SCALES, dtype=lift.dtype, device=lift.device).view(-1, 1, 1)
-    return found._replace(bands=(bands + lift * shares).flatten(1, 2))
+    return found.bands.std(correction=0).item() < _EVEN
 
 
 def for_white_filter(
@@ -120,7 +79,7 @@ def find(net: BeltramiNet, image: Tensor, units: Units) -> Noise:
     """The noise in all of (C, H, W), so that every tile of it is told the same."""
     like = networks.like(net, net.initial_basis.device)
     size, whole = [-(-n // CELL) for n in image.shape[1:]], None
-    for read, keep, write in Tiling(_TILE, like, _MARGIN, CELL).pieces(image.shape[1:]):
+    for read, keep, write in Tiling(_TILE, like, _MARGIN, WINDOW).pieces(image.shape[1:]):
         with torch.no_grad():
             found = net._find(units.apply(part(image, read), like)).crop(*keep)
         whole = whole or found.map(lambda x: x.new_empty(*x.shape[:2], *size))

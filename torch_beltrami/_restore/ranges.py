@@ -40,9 +40,14 @@ def _sparse(x: Tensor, samples: int = _SAMPLES) -> tuple[slice, ...]:
     return (slice(None), *[slice(None, None, stride)] * (x.ndim - 1))
 
 
+def sample(x: Tensor) -> Tensor:
+    """Evenly spread samples of (C, *spatial), enough for its statistics."""
+    return x[_sparse(x)]
+
+
 def quantiles(x: Tensor, *shares: float) -> list[float]:
     """Of all channels together, from a sample."""
-    values = widen(x[_sparse(x)]).flatten()
+    values = widen(sample(x)).flatten()
     return [values.kthvalue(1 + round(p * (len(values) - 1))).values.item() for p in shares]
 
 

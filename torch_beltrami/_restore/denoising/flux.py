@@ -3,9 +3,9 @@
 from torch import Tensor
 from torch.nn import functional as F
 
-from .._models.bands import CELL, cell_means, spread, whole_cells
-from .._models.estimator import Noise
-from .images import widen
+from ..._models.bands import CELL, cell_means, spread, whole_cells
+from ..._models.estimator import Noise
+from ..images import widen
 
 _REACH = 6  # In cells. A mean over so many samples holds next to no noise.
 

@@ -1,44 +1,134 @@
-"""Removing noise of any kind with a blind network."""
+"""The ways to denoise one group of channels. Each is a value that says what it will do."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from .._models.estimator import Noise
-from .._models.net import BeltramiNet
-from . import flux, networks, noise
-from .defects import find_flat
-from .images import narrow, widen
-from .tiling import Region, Tiling, Units, filter_tiles, part
+from ..._models.estimator import Noise
+from ..._models.net import BeltramiNet
+from .. import networks
+from ..channels import Group
+from ..images import narrow, widen
+from ..ranges import nominal_range
+from ..tiling import Region, Units, filter_tiles, part
+from . import flux, patterns, signals
+from .options import Options
 
 
-class Finding:
-    """The noise that `net`, by default a shipped one, sees in (C, H, W) `image`."""
+class Method(Protocol):
+    def run(self, image: Tensor, out: Tensor, options: Options) -> None:
+        """Denoise (C, *spatial) into `out`, which starts as a copy of it."""
 
-    def __init__(
-        self, net: BeltramiNet | None, image: Tensor, units: Units, device: torch.device
-    ) -> None:
-        self.net = net or networks.shipped(len(image), device, blind=True)
-        self._image, self._units, self._shipped = image, units, net is None
-        self._noise, self._padding = noise.find(self.net, image, units), find_flat(image)
-        self.levels = noise.summarise(self._noise, units, self._padding)
 
-    def is_white(self) -> bool:
-        return noise.is_plain(self._noise) and not self._padding.any()
+class Step(NamedTuple):
+    group: Group
+    method: Method
+    found: Tensor | float = 0.0
+    """The deviation of the noise that was found in each channel, in the units of the data."""
 
-    def remove(self, out: Tensor, strength: float, tiling: Tiling) -> None:
-        """Each shipped network has a correction, which a user's own does not get."""
-        image, found = self._image, self._noise
-        if self._shipped and len(image) == 1:  # In colour, clipping has usually moved the mean.
-            result = widen(image).clone()
-            self._filter(result, found.scaled(strength), tiling)
-            out.copy_(narrow(flux.restore(image, result, found, self._padding), out.dtype))
-        else:
-            found = noise.for_soft_scenes(found) if self._shipped else found
-            self._filter(out, found.scaled(strength), tiling)
+    def __str__(self) -> str:
+        return f"{self.group}: {self.method}"
 
-    def _filter(self, out: Tensor, assumed: Noise, tiling: Tiling) -> None:
+
+def run(steps: Sequence[Step], image: Tensor, out: Tensor, options: Options) -> None:
+    for group, method, _ in steps:
+        result = group.read(out)
+        method.run(group.read(image), result, options)
+        group.write(out, result)
+
+
+@dataclass(frozen=True)
+class Keep:
+    """There is no noise."""
+
+    def run(self, image: Tensor, out: Tensor, options: Options) -> None:
+        pass
+
+    def __str__(self) -> str:
+        return "left as it is"
+
+
+@dataclass(frozen=True, eq=False)
+class White:
+    """A network is told the deviation of white noise."""
+
+    net: BeltramiNet
+    sigma: Tensor
+    """In the units of the data. It broadcasts to the image."""
+    units: Units
+
+    def run(self, image: Tensor, out: Tensor, options: Options) -> None:
+        def remove(x: Tensor, region: Region) -> Tensor:
+            result = self.net(x, part(relative, region))
+            return patterns.spare(x, result) if options.model is None else result
+
+        tiling = options.tiling(self.net)
+        relative = (self.sigma / self.units.scale_on_cpu).to(tiling.like.dtype)[None]
+        filter_tiles(remove, image, out, self.units, tiling)
+
+    def __str__(self) -> str:
+        return f"white noise, by {networks.describe(self.net)}"
+
+
+@dataclass(frozen=True, eq=False)
+class Blind:
+    """A blind network removes the noise that it has found, which may be of any kind."""
+
+    net: BeltramiNet
+    noise: Noise
+    units: Units
+    padding: Tensor
+    """Flat areas, which stay as they are."""
+    keeps_flux: bool
+
+    def run(self, image: Tensor, out: Tensor, options: Options) -> None:
+        assumed = self.noise.scaled(options.strength)
+
         def remove(x: Tensor, region: Region) -> Tensor:
             result = self.net._remove(x, assumed.crop(*region))
-            return torch.where(part(self._padding, region).to(x.device), x, result)
+            result = patterns.spare(x, result) if options.model is None else result
+            return torch.where(part(self.padding, region).to(x.device), x, result)
 
-        filter_tiles(remove, self._image, out, self._units, tiling)
+        result = torch.empty_like(widen(image)) if self.keeps_flux else out
+        filter_tiles(remove, image, result, self.units, options.tiling(self.net))
+        if self.keeps_flux:
+            out.copy_(narrow(flux.restore(image, result, self.noise, self.padding), out.dtype))
+
+    def __str__(self) -> str:
+        return f"noise of any kind, by {networks.describe(self.net)}"
+
+
+@dataclass(frozen=True, eq=False)
+class Signal:
+    """The image is a single row or column, in which no network can judge the noise."""
+
+    sigma: Tensor
+    """(C or 1, length or 1), in the units of the data."""
+
+    def run(self, image: Tensor, out: Tensor, options: Options) -> None:
+        values = widen(image).flatten(1)
+        result = signals.smooth(values, self.sigma.to(values.dtype).to(values.device))
+        out.copy_(narrow(result, out.dtype).view_as(out))
+
+    def __str__(self) -> str:
+        return "white noise, along one line"
+
+
+@dataclass(frozen=True, eq=False)
+class OwnModel:
+    """The caller's model, which sees values in [0, 1] and is told nothing."""
+
+    model: nn.Module
+
+    def run(self, image: Tensor, out: Tensor, options: Options) -> None:
+        units = Units(0.0, nominal_range(image, options.data_range))
+        tiling = options.tiling(self.model)
+        filter_tiles(
+            lambda x, _: x.lerp(self.model(x), options.strength), image, out, units, tiling
+        )
+
+    def __str__(self) -> str:
+        return f"by the given {type(self.model).__name__}"

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _checks
-from .images import Pixels
+from ... import _checks
+from ..images import Pixels
 
 
 def arrange(sigma: object, pixels: Pixels) -> Tensor:

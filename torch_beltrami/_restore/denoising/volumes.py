@@ -1,6 +1,7 @@
 """How a volume is denoised: by a 3-D network, plane by plane, or by a mean of those."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -8,14 +9,27 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from .._models.bands import CELL
-from . import networks, noise
-from .channels import own_units
-from .defects import find_flat
-from .images import narrow, widen
-from .tiling import Region, Tiling, Units, filter_tiles, part, progress_bar
+from ..._models.bands import CELL
+from .. import networks, noise_maps
+from ..channels import own_units
+from ..defects import find_flat
+from ..images import narrow, widen
+from ..tiling import Region, Units, filter_tiles, part, progress_bar
+from .methods import Keep, Method
+from .options import Options
 
 _THIN = 8  # Fewer slices than this are too few for the other planes, or the 3-D network.
+_DEAD = 4.0  # Where the noise's logarithm is this far below its largest, there is only padding.
+_EVEN = 1.6  # Noise is even if its first and last deciles differ by less than this factor.
+_BLOCK = 4  # Slices are compared by the means of such blocks, which hold little noise.
+_LEAST_CHANGE = 0.003  # In units of σ². Less change within the slices cannot be measured.
+
+# How the shares fall as the slices get thicker, by the ratio of spacings. Found on phantoms.
+_VOLUME_SHARE = (1.4, 2, 3, 5), (1, 0.5, 0.2, 0)
+_CUTTING_SHARE = (1.3, 1.9), (1 / 3, 0)
+
+Planar = Callable[[Tensor, Tensor, Tensor | None], None]
+"""Denoises a plane into another, with a given σ or blind."""
 
 
 class Shares(NamedTuple):
@@ -61,21 +75,21 @@ class Told(NamedTuple):
 def survey(volume: Tensor, units: Units, device: torch.device) -> Survey:
     """Of (1, D, H, W)."""
     net = networks.shipped(1, device, blind=True)
-    found = [noise.find(net, plane, units) for plane in volume.unbind(1)]
+    found = [noise_maps.find(net, plane, units) for plane in volume.unbind(1)]
     levels = torch.cat([x.total[0] for x in found]).cpu()
     # A slice has few samples, so it agrees with its neighbours.
     levels = (
         F.pad(levels.movedim(0, -1), (4, 4), mode="replicate").unfold(-1, 9, 1).median(-1).values
     )
     across = [
-        noise.find(net, volume[:, :, i], units)
+        noise_maps.find(net, volume[:, :, i], units)
         for i in np.linspace(0, volume.shape[2] - 1, 5).astype(int)
     ]
-    white = all(noise.coarseness(group) < noise.WHITE for group in (found, across))
-    live = levels[levels > levels.max() - 4]
+    white = all(noise_maps.coarseness(group) < noise_maps.WHITE for group in (found, across))
+    live = levels[levels > levels.max() - _DEAD]
     low, high = np.quantile(live.numpy(), (0.1, 0.9))
     return Survey(
-        levels.movedim(-1, 0).double().exp() * units.scale, white, high - low < np.log(1.6)
+        levels.movedim(-1, 0).double().exp() * units.scale, white, high - low < np.log(_EVEN)
     )
 
 
@@ -90,13 +104,11 @@ def thickness(volume: Tensor, sigma: float, spacing: Sequence[float] | None) -> 
         return 0, 1.0
     middle = [slice(max(n // 2 - 64, 0), n // 2 + 64) for n in volume.shape[1:]]
     x = widen(volume[0][tuple(middle)]).cpu().double()
-    x = F.avg_pool2d((x - x.median()) / (sigma or 1.0), 4, 1)
-    # Means of 16 samples leave little noise, and what they leave is known.
-    through = x.diff(dim=0).square().mean() - bool(sigma) * 2 / 16
-    within = (x.diff(dim=1).square().mean() + x.diff(dim=2).square().mean()) / 2 - bool(
-        sigma
-    ) * 2 / 64
-    return 0, max((through.clamp(min=0) / within.clamp(min=0.003)).sqrt().item(), 1.0)
+    x = F.avg_pool2d((x - x.median()) / (sigma or 1.0), _BLOCK, 1)
+    noise = 2 / _BLOCK**2 if sigma else 0  # What is left of it in a difference of two means.
+    through = x.diff(dim=0).square().mean() - noise
+    within = (x.diff(dim=1).square().mean() + x.diff(dim=2).square().mean()) / 2 - noise / _BLOCK
+    return 0, max((through.clamp(min=0) / within.clamp(min=_LEAST_CHANGE)).sqrt().item(), 1.0)
 
 
 def shares(shape: Sequence[int], thick: tuple[int, float], white: bool, even: bool) -> Shares:
@@ -104,54 +116,63 @@ def shares(shape: Sequence[int], thick: tuple[int, float], white: bool, even: bo
     if min(shape) < _THIN:
         axis, factor = int(np.argmin(shape)), np.inf
     # The share of the 3-D network, and then of the planes that cut through the slices.
-    volume = float(np.interp(factor, (1.4, 2, 3, 5), (1, 0.5, 0.2, 0))) * (
-        white * (1 if even else 0.5)
-    )
-    cutting = float(np.interp(factor, (1.3, 1.9), (1 / 3, 0))) * (1 - volume)
+    volume = float(np.interp(factor, *_VOLUME_SHARE)) * (white * (1 if even else 0.5))
+    cutting = float(np.interp(factor, *_CUTTING_SHARE)) * (1 - volume)
     planes = [1 - volume - 2 * cutting if i == axis else cutting for i in range(3)]
     return Shares(volume, (planes[0], planes[1], planes[2]))
 
 
-class Method(NamedTuple):
-    planar: Callable[[Tensor, Tensor, Tensor | None], None]
-    """Denoises a plane into another, with a given σ or blind."""
-    tiling: Tiling
-    strength: float
-    spacing: Sequence[float] | None
-    data_range: float | None
+def choose(
+    volume: Tensor, sigma: Tensor | None, options: Options, planar: Planar
+) -> tuple[Method, float]:
+    """The method for (1, D, H, W), and the usual deviation of its noise."""
+    if (units := own_units(volume)) is None:
+        return Keep(), 0.0
+    found = survey(volume, units, options.device) if sigma is None else Told(sigma)
+    level = found.levels.median().item()
+    thick = thickness(volume, level, options.spacing)
+    weights = shares(volume.shape[1:], thick, found.white, found.even)
+    return Volume(found, level, weights, planar), level
 
-    def run(self, volume: Tensor, out: Tensor, sigma: Tensor | None) -> float:
-        """Denoise (1, D, H, W), and return the usual deviation of its noise."""
-        if (units := own_units(volume)) is None:
-            return 0.0
-        found = survey(volume, units, self.tiling.like.device) if sigma is None else Told(sigma)
-        level, values = found.levels.median().item(), widen(volume)
-        weights = shares(
-            volume.shape[1:], thickness(volume, level, self.spacing), found.white, found.even
-        )
-        change = torch.zeros_like(values)
-        if weights.volume:
-            net = networks.shipped(1, self.tiling.like.device, blind=False, ndim=3)
-            units = networks.white_units(volume, level, self.data_range)
-            factor = self.strength / units.scale
-            filter_tiles(
-                lambda x, at: net(x, (factor * found.at(at)).to(x.dtype)),
-                values,
-                change,
-                units,
-                self.tiling,
-            )
-            change.sub_(values).mul_(weights.volume)
-        for axis, share in enumerate(weights.planes, 1):
+
+@dataclass(frozen=True, eq=False)
+class Volume:
+    """A weighted mean of the 3-D network's result, and of those plane by plane along each axis."""
+
+    noise: Survey | Told
+    level: float
+    shares: Shares
+    planar: Planar
+
+    def run(self, image: Tensor, out: Tensor, options: Options) -> None:
+        values = widen(image)
+        sigma = self.noise.levels if isinstance(self.noise, Told) else None
+        change = self._in_3d(values, options) if self.shares.volume else torch.zeros_like(values)
+        for axis, share in enumerate(self.shares.planes, 1):
             for i in progress_bar(
-                range(volume.shape[axis] if share else 0), "plane", self.tiling.progress
+                range(image.shape[axis] if share else 0), "plane", options.progress
             ):
                 plane = values.select(axis, i)
                 told = None if sigma is None else sigma.select(axis, i % sigma.shape[axis])
                 self.planar(plane, result := plane.clone(), told)
                 change.select(axis, i).add_(result - plane, alpha=share)
         if sigma is None:
-            change.masked_fill_(find_flat(volume), 0)
-        for i in range(volume.shape[1]):
+            change.masked_fill_(find_flat(image), 0)
+        for i in range(image.shape[1]):
             out[:, i] = narrow(values[:, i] + change[:, i], out.dtype)
-        return level
+
+    def _in_3d(self, values: Tensor, options: Options) -> Tensor:
+        """The 3-D network's share of the change."""
+        net = networks.shipped(1, options.device, blind=False, ndim=3)
+        units = networks.white_units(values, self.level, options.data_range)
+
+        def denoise(x: Tensor, region: Region) -> Tensor:
+            return net(x, (options.strength / units.scale * self.noise.at(region)).to(x.dtype))
+
+        filter_tiles(
+            denoise, values, result := torch.empty_like(values), units, options.tiling(net)
+        )
+        return result.sub_(values).mul_(self.shares.volume)
+
+    def __str__(self) -> str:
+        return f"{self.shares.volume:.0%} by a network for volumes, and the rest plane by plane"

@@ -1,0 +1,1 @@
+"""The stages of `tb.denoise`. `pipeline.py` runs them in order."""

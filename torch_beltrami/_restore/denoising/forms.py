@@ -1,0 +1,155 @@
+"""What an image is: ways of storing a picture that hide its noise from a network.
+
+Each form can be taken off, which leaves a plain picture, and put on again afterwards.
+"""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from ..images import take, widen
+from ..ranges import sample
+
+_SPIKES = 0.005  # Noise makes 2 to 40 % of the samples local extrema, an alpha channel hardly any.
+_LONGEST_REPEAT = 8  # Longer runs of equal rows are padding or drawing, not enlargement.
+_LEAST_ENLARGEMENT = 1.2
+_DRAWN_TONES = 16  # A barcode or pixel art has no more, and would look like noise once reduced.
+_LEAST_SIDE = 16  # Smaller images hold too little evidence for any form.
+_BLOCK = 32  # A raw mosaic's colour is about constant over this many samples.
+_MOSAIC_CONTRAST = 0.5  # Over the finest detail's deviation. Chance gives less than 0.15.
+
+
+class Form(Protocol):
+    def take_off(self, x: Tensor) -> Tensor:
+        """From (C, H, W). A map with one channel serves all, and an axis of length one is kept."""
+
+    def put_on(self, x: Tensor) -> Tensor: ...
+
+
+@dataclass(frozen=True)
+class Alpha:
+    """The last of two or four channels is free of noise. It is left out, and so stays as it is."""
+
+    @classmethod
+    def find(cls, image: Tensor) -> "Alpha | None":
+        if len(image) not in (2, 4) or min(image.shape[1:]) < _LEAST_SIDE:
+            return None
+        spikes = 0
+        for rows in image[-1].split(256):
+            x = widen(rows)
+            neighbours = torch.stack([x[:-2, 1:-1], x[2:, 1:-1], x[1:-1, :-2], x[1:-1, 2:]])
+            inner = x[1:-1, 1:-1]
+            spikes += int(((inner > neighbours).all(0) | (inner < neighbours).all(0)).sum())
+        return cls() if spikes < _SPIKES * image[-1].numel() else None
+
+    def take_off(self, x: Tensor) -> Tensor:
+        return x[:-1] if len(x) > 1 else x
+
+    def put_on(self, x: Tensor) -> Tensor:
+        return x
+
+    def __str__(self) -> str:
+        return "an alpha channel"
+
+
+@dataclass(frozen=True, eq=False)
+class Repeats:
+    """The picture was enlarged by repeating rows or columns, by any factor."""
+
+    originals: tuple[Tensor, Tensor]
+    """For each axis, true at the rows or columns that are no repeats."""
+
+    @classmethod
+    def find(cls, image: Tensor) -> "Repeats | None":
+        rows, columns = _originals(image), _originals(image.transpose(1, 2))
+        if (rows.all() and columns.all()) or len(widen(sample(image)).unique()) <= _DRAWN_TONES:
+            return None
+        return cls((rows, columns))
+
+    def take_off(self, x: Tensor) -> Tensor:
+        for axis, kept in enumerate(self.originals, 1):
+            x = take(x, axis, kept.nonzero()[:, 0]) if x.shape[axis] > 1 else x
+        return x
+
+    def put_on(self, x: Tensor) -> Tensor:
+        for axis, kept in enumerate(self.originals, 1):
+            x = take(x, axis, kept.cumsum(0) - 1)
+        return x
+
+    def __str__(self) -> str:
+        down, across = (len(kept) / int(kept.sum()) for kept in self.originals)
+        return f"pixels repeated {down:.2g}×{across:.2g} times"
+
+
+def _originals(image: Tensor) -> Tensor:
+    """All true, unless short runs of equal rows make up most of (C, H, W)."""
+    height = image.shape[1]
+    everything = torch.ones(height, dtype=torch.bool, device="cpu")
+    for columns in (image[..., ::16], image):  # A few columns rule out nearly every image.
+        differs = (columns[:, 1:] != columns[:, :-1]).any(2).any(0).cpu()
+        if int(differs.sum()) * _LEAST_ENLARGEMENT > height:
+            return everything
+    first = torch.cat([everything[:1], differs])
+    run = first.cumsum(0) - 1
+    short = run.bincount()[run] <= _LONGEST_REPEAT
+    count, covered = int((first & short).sum()), int(short.sum())
+    enlarged = count >= _LEAST_SIDE and covered >= max(_LEAST_ENLARGEMENT * count, height / 2)
+    return first | ~short if enlarged else everything
+
+
+@dataclass(frozen=True)
+class Mosaic:
+    """One channel in which each place of a 2×2 block has its own colour, as on a Bayer sensor."""
+
+    size: tuple[int, int]
+
+    @classmethod
+    def find(cls, image: Tensor) -> "Mosaic | None":
+        if len(image) != 1 or min(image.shape[1:]) < _LEAST_SIDE:
+            return None
+        height, width = image.shape[1:]
+        top, left = max(height // 2 - 256, 0), max(width // 2 - 256, 0)
+        x = widen(image[:, top : top + 512, left : left + 512])
+        x = x / (x.diff().abs().max() + x.diff(dim=1).abs().max()).clamp(
+            min=torch.finfo(x.dtype).tiny
+        )
+        # Second differences ignore shading. Those of a mosaic repeat every other sample.
+        bends = x.diff(2, 1)[..., 1:-1] + x.diff(2, 2)[:, 1:-1]
+        planes = F.pixel_unshuffle(
+            bends[:, : bends.shape[1] // 2 * 2, : bends.shape[2] // 2 * 2], 2
+        )
+        block = [min(n, _BLOCK // 2) for n in planes.shape[1:]]
+        steady = F.avg_pool2d(planes, block).square().mean(0)
+        varying = F.avg_pool2d(planes.square(), block).mean(0) - steady
+        coloured = (steady > _MOSAIC_CONTRAST**2 * varying).sum() > (varying + steady > 0).sum() / 4
+        return cls((height, width)) if coloured else None
+
+    def take_off(self, x: Tensor) -> Tensor:
+        if x.numel() == 1:
+            return x
+        x = x.expand(1, *self.size)
+        for axis, n in enumerate(
+            self.size, 1
+        ):  # An odd side gets one more line of the right colours.
+            x = torch.cat([x, x.narrow(axis, n - 2, 1)], axis) if n % 2 else x
+        return torch.cat([x[:, i::2, j::2] for i in (0, 1) for j in (0, 1)])
+
+    def put_on(self, x: Tensor) -> Tensor:
+        whole = x.unflatten(0, (2, 2)).permute(2, 0, 3, 1).reshape(1, 2 * x.shape[1], -1)
+        return whole[:, : self.size[0], : self.size[1]]
+
+    def __str__(self) -> str:
+        return "a raw mosaic, as four planes"
+
+
+def unwrap(image: Tensor, kinds: tuple[type, ...]) -> tuple[tuple[Form, ...], Tensor]:
+    """The forms of these `kinds` that (C, H, W) has, from the outside in, and the plain picture."""
+    forms: list[Form] = []
+    for kind in (Alpha, Repeats, Mosaic):
+        if kind in kinds and (form := kind.find(image)) is not None:
+            forms.append(form)
+            image = form.take_off(image)
+    return tuple(forms), image

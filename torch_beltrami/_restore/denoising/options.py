@@ -1,0 +1,78 @@
+"""The checked options of one call."""
+
+import copy
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import nn
+
+from ... import _checks
+from ..._models.bands import CELL
+from ..._models.net import BeltramiNet
+from .. import networks
+from ..images import Pixels
+from ..tiling import Tiling
+from .artefacts import REMOVERS
+
+TILE = 640
+_VOLUME_MARGIN = 12  # A wider one would multiply the work on all three axes.
+
+
+@dataclass(frozen=True)
+class Options:
+    """See `tb.denoise`."""
+
+    strength: float
+    remove: tuple[str, ...]
+    ndim: int
+    spacing: tuple[float, ...] | None
+    model: nn.Module | None
+    data_range: float | None
+    tile: int | None
+    device: torch.device
+    progress: bool
+
+    @classmethod
+    def checked(
+        cls,
+        pixels: Pixels,
+        *,
+        strength: float = 1.0,
+        remove: str | Iterable[str] = (),
+        spacing: float | Sequence[float] | None = None,
+        model: nn.Module | None = None,
+        data_range: float | None = None,
+        tile: int | None = TILE,
+        device: torch.device | str | None = None,
+        progress: bool = True,
+    ) -> "Options":
+        ndim, place = pixels.layout.ndim, torch.device(device or pixels.values.device)
+        if model is not None and not isinstance(model, nn.Module):
+            raise TypeError(f"model must be an nn.Module, such as one from tb.load, got {model!r}")
+        if isinstance(model, BeltramiNet) and model.ndim != ndim:
+            raise ValueError(f"ndim must be {model.ndim}, like the model's, got {ndim}")
+        names = remove if isinstance(remove, Iterable) and not isinstance(remove, str) else [remove]
+        wanted = {_checks.choice("remove", name, REMOVERS) for name in names}
+        return cls(
+            strength=_checks.number("strength", strength, zero=True),
+            remove=tuple(name for name in REMOVERS if name in wanted),
+            ndim=ndim,
+            spacing=None if spacing is None else _checks.spacing(spacing, ndim),
+            model=None if model is None else copy.deepcopy(model).eval().to(place),
+            data_range=None if data_range is None else _checks.number("data_range", data_range),
+            tile=None if tile is None else _checks.integer("tile", tile, 16),
+            device=place,
+            progress=progress,
+        )
+
+    def tiling(self, model: nn.Module) -> Tiling:
+        """Tiles that start on the coarsest grid that `model` works on."""
+        coarse = 4 if getattr(model, "coarse", 0) else 2
+        multiple = CELL if getattr(model, "blind", False) else coarse
+        like = networks.like(model, self.device)
+        if self.ndim == 2:
+            return Tiling(self.tile, like, multiple=multiple, progress=self.progress)
+        # A cube of this side holds five times as many samples as a square tile.
+        side = self.tile and max(16, round(1.7 * self.tile ** (2 / 3)))
+        return Tiling(side, like, _VOLUME_MARGIN, multiple, self.progress)

@@ -1,0 +1,124 @@
+"""One call of `tb.denoise`, stage by stage."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._models.net import BeltramiNet
+from .. import noise_maps
+from ..defects import find_lights, find_wild
+from ..holes import fill, for_each, put_back
+from ..images import Pixels, narrow, widen
+from ..tiling import Region, part
+from . import methods
+from .artefacts import REMOVERS
+from .choice import choose
+from .forms import Alpha, Mosaic, Repeats, unwrap
+from .options import Options
+from .sigma import arrange
+
+_NEVER_NOISE = 40  # Times a given σ. A sample that stands out by less is not taken for a fault.
+_AROUND_LIGHTS = 32  # Samples of context.
+
+
+@dataclass(frozen=True)
+class Report:
+    """What was chosen for one image. It holds no maps, so one can be kept for every image."""
+
+    forms: tuple[str, ...]
+    steps: tuple[str, ...]
+    noise: Tensor | None
+    """The deviation that was found in each channel, or None if none was looked for."""
+
+    def __str__(self) -> str:
+        return "; ".join([*self.forms, *self.steps])
+
+
+def denoise_all(pixels: Pixels, sigma: object, options: Options) -> tuple[Any, list[Report]]:
+    """The caller's kind of image, and a report on each image of its batch."""
+    levels, reports = None if sigma is None else arrange(sigma, pixels), []
+
+    def work(i: int, image: Tensor, out: Tensor, holes: Tensor | None) -> None:
+        if options.strength or options.remove:
+            own = None if levels is None else levels[i]
+            reports.append(_denoise_one(image, out, holes, own, options))
+
+    return for_each(pixels, work), reports
+
+
+def _denoise_one(
+    image: Tensor, out: Tensor, holes: Tensor | None, sigma: Tensor | None, options: Options
+) -> Report:
+    # What the image is.
+    forms, picture = unwrap(image, _possible_forms(image, options))
+    for form in forms:
+        sigma, holes = (None if x is None else form.take_off(x) for x in (sigma, holes))
+    picture = fill(picture, holes) if forms else picture  # Mirroring a mosaic mixed its colours.
+    for name in options.remove:
+        planes = [REMOVERS[name](plane) for plane in widen(picture).flatten(0, -3)]
+        picture = torch.stack(planes).view(picture.shape)
+
+    # Which method serves each group of channels, and the run.
+    result = out if picture is image else picture.clone()
+    mosaic = any(isinstance(form, Mosaic) for form in forms)
+    steps = _filter(picture, result, sigma, options, not mosaic) if options.strength else []
+
+    # The way back.
+    if result is not out:
+        for form in reversed(forms):
+            result = form.put_on(result)
+        out[: len(result)] = result if result.dtype == out.dtype else narrow(result, out.dtype)
+    searched = sigma is None and isinstance(options.model, BeltramiNet | None) and bool(steps)
+    noise = _found(steps, len(picture), mosaic) if searched else None
+    return Report(tuple(map(str, forms)), tuple(map(str, steps)), noise)
+
+
+def _possible_forms(image: Tensor, options: Options) -> tuple[type, ...]:
+    """A caller's model gets the image as it is, unless it is a network for RGB and that is RGBA."""
+    if options.model is None:
+        return (Alpha, Repeats, Mosaic) if options.ndim == 2 else ()
+    for_rgb = isinstance(options.model, BeltramiNet) and options.model.channels == 3
+    return (Alpha,) if for_rgb and image.ndim == 3 and len(image) == 4 else ()
+
+
+def _filter(
+    picture: Tensor, out: Tensor, sigma: Tensor | None, options: Options, aligned: bool
+) -> list[methods.Step]:
+    """Denoise into `out`. Samples that would disturb their surroundings are covered meanwhile."""
+
+    def denoised(image: Tensor, target: Tensor, told: Tensor | None) -> list[methods.Step]:
+        steps = choose(image, told, options, aligned=aligned)
+        methods.run(steps, image, target.copy_(image), options)
+        return steps
+
+    if options.model is not None:  # It may be there to remove stuck pixels.
+        return denoised(picture, out, sigma)
+    wild = find_wild(picture, 0 if sigma is None else _NEVER_NOISE * sigma.max().item())
+    scene = fill(picture, wild)
+    lights = find_lights(scene)
+    steps = denoised(fill(scene, lights), out, sigma)
+    if (
+        lights is not None
+    ):  # Nothing diffuses beside so strong an edge, so they are a picture apart.
+        around = _bounding_box(lights)
+        bright = torch.empty_like(part(scene, around))
+        denoised(part(scene, around), bright, None if sigma is None else part(sigma, around))
+        put_back(part(out, around), bright, part(lights, around))
+    put_back(out, picture, wild)
+    return steps
+
+
+def _bounding_box(mask: Tensor) -> Region:
+    places = (mask.movedim(axis, 0).flatten(1).any(1).nonzero() for axis in range(1, mask.ndim))
+    return tuple(
+        slice(max(int(x[0]) - _AROUND_LIGHTS, 0), int(x[-1]) + _AROUND_LIGHTS + 1) for x in places
+    )
+
+
+def _found(steps: list[methods.Step], channels: int, mosaic: bool) -> Tensor:
+    levels = torch.zeros(channels, dtype=torch.float64, device="cpu")
+    for step in steps:
+        levels[list(step.group.channels)] = step.found
+    return noise_maps.overall(levels)[None] if mosaic else levels

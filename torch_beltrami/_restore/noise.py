@@ -1,0 +1,41 @@
+"""`tb.estimate_noise`."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .defects import find_lights, find_wild
+from .denoising.forms import Alpha, Mosaic, Repeats, unwrap
+from .holes import fill
+from .images import AnyImage, ChannelAxis, Missing, unpack, widen
+from .noise_maps import deviations, overall
+
+
+def estimate_noise(
+    image: AnyImage,
+    *,
+    channel_axis: ChannelAxis = "auto",
+    missing: Missing = None,
+    ndim: int = 2,
+    device: torch.device | str | None = None,
+) -> Tensor | np.ndarray:
+    """The deviation of the noise in each channel, in the units of the data.
+
+    The noise may be of any kind. Where its level varies, this is about its root mean square;
+    padding is left out. Returns `(*batch, C)`: a tensor for a tensor, and otherwise an array.
+    The arguments are those of `denoise`.
+    """
+    values, _, layout, holes, _ = unpack(image, channel_axis, missing, ndim)
+    place = values.device if device is None else torch.device(device)
+    levels = torch.zeros(values.shape[:2], dtype=torch.float64, device="cpu")
+    for i, source in enumerate(values):
+        source = fill(source, None if holes is None else holes[i])
+        forms, source = unwrap(source, (Alpha, Repeats, Mosaic) if ndim == 2 else ())
+        source = fill(source, find_wild(source))
+        found = deviations(fill(source, find_lights(source)), place)
+        found = overall(found)[None] if any(isinstance(x, Mosaic) for x in forms) else found
+        levels[i, : len(found)] = found
+    levels = levels.view(*layout.batch, -1)
+    if not isinstance(image, Tensor):
+        return levels.numpy()
+    return levels.to(widen(image.new_empty(0)).dtype).to(image.device)
