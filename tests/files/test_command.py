@@ -17,6 +17,7 @@ import torch_beltrami as tb
 from tests.helpers import ROOT, python, torchrun
 from torch_beltrami._cli import arguments, main
 from torch_beltrami._models.net import PRETRAINED
+from torch_beltrami._restore.denoising.artefacts import REMOVERS
 from torch_beltrami._schemes.rules import BELTRAMI_SCHEMES
 from torch_beltrami._training.simulation import KINDS
 
@@ -171,6 +172,14 @@ def test_a_folder_run_says_what_it_skipped_and_what_noise_it_found(photos, capsy
     assert list(map(float, levels)) == pytest.approx([25.5 / 12**0.5] * 3, rel=0.25)
 
 
+def test_denoise_removes_faults_on_request_and_explains_its_choice(pixels, capsys):
+    (image := pixels(48, 48).repeat(2, 0).repeat(2, 1))[20:22, 30:32] = 255
+    np.save("in.npy", image)
+    assert main("denoise in.npy -o out.npy --remove hot-pixels,stripes --explain".split()) == 0
+    assert "pixels repeated 2×2 times; channel 0: " in capsys.readouterr().out
+    assert np.load("out.npy").max() < 150
+
+
 def test_an_interrupted_folder_is_taken_up_again(run, photos):
     run("smooth in -o out")
     whole = contents("out")
@@ -203,6 +212,7 @@ def test_help_and_usage_errors_come_without_pytorch(start, words, code):
 def test_the_names_in_the_help_are_those_of_the_library():
     assert arguments.BELTRAMI_SCHEMES == tuple(BELTRAMI_SCHEMES) and arguments.KINDS == tuple(KINDS)
     assert {*arguments.PRETRAINED, "volume"} == set(PRETRAINED)
+    assert arguments.ARTEFACTS == tuple(REMOVERS)
 
 
 @pytest.mark.slow

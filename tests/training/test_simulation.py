@@ -37,7 +37,10 @@ def test_the_kinds_have_their_correlation_between_neighbours_and_channels():
 
 
 def test_demosaicing_leaves_a_grey_ramp_as_it_is():
-    ramp, dice = torch.arange(12.0)[:, None] + 2 * torch.arange(12.0), Dice(np.random.default_rng(0))
+    ramp, dice = (
+        torch.arange(12.0)[:, None] + 2 * torch.arange(12.0),
+        Dice(np.random.default_rng(0)),
+    )
     for demosaic in (camera._malvar, camera._hamilton_adams):
         result = demosaic(ramp[None], ramp[None], camera._bayer(12, 12, dice), dice)
         close(result[:, 3:-3, 3:-3], ramp[3:-3, 3:-3].expand(3, -1, -1), 1e-5)
