@@ -21,6 +21,7 @@ LAYERS = [
     "_equations",
     "_schemes",
     "_tridiagonal",
+    "_module _interop",
     "_grid _checks _atomic _version",
     "_kernels",
 ]

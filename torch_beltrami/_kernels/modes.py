@@ -4,9 +4,15 @@ Where a name is gone, each answer is the one that gives right results, if more s
 """
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
 import torch
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 _functorch_active = getattr(torch._C, "_are_functorch_transforms_active", lambda: True)
 _traced = getattr(torch._C, "_len_torch_dispatch_stack", lambda: 1)
@@ -24,12 +30,80 @@ def under_transform() -> bool:
     return in_forward_mode() or _functorch_active()
 
 
+def in_onnx() -> bool:
+    """Whether the ONNX exporter is tracing. The one that cannot work is refused."""
+    if "torch.onnx" not in sys.modules or not torch.onnx.is_in_onnx_export():
+        return False
+    if torch.jit.is_tracing():
+        raise RuntimeError(
+            "the TorchScript exporter cannot write torch-beltrami's solves; call "
+            "torch.onnx.export(..., dynamo=True), which needs onnxscript"
+        )
+    return True
+
+
 def leaving_python() -> bool:
     """Whether ONNX or AOTInductor is tracing, whose results cannot call back into this package."""
-    if "torch.onnx" in sys.modules and torch.onnx.is_in_onnx_export():
-        return True
     inductor = getattr(sys.modules.get("torch._inductor.virtualized"), "V", None)
-    return getattr(inductor, "aot_compilation", False) is True
+    return in_onnx() or getattr(inductor, "aot_compilation", False) is True
+
+
+def is_exporting() -> bool:
+    """Whether `torch.export` is tracing or decomposing a program."""
+    return getattr(torch.compiler, "is_exporting", bool)()
+
+
+def wants_scans(length: int) -> bool:
+    """Whether a traced solve of this length should be a loop. Otherwise it is unrolled."""
+    recent = torch.__version__ >= "2.9"  # Earlier exporters cannot write a scan.
+    return recent and (in_onnx() or (is_exporting() and not isinstance(length, int)))
+
+
+def without_guards(x: torch.Tensor) -> AbstractContextManager[Any]:
+    """Keeps the ONNX exporter from noting what it assumes of `x`'s free sizes.
+
+    Its assumptions concern memory layouts, which ONNX does not have. But if one involves a rounded
+    size, the exporter narrows the sizes to multiples of the example's, and does not say so.
+    """
+    sizes = [n for n in x.shape if not isinstance(n, int)] if in_onnx() else []
+    shapes = getattr(getattr(sizes[0], "node", None), "shape_env", None) if sizes else None
+    return getattr(shapes, "suppress_guards", nullcontext)()
+
+
+def scan(
+    step: Callable[..., Any],
+    start: Sequence[torch.Tensor],
+    rows: Sequence[torch.Tensor],
+    fixed: Sequence[torch.Tensor] = (),
+) -> Any:
+    """The last carried tensors, then the stacked results, of `step(*carried, *row, *fixed)`."""
+    from torch._higher_order_ops.scan import scan_op
+
+    if in_onnx():  # Tracing the backward pass too would take most of the export's time.
+        start, rows, fixed = ([x.detach() for x in xs] for xs in (start, rows, fixed))
+    return scan_op(step, list(start), list(rows), tuple(fixed))
+
+
+def eagerly(function: Callable[P, T]) -> Callable[P, T]:
+    """Keeps `torch.compile` out of `function`, without importing the compiler."""
+
+    @wraps(function)
+    def wrapper(*args: P.args, **keywords: P.kwargs) -> T:
+        compiler = "torch._dynamo" in sys.modules
+        return (torch.compiler.disable(function) if compiler else function)(*args, **keywords)
+
+    return wrapper
+
+
+def flop_registries() -> list[dict[Any, Any]]:
+    """The tables of formulas of the FLOP counters that are at work."""
+    if "torch.utils.flop_counter" not in sys.modules or torch.compiler.is_compiling():
+        return []
+    stack: list[Any] = getattr(
+        torch.utils._python_dispatch, "_get_current_dispatch_mode_stack", list
+    )()
+    counters = (getattr(mode, "counter", mode) for mode in stack)
+    return [x.flop_registry for x in counters if hasattr(x, "flop_registry")]
 
 
 def holds_cpu_values(tensor: torch.Tensor) -> bool:
