@@ -29,6 +29,11 @@ def sparse(layer, u, guide, field):
     return layer(u, field, guide, beta=2 * field) + layer(u, field)
 
 
+def masked(layer, u, guide, field):
+    arguments = (u, field, guide) if isinstance(layer, tb.Propagate) else (u,)
+    return layer(*arguments, mask=field > 0.3)
+
+
 nonlinear, beltrami = partial(tb.NonlinearDiffusion, 0.3), partial(tb.BeltramiDiffusion, 3.0, 0.2)
 CASES = {
     "nonlinear": (nonlinear, alone),
@@ -37,6 +42,9 @@ CASES = {
     "monte": (partial(tb.MONTE, 0.3), lambda layer, u, guide, field: layer(u, u * field)),
     "beltrami": (beltrami, alone),
     "charbonnier": (partial(beltrami, stencil="central", fidelity=tb.Charbonnier()), pulled),
+    "masked beltrami": (partial(beltrami, normalize=True), masked),
+    "masked nonlinear": (nonlinear, masked),
+    "masked propagate": (partial(tb.Propagate, beta=3.0), masked),
 }
 VARIANTS = {name: (partial(nonlinear, diffusivity=name), alone) for name in DIFFUSIVITIES}
 VARIANTS |= {x: (partial(tb.MONTE, 0.3, model=x), CASES["monte"][1]) for x in ("pm", "tv", "ccad")}

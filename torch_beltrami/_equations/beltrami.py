@@ -98,27 +98,37 @@ def definition(
     beta: Tensor,
     lam: Tensor,
     dt: Tensor,
+    mask: Tensor | None,
     scheme: str,
     stencil: str,
     spacing: Spacing,
+    eps: float,
     backend: str,
 ) -> Tensor:
-    """One step in plain PyTorch. All tensors are batched, of one dtype and with equal axes."""
+    """One step in plain PyTorch. All tensors are batched, of one dtype and with equal axes.
+
+    With an `eps` above zero, the fidelity is Charbonnier's.
+    """
+    if eps and target is not None:
+        target, weight = charbonnier(u, target, eps)
+        lam = lam * weight
     z = u if guide is None else guide
-    op = beltrami_operator(z, target, beta, lam, Grid(spacing), stencil, backend)
+    op = beltrami_operator(z, target, beta, lam, Grid(spacing, mask), stencil, backend)
     return BELTRAMI_SCHEMES[scheme](op, u, dt)
 
 
-def _robust_definition(u: Tensor, observed: Tensor, guide: Tensor | None, *rest: Any) -> Tensor:
-    beta, lam, dt, *options, eps, backend = rest
-    target, weight = charbonnier(u, observed, eps)
-    return definition(u, target, guide, beta, lam * weight, dt, *options, backend)  # type: ignore[call-arg]
+def _unmasked(*args: Any) -> Tensor:
+    return definition(*args[:6], None, *args[6:])  # type: ignore[call-arg]
 
 
+# Exported programs name the first two operators, so their arguments stay as they are.
 _TENSORS = "Tensor u, Tensor? target, Tensor? guide, Tensor beta, Tensor lam, Tensor dt"
 _OPTIONS = "str scheme, str stencil, float[] spacing"
-_fused = fused("step", _TENSORS, _OPTIONS, definition)
-_fused_robust = fused("robust_step", _TENSORS, f"{_OPTIONS}, float eps", _robust_definition)
+_fused = fused("step", _TENSORS, _OPTIONS, lambda *x: _unmasked(*x[:-1], 0.0, x[-1]), flops=25)
+_fused_robust = fused("robust_step", _TENSORS, f"{_OPTIONS}, float eps", _unmasked, flops=28)
+_fused_masked = fused(
+    "masked_step", f"{_TENSORS}, Tensor mask", f"{_OPTIONS}, float eps", definition, flops=28
+)
 
 
 class Method(NamedTuple):
@@ -128,11 +138,13 @@ class Method(NamedTuple):
     backend: str
 
 
-def step(tensors: Sequence[Any], method: Method, eps: float = 0.0) -> Tensor:
-    """The step, by the fastest path that can serve. With `eps`, the fidelity is Charbonnier's."""
-    fast = method.scheme in FUSED_SCHEMES and len(method.spacing) > 1 and is_fixed(method.spacing)
+def step(tensors: Sequence[Any], mask: Tensor | None, method: Method, eps: float) -> Tensor:
+    """From (u, target, guide, beta, lam, dt), by the fastest path that can serve."""
+    scheme, stencil, spacing, backend = method
+    fast = scheme in FUSED_SCHEMES and len(spacing) > 1 and is_fixed(spacing)
+    if not fast or mask is not None:
+        function: Callable[..., Tensor] = _fused_masked if fast else definition
+        return function(*tensors, mask, scheme, stencil, spacing, eps, backend)
     if eps:
-        robust = _fused_robust if fast else _robust_definition
-        return robust(*tensors, method.scheme, method.stencil, method.spacing, eps, method.backend)
-    function: Callable[..., Tensor] = _fused if fast else definition
-    return function(*tensors, *method)
+        return _fused_robust(*tensors, scheme, stencil, spacing, eps, backend)
+    return _fused(*tensors, *method)

@@ -1,5 +1,6 @@
 """Fidelity terms. Each tells a step where to pull the image, and how hard."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -7,11 +8,13 @@ import torch
 from torch import Tensor, nn
 
 from .. import _checks
+from .._interop import like_input, plain
 from .._kernels.memory import over, spare
+from .._module import Module
 from .convolution import Convolution
 
 
-class Fidelity(nn.Module):
+class Fidelity(Module):
     """A term that ties the result to the observed image.
 
     `forward(u, observed)` returns `(target, weight)`, for which the term's force on `u` is
@@ -69,7 +72,7 @@ class Blur(Fidelity):
     """
 
     kernel: Tensor
-    boundary = "reflect"  # For pickles from before this option.
+    boundary, _first_kernel = "reflect", None  # For pickles from before they were added.
 
     def __init__(
         self, kernel: object, *, splitting: str = "bound", boundary: str = "reflect"
@@ -82,6 +85,21 @@ class Blur(Fidelity):
             self.kernel = kernel
         else:
             self.register_buffer("kernel", kernel if kernel.requires_grad else kernel.clone())
+        self._first_kernel = None if kernel.is_meta else kernel.detach().cpu().clone()
+
+    def _initial_tensors(self) -> dict[str, Tensor]:
+        if self._first_kernel is not None and self.kernel.grad_fn is None:
+            return {"kernel": self._first_kernel}
+        if self._unfilled:
+            warnings.warn(
+                "Blur's kernel was made on the meta device, so it has no initial values; load a "
+                "state_dict, or pass the kernel as an array or a CPU tensor",
+                stacklevel=3,
+            )
+        return {}
+
+    def _is_precise(self, name: str) -> bool:
+        return isinstance(self.kernel, nn.Parameter)
 
     def _apply(self, fn: Any, recurse: bool = True) -> "Blur":
         try:
@@ -93,21 +111,26 @@ class Blur(Fidelity):
     def blur(self, u: Tensor) -> Tensor:
         """Ku, along the last axes of `u`."""
         x = self._working(u)
-        return Convolution(self.kernel, x, self.boundary).apply(x).to(u.dtype)
+        return like_input(Convolution(self.kernel, x, self.boundary).apply(x).to(u.dtype), u)
 
     def adjoint(self, u: Tensor) -> Tensor:
         """Kᵀu, exact at the borders too."""
         x = self._working(u)
-        return Convolution(self.kernel, x, self.boundary).adjoint(x).to(u.dtype)
+        return like_input(Convolution(self.kernel, x, self.boundary).adjoint(x).to(u.dtype), u)
 
     @staticmethod
     def _working(u: Tensor) -> Tensor:
-        return _checks.floating("u", u).to(_checks.working_dtype(u.dtype))
+        return plain(_checks.floating("u", u)).to(_checks.working_dtype(u.dtype))
 
-    def forward(self, u: Tensor, observed: Tensor) -> tuple[Tensor, Tensor]:
-        return self._for_steps(observed)(u)
+    def forward(
+        self, u: Tensor, observed: Tensor, mask: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """With a `mask` of ones and zeros, what light from outside it has reached is ignored."""
+        return self._for_steps(observed, mask)(u)
 
-    def _for_steps(self, observed: Tensor) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
+    def _for_steps(
+        self, observed: Tensor, mask: Tensor | None
+    ) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
         """`forward` for one observation, with all that stays the same from step to step done."""
         if self.kernel.ndim != observed.ndim - 2:
             raise ValueError(
@@ -117,10 +140,19 @@ class Blur(Fidelity):
         k = Convolution(self.kernel, observed, self.boundary)
         weight = k.bound() if self.splitting == "bound" else k.kernel.square().sum()
         weight = weight[(None,) * (observed.ndim - weight.ndim)]
+        if mask is not None and self.boundary == "reflect":
+            raise ValueError(
+                "a mask needs Blur(kernel, boundary='unknown'): a scene cannot be mirrored at an "
+                "edge of any shape"
+            )
+        seen = None
+        if mask is not None:
+            seen = Convolution(torch.ones_like(self.kernel), mask, "unknown").apply(1 - mask) < 0.5
 
         def pull(u: Tensor) -> tuple[Tensor, Tensor]:
             blurred = k.apply(u)
-            force = k.adjoint(torch.sub(observed, blurred, out=over(blurred)))
+            error = torch.sub(observed, blurred, out=over(blurred))
+            force = k.adjoint(error if seen is None else error * seen)
             return torch.addcdiv(u, force, weight, out=spare(u, u.shape)), weight
 
         return pull

@@ -94,6 +94,7 @@ _fused = fused(
     "Tensor u, Tensor noisy, Tensor eta",
     "str model, float[] constants, float[] spacing",
     definition,
+    flops=20,
 )
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._grid import Grid, Spacing, face_mean, is_fixed, mirror
+from .._grid import Grid, Spacing, face_mean, is_fixed, mirror, pad, pairs, sides
 from .._kernels.operators import fused
 from .._schemes.operator import Operator
 from .._schemes.rules import NONLINEAR_SCHEMES
@@ -45,12 +45,27 @@ DIFFUSIVITIES: dict[str, Diffusivity] = {
 
 def gaussian(u: Tensor, sigma: float, radii: Sequence[int], grid: Grid) -> Tensor:
     for axis in grid.axes:
-        width, radius, n = sigma / grid.spacing[axis], radii[axis], u.shape[axis]
+        width, radius = sigma / grid.spacing[axis], radii[axis]
         places = torch.arange(-radius, radius + 1, dtype=u.dtype, device=u.device)
-        padded, u = mirror(u, axis, radius, radius), torch.zeros_like(u)
-        for i, tap in enumerate((-0.5 * (places / width) ** 2).softmax(0).unbind()):
-            u = u.addcmul(padded.narrow(axis, i, n), tap)
+        moved, u = _moved(u, axis, radius, grid), torch.zeros_like(u)
+        for x, tap in zip(moved, (-0.5 * (places / width) ** 2).softmax(0).unbind(), strict=True):
+            u = u.addcmul(x, tap)
     return u
+
+
+def _moved(u: Tensor, axis: int, radius: int, grid: Grid) -> list[Tensor]:
+    """The values from `radius` before each sample to `radius` after it, mirrored at the border."""
+    if grid.mask is None:
+        padded = mirror(u, axis, radius, radius)
+        return [padded.narrow(axis, i, u.shape[axis]) for i in range(2 * radius + 1)]
+    # A walk that meets a closed face turns round, and goes on as the walk in the other direction.
+    backwards, forwards = sides(grid.open(axis) > 0, axis)
+    moved = [u]
+    for _ in range(radius):
+        before = pad(pairs(moved[0], axis)[0], axis, 1, 0).where(backwards, moved[-1])
+        after = pad(pairs(moved[-1], axis)[1], axis, 0, 1).where(forwards, moved[0])
+        moved = [before, *moved, after]
+    return moved
 
 
 class Method(NamedTuple):
@@ -63,9 +78,11 @@ class Method(NamedTuple):
     backend: str
 
 
-def _conductance(z: Tensor, contrast: Tensor, at_edges: Tensor | None, method: Method) -> Tensor:
+def _conductance(
+    z: Tensor, contrast: Tensor, at_edges: Tensor | None, grid: Grid, method: Method
+) -> Tensor:
     """g. `at_edges` multiplies it where s ≥ 1, which unlike scaling rows keeps the mean."""
-    grid, diffusivity = Grid(method.spacing), method.diffusivity
+    diffusivity = method.diffusivity
     z = gaussian(z, method.presmooth, method.radii, grid) if method.presmooth else z
     squares = [grid.central(z, axis).square() for axis in grid.axes]
     s = sum(squares[1:], squares[0]).sum(1, keepdim=True) / contrast**2
@@ -79,23 +96,34 @@ def _advance(
     previous: Tensor | None,
     guide: Tensor | None,
     values: tuple[Tensor, Tensor, Tensor | None],
+    mask: Tensor | None,
     method: Method,
 ) -> Tensor:
-    (contrast, dt, at_edges), grid = values, Grid(method.spacing)
-    g = _conductance(u if guide is None else guide, contrast, at_edges, method)
+    (contrast, dt, at_edges), grid = values, Grid(method.spacing, mask)
+    g = _conductance(u if guide is None else guide, contrast, at_edges, grid, method)
     if method.scheme == "crank_nicolson" and previous is not None and guide is None:
         # To be of second order, it needs the diffusivity half a step ahead.
-        g = (1.5 * g - 0.5 * _conductance(previous, contrast, at_edges, method)).clamp(min=0)
+        g = (1.5 * g - 0.5 * _conductance(previous, contrast, at_edges, grid, method)).clamp(min=0)
     conductance = {axis: face_mean(g, axis) for axis in grid.axes}
     op = Operator(grid, conductance, method.backend, previous=previous)
     return NONLINEAR_SCHEMES[method.scheme](op, u, dt)
 
 
+_TENSORS = "Tensor u, Tensor? guide, Tensor contrast, Tensor dt, Tensor? at_edges"
+_OPTIONS = "str scheme, str diffusivity, float presmooth, int[] radii, float[] spacing"
 _fused = fused(
     "nonlinear_step",
-    "Tensor u, Tensor? guide, Tensor contrast, Tensor dt, Tensor? at_edges",
-    "str scheme, str diffusivity, float presmooth, int[] radii, float[] spacing",
-    lambda u, guide, *rest: _advance(u, None, guide, rest[:3], Method(*rest[3:])),
+    _TENSORS,
+    _OPTIONS,
+    lambda u, guide, *rest: _advance(u, None, guide, rest[:3], None, Method(*rest[3:])),
+    flops=12,
+)
+_fused_masked = fused(
+    "masked_nonlinear_step",
+    f"{_TENSORS}, Tensor mask",
+    _OPTIONS,
+    lambda u, guide, *rest: _advance(u, None, guide, rest[:3], rest[3], Method(*rest[4:])),
+    flops=13,
 )
 
 
@@ -104,6 +132,7 @@ def step(
     previous: Tensor | None,
     guide: Tensor | None,
     values: Sequence[Tensor],
+    mask: Tensor | None,
     method: Method,
 ) -> Tensor:
     """One step. The values are the contrast, Δt and, if there is one, Δt at edges."""
@@ -111,5 +140,7 @@ def step(
     at_edges = edge_dt[0] / dt if edge_dt else None
     built_in = method.scheme in ("aos", "lod") and isinstance(method.diffusivity, str)
     if built_in and is_fixed(method.spacing):
-        return _fused(u, guide, contrast, dt, at_edges, *method)
-    return _advance(u, previous, guide, (contrast, dt, at_edges), method)
+        if mask is None:
+            return _fused(u, guide, contrast, dt, at_edges, *method)
+        return _fused_masked(u, guide, contrast, dt, at_edges, mask, *method)
+    return _advance(u, previous, guide, (contrast, dt, at_edges), mask, method)

@@ -27,12 +27,13 @@ def definition(
     guide: Tensor | None,
     beta: Tensor,
     dt: Tensor,
+    mask: Tensor | None,
     power: int,
     spacing: Spacing,
     backend: str,
 ) -> Tensor:
     """One step. Δt goes into the conductance, so that a map of it keeps the total confidence."""
-    grid = Grid(spacing)
+    grid = Grid(spacing, mask)
     beta, dt = (x.expand(-1, -1, *u.shape[2:]) for x in (beta, dt))
     conductance = {axis: face_mean(dt, axis) for axis in grid.axes}
     for axis in grid.axes:
@@ -43,25 +44,38 @@ def definition(
     return lod(Operator(grid, conductance, backend), u, u.new_ones(()))
 
 
+_TENSORS, _OPTIONS = "Tensor u, Tensor? guide, Tensor beta, Tensor dt", "int power, float[] spacing"
 _fused = fused(
     "propagate_step",
-    "Tensor u, Tensor? guide, Tensor beta, Tensor dt",
-    "int power, float[] spacing",
-    definition,
+    _TENSORS,
+    _OPTIONS,
+    lambda u, guide, beta, dt, *options: definition(u, guide, beta, dt, None, *options),
+    flops=10,
+)
+_fused_masked = fused(
+    "masked_propagate_step", f"{_TENSORS}, Tensor mask", _OPTIONS, definition, flops=11
 )
 
 
-def step(tensors: Sequence[Tensor | None], power: int, spacing: Spacing, backend: str) -> Tensor:
+def step(tensors: Sequence[Tensor | None], power: int, grid: Grid, backend: str) -> Tensor:
     """From (u, guide, beta, dt)."""
-    function: Callable[..., Tensor] = _fused if is_fixed(spacing) else definition
-    return function(*tensors, power, spacing, backend)
+    if is_fixed(grid.spacing) and grid.mask is None:
+        return _fused(*tensors, power, grid.spacing, backend)
+    function: Callable[..., Tensor] = _fused_masked if is_fixed(grid.spacing) else definition
+    return function(*tensors, grid.mask, power, grid.spacing, backend)
 
 
 class Samples:
     """Values and confidence in the form that diffuses, and the way back."""
 
-    def __init__(self, values: Tensor, confidence: Tensor, spacing: Spacing, backend: str) -> None:
-        axes, self.known = tuple(range(2, values.ndim)), confidence > 0
+    def __init__(self, values: Tensor, confidence: Tensor, grid: Grid, backend: str) -> None:
+        axes, self.known, spacing = tuple(range(2, values.ndim)), confidence > 0, grid.spacing
+
+        def mean(x: Tensor) -> Tensor:
+            """Over the mask, outside which `x` is zero."""
+            whole = x.mean(axes, keepdim=True)
+            return whole if grid.mask is None else whole / _nonzero(grid.mask.mean(axes, True))
+
         # The result depends on neither scale, so both are constants to differentiation.
         self.low = torch.where(self.known, values.detach(), math.inf).amin(axes, keepdim=True)
         self.high = torch.where(self.known, values.detach(), -math.inf).amax(axes, keepdim=True)
@@ -71,14 +85,14 @@ class Samples:
         self.scale = _nonzero(torch.maximum(self.low.abs(), self.high.abs()))
         weight = torch.where(self.known, confidence, 0)
         weight = weight / _nonzero(weight.detach().amax(axes, keepdim=True))
-        weight = weight / _nonzero(weight.mean(axes, keepdim=True))
+        weight = weight / _nonzero(mean(weight))
         self.pair = torch.cat([torch.where(self.known, values, 0) / self.scale * weight, weight], 1)
 
         # The mean square of the weights is the number of places for each sample.
         cell = spacing.prod() if isinstance(spacing, Tensor) else math.prod(spacing)
-        area = (cell * _nonzero(weight.square().mean(axes, keepdim=True))) ** (2 / len(axes))
-        blurred = step((self.pair, None, area, 2 * area), 0, spacing, backend)
-        overall = self.pair.mean(axes, keepdim=True)
+        area = (cell * _nonzero(mean(weight.square()))) ** (2 / len(axes))
+        blurred = step((self.pair, None, area, 2 * area), 0, grid, backend)
+        overall = mean(self.pair)
         overall = torch.cat([overall[:, :-1], torch.ones_like(area)], 1)
         self.crude = blurred + _FAINT**0.5 * overall
         # Blurred confidence dies away exponentially, so its logarithm measures the way to a sample.

@@ -66,7 +66,11 @@ def _kernel(name: str, kernels: ModuleType, *args: Any) -> Any:
     call = getattr(formulas, forward, lambda *_: None)(*args[forward != name :])
     if call is None or not kernels.suits(args[0]):
         return NotImplemented
-    return call.forward(kernels) if forward == name else call.backward(kernels, args[0])
+    if forward == name:
+        return call.forward(kernels)
+    # A formula also takes a mask, which some of its operators do not have.
+    count = sum(x is None or isinstance(x, torch.Tensor) for x in args[1:])
+    return call.backward(kernels, args[0])[:count]
 
 
 def run(

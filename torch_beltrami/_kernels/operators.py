@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from . import flops as counting
 from . import modes, require, run
 from .check import Function, Tensors
 
@@ -30,11 +31,12 @@ def composite(name: str, schema: str, function: Function) -> Any:
     return getattr(getattr(torch.ops, _SPACE), name).default
 
 
-def fused(name: str, tensors: str, options: str, definition: Function) -> Function:
+def fused(name: str, tensors: str, options: str, definition: Function, *, flops: int) -> Function:
     """`definition(*tensors, *options, backend)`, run by the kernels `name` and `name_backward`.
 
     The strings are parts of an operator's schema. The result is like the first tensor, and only
-    the inputs are kept for the backward pass.
+    the inputs are kept for the backward pass. `flops` is about what it takes for each sample,
+    channel and axis.
     """
     count, arguments = tensors.count("Tensor"), f"{tensors}, {options}, str backend"
 
@@ -70,6 +72,7 @@ def fused(name: str, tensors: str, options: str, definition: Function) -> Functi
         return *wanted, *[None] * len(ctx.options)
 
     def lower(*args: Any) -> Tensor:
+        counting.announce()
         plain = modes.leaving_python() or modes.under_transform()
         return definition(*args) if plain else kernel(*args)
 
@@ -86,6 +89,8 @@ def fused(name: str, tensors: str, options: str, definition: Function) -> Functi
     schema_back = f"(Tensor grad, {arguments}) -> ({results})"
     adjoint = opaque(f"{name}_backward", schema_back, backward, backward_shapes)
     torch.library.register_autograd(kernel, differentiate, setup_context=save)
+    counting.define(kernel, counting.per_sample(flops))
+    counting.define(adjoint, counting.per_sample(3 * flops))  # It repeats the forward pass.
     operator = composite(name, schema, lower)
     return call
 

@@ -54,7 +54,7 @@ class Operator:
     def couplings(self, axis: int, scale: Tensor) -> tuple[Tensor, Tensor]:
         """The two off-diagonals of scale · Aₗ, whose rows sum to zero."""
         scale = self._per_volume(scale / self.grid.spacing[axis] ** 2)
-        before, after = sides(self.conductance[axis], axis)
+        before, after = sides(self.grid.closed(self.conductance[axis], axis), axis)
         return scale * before, scale * after
 
     def solve(self, axis: int, dt: Tensor, rhs: Tensor) -> Tensor:

@@ -4,9 +4,20 @@ A function here takes the arguments of the operator of its name. It returns None
 it does not cover.
 """
 
-from .beltrami import robust_step, step
+from .beltrami import masked_step, robust_step, step
+from .contrast import differences
 from .monte import monte_step
-from .nonlinear import nonlinear_step
-from .propagation import propagate_step
+from .nonlinear import masked_nonlinear_step, nonlinear_step
+from .propagation import masked_propagate_step, propagate_step
 
-__all__ = ["monte_step", "nonlinear_step", "propagate_step", "robust_step", "step"]
+__all__ = [
+    "differences",
+    "masked_nonlinear_step",
+    "masked_propagate_step",
+    "masked_step",
+    "monte_step",
+    "nonlinear_step",
+    "propagate_step",
+    "robust_step",
+    "step",
+]

@@ -11,7 +11,6 @@ from ..compiler.terms import (
     Term,
     add,
     cut,
-    difference,
     divergence,
     face_sum,
     finish,
@@ -22,20 +21,20 @@ from ..compiler.terms import (
     sample_sum,
     sqrt,
     stored,
-    sweep,
     total,
     where,
 )
 from ..settings import pivot_floor
+from .faces import Faces
 from .splitting import averaged, axes_of, in_turn
 
 Matrix = dict[tuple[int, int], Term]
 
 
-def _metric(z: Term, beta: Term, steps: Sequence[Term], stencil: str) -> Matrix:
+def _metric(z: Term, beta: Term, steps: Sequence[Term], stencil: str, grid: Faces) -> Matrix:
     """`steps` holds 1/h for each axis."""
     axes, g = axes_of(len(steps)), {}
-    faces = {q: difference(z, q) for q in axes}
+    faces = {q: grid.difference(z, q) for q in axes}
     central = {q: sample_sum(faces[q], q) for q in axes}
     for q in axes:
         square = (
@@ -87,6 +86,7 @@ def _formula(
     beta: Term,
     lam: Term,
     dt: Term,
+    mask: Term | None,
     numbers: list[Term],
     backward: bool,
     scheme: str,
@@ -95,8 +95,9 @@ def _formula(
     ndim: int,
 ) -> Term:
     floor, eps, factors, steps = numbers[0], numbers[1], numbers[2 : 2 + ndim], numbers[2 + ndim :]
-    axes, dt = axes_of(ndim), nonzero(dt)
-    volume, d = _invert(_metric(u if guide is None else guide, beta, steps, stencil), axes, floor)
+    axes, dt, grid = axes_of(ndim), nonzero(dt), Faces(mask)
+    metric = _metric(u if guide is None else guide, beta, steps, stencil, grid)
+    volume, d = _invert(metric, axes, floor)
     force, slope = _pull(ZERO if target is None else target - u, lam, eps if robust else None)
     gain = dt / (volume if scheme == "explicit" else volume + slope * dt)
     implicit = gain * _theta(d, axes) if ndim == 3 else gain
@@ -105,13 +106,15 @@ def _formula(
         d, gain = {key: stored(entry) for key, entry in d.items()}, stored(gain)
 
     def along(x: Term, q: int) -> Term:
-        return divergence(face_sum(d[q, q], q) * difference(x, q), q) * (0.5 * steps[q] * steps[q])
+        return divergence(face_sum(d[q, q], q) * grid.difference(x, q), q) * (
+            0.5 * steps[q] * steps[q]
+        )
 
     def solve(rhs: Term, q: int) -> Term:
-        return sweep(rhs, q, d[q, q], implicit, factors[q], on_faces=False)
+        return grid.sweep(rhs, q, d[q, q], implicit, factors[q])
 
     for q, r in permutations(axes, 2):
-        flux = face_sum(d[q, r] * sample_sum(difference(u, r), r), q)
+        flux = grid.closed(face_sum(d[q, r] * sample_sum(grid.difference(u, r), r), q), q)
         force += divergence(where(inside(q, 1), flux, 0), q) * (0.25 * steps[q] * steps[r])
     if scheme in ("lod", "aos"):
         ahead = cut(u + stored(0.5 * dt / volume) * along(u, -2), value=True, gradient=True)
@@ -121,9 +124,9 @@ def _formula(
     return u + change if scheme == "explicit" else finish(u, in_turn(solve, change, axes))
 
 
-def robust_step(*args: Any) -> Call:
-    """(u, target, guide, beta, lam, dt, scheme, stencil, spacing, eps). An ε of zero is L2."""
-    u, (scheme, stencil, spacing, eps) = args[0], args[6:]
+def masked_step(*args: Any) -> Call:
+    """(u, target, guide, beta, lam, dt, mask, scheme, stencil, spacing, eps). An ε of 0 is L2."""
+    u, (scheme, stencil, spacing, eps) = args[0], args[7:]
     theta = 1.0 if scheme == "aos" or len(spacing) == 3 else 0.5
     numbers = [
         pivot_floor(u.dtype),
@@ -131,7 +134,12 @@ def robust_step(*args: Any) -> Call:
         *(0.5 * theta / h**2 for h in spacing),
         *(1 / h for h in spacing),
     ]
-    return Call(_formula, args[:3], args[3:6], numbers, (scheme, stencil, eps > 0, len(spacing)))
+    options = (scheme, stencil, eps > 0, len(spacing))
+    return Call(_formula, args[:3], args[3:7], numbers, options)
+
+
+def robust_step(*args: Any) -> Call:
+    return masked_step(*args[:6], None, *args[6:])
 
 
 def step(*args: Any) -> Call:

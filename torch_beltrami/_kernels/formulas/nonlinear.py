@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 from torch import Tensor
 
@@ -11,17 +12,16 @@ from ..compiler.terms import (
     add,
     blur,
     cut,
-    difference,
     exp,
     maximum,
     nonzero,
     sample_sum,
     sqrt,
     stored,
-    sweep,
     total,
     where,
 )
+from .faces import Faces
 from .splitting import averaged, axes_of, in_turn
 
 _WIDEST = 40  # A longer blur would take longer to compile than to run.
@@ -56,6 +56,7 @@ def _formula(
     contrast: Term,
     dt: Term,
     at_edges: Term | None,
+    mask: Term | None,
     numbers: list[Term],
     backward: bool,
     scheme: str,
@@ -72,31 +73,36 @@ def _formula(
     for axis in axes if any(radii) else ():
         z, taps = blur(z, axis, taps[: radii[axis] + 1]), taps[radii[axis] + 1 :]
     z = stored(z)
-    slopes = {axis: sample_sum(difference(z, axis), axis) for axis in axes}
+    slopes = {axis: sample_sum(Faces(mask).difference(z, axis), axis) for axis in axes}
     square = total(add(slope * slope * scales[axis] for axis, slope in slopes.items()))
     s = cut(square, gradient=True) / (contrast * contrast)
     g = _DIFFUSIVITIES[diffusivity](s)
     g = g if at_edges is None else where(s < 1, g, g * at_edges)
 
     def solve(rhs: Term, axis: int) -> Term:
-        return sweep(rhs, axis, g, nonzero(dt), factors[axis], on_faces=False)
+        return Faces(mask).sweep(rhs, axis, g, nonzero(dt), factors[axis])
 
     return (averaged if scheme == "aos" else in_turn)(solve, u, axes)
 
 
-def nonlinear_step(
+def nonlinear_step(*args: Any) -> Call | None:
+    return masked_nonlinear_step(*args[:5], None, *args[5:])  # type: ignore[call-arg]
+
+
+def masked_nonlinear_step(
     u: Tensor,
     guide: Tensor | None,
     contrast: Tensor,
     dt: Tensor,
     at_edges: Tensor | None,
+    mask: Tensor | None,
     scheme: str,
     diffusivity: str,
     presmooth: float,
     radii: Sequence[int],
     spacing: Sequence[float],
 ) -> Call | None:
-    if max(radii) > _WIDEST:
+    if max(radii) > (_WIDEST if mask is None else 0):  # A blur is mirrored at the frame alone.
         return None
     share = len(spacing) if scheme == "aos" else 1
     numbers = [0.5 * share / h**2 for h in spacing] + [0.25 / h**2 for h in spacing]
@@ -106,5 +112,9 @@ def nonlinear_step(
         ]
         numbers += [tap / (2 * sum(taps) - 1) for tap in taps]
     return Call(
-        _formula, (u, guide), (contrast, dt, at_edges), numbers, (scheme, diffusivity, tuple(radii))
+        _formula,
+        (u, guide),
+        (contrast, dt, at_edges, mask),
+        numbers,
+        (scheme, diffusivity, tuple(radii)),
     )

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 from torch import Tensor
 
 from ..compiler.plan import Call
 from ..compiler.terms import ONE, Term, cut, difference, face_sum, sweep, total
+from .faces import Faces
 from .splitting import axes_of, in_turn
 
 
@@ -15,6 +17,7 @@ def _formula(
     guide: Term | None,
     beta: Term,
     dt: Term,
+    mask: Term | None,
     numbers: list[Term],
     backward: bool,
     power: int,
@@ -33,14 +36,26 @@ def _formula(
             weights = math.prod(
                 [1 / (1 + sharpness * sharpness * scales[axis] * square)] * power, start=weights
             )
-        return sweep(rhs, axis, weights, ONE, factors[axis], on_faces=True)
+        return sweep(
+            rhs, axis, Faces(mask).closed(weights, axis), ONE, factors[axis], on_faces=True
+        )
 
     return in_turn(solve, u, axes_of(ndim))
 
 
-def propagate_step(
-    u: Tensor, guide: Tensor | None, beta: Tensor, dt: Tensor, power: int, spacing: Sequence[float]
+def propagate_step(*args: Any) -> Call:
+    return masked_propagate_step(*args[:4], None, *args[4:])  # type: ignore[call-arg]
+
+
+def masked_propagate_step(
+    u: Tensor,
+    guide: Tensor | None,
+    beta: Tensor,
+    dt: Tensor,
+    mask: Tensor | None,
+    power: int,
+    spacing: Sequence[float],
 ) -> Call:
     channels = 1 if guide is None else guide.shape[1]
     numbers = [0.5 / h**2 for h in spacing] + [0.25 / (channels * h**2) for h in spacing]
-    return Call(_formula, (u, guide), (beta, dt), numbers, (power, len(spacing)))
+    return Call(_formula, (u, guide), (beta, dt, mask), numbers, (power, len(spacing)))

@@ -1,0 +1,47 @@
+"""How large the differences between neighbours are in a guide, so that β can suit any scale."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._grid import Grid, pad
+from .._kernels.operators import fused
+
+PHOTOGRAPH = 0.043
+"""The mean difference between neighbours in RGB photographs in [0, 1], as a norm over channels."""
+
+_TINY = 1e-36  # Under the root, it gives equal neighbours a gradient of zero.
+_FLAT = 1e-15  # Below this, the square of the gain would overflow float32.
+
+
+def _definition(inside: Tensor, z: Tensor, tiny: float, backend: str) -> Tensor:
+    """For each sample, the sum of ‖δz‖ over its next face along each axis."""
+    grid = Grid([1.0] * (z.ndim - 2), inside)
+    norms = [
+        pad((grid.difference(z, q).square().sum(1, keepdim=True) + tiny).sqrt(), q, 0, 1)
+        for q in grid.axes
+    ]
+    return sum(norms[1:], norms[0])
+
+
+_differences = fused("differences", "Tensor inside, Tensor z", "float tiny", _definition, flops=3)
+
+
+def gain(z: Tensor, mask: Tensor | None, backend: str) -> Tensor:
+    """For each image, the factor that gives `z` the mean difference of a photograph; 1 if flat."""
+    axes = tuple(range(2, z.ndim))
+    inside = torch.ones_like(z[:, :1]) if mask is None else mask
+    total = _differences(inside, z, _TINY, backend).sum(axes, keepdim=True)
+    if mask is None:
+        faces = torch.ones_like(total) * _faces(z.shape[2:])
+    else:
+        grid = Grid([1.0] * len(axes), mask)
+        faces = torch.stack([grid.open(q).sum(axes, keepdim=True) for q in grid.axes]).sum(0)
+    mean = total / faces.clamp(min=1)
+    return PHOTOGRAPH / torch.where(mean > _FLAT, mean, PHOTOGRAPH)
+
+
+def _faces(size: Sequence[int]) -> int:
+    return sum(math.prod([n - (i == q) for i, n in enumerate(size)]) for q in range(len(size)))
