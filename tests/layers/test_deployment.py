@@ -36,17 +36,49 @@ PORTABLE = {**MODELS, "general": General, "volume": Volume, "blind": Blind}
 del PORTABLE["plain"]
 
 
-@recent
-@pytest.mark.slow
-@pytest.mark.parametrize("name", PORTABLE)
-def test_onnxruntime_gives_the_eager_result_from_standard_operators(name, tmp_path):
+def in_onnxruntime(model, example, u, path, **options):
     onnxruntime, onnx = map(pytest.importorskip, ("onnxruntime", "onnx"))
-    model, (example, u) = PORTABLE[name]().eval(), torch.rand(2, 1, 3, 5, 7)
-    torch.onnx.export(model, (example,), path := str(tmp_path / "model.onnx"))
+    torch.onnx.export(model.eval(), (example,), path := str(path / "model.onnx"), **options)
     assert {node.domain for node in onnx.load(path).graph.node} == {""}
     session = onnxruntime.InferenceSession(path)
-    (result,) = session.run(None, {session.get_inputs()[0].name: u.numpy()})
-    close(torch.from_numpy(result), model(u).detach(), 1e-4)
+    return torch.from_numpy(session.run(None, {session.get_inputs()[0].name: u.numpy()})[0])
+
+
+FREE = ["solve", "features", "nonlinear", "propagate", "blind"]
+
+
+@recent
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [name for name in PORTABLE if name not in FREE])
+def test_onnxruntime_gives_the_eager_result_from_standard_operators(name, tmp_path):
+    model, (example, u) = PORTABLE[name](), torch.rand(2, 1, 3, 5, 7)
+    close(in_onnxruntime(model, example, u, tmp_path), model(u).detach(), 1e-4)
+
+
+@recent
+@pytest.mark.slow
+@pytest.mark.parametrize("name", FREE)
+def test_an_onnx_model_with_a_free_height_and_width_runs_at_odd_sizes(name, tmp_path):
+    free = {axis: torch.export.Dim(f"axis_{axis}", min=4) for axis in (2, 3)}
+    model, example, u = PORTABLE[name](), torch.rand(1, 3, 64, 48), torch.rand(1, 3, 37, 7)
+    result = in_onnxruntime(model, example, u, tmp_path, dynamic_shapes=(free,))
+    close(result, model(u).detach(), 1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning")
+@pytest.mark.parametrize("name", ["solve", "beltrami", "plain", "monte", "net"])
+def test_the_torchscript_exporter_is_refused_with_the_remedy(name):
+    with pytest.raises(RuntimeError, match="dynamo=True"):
+        torch.onnx.export(MODELS[name](), (torch.rand(1, 3, 5, 7),), io.BytesIO(), dynamo=False)
+
+
+@recent
+@pytest.mark.slow
+def test_the_pytorch_back_end_decomposes_into_standard_operators():
+    model, u = MODELS["plain"](), torch.rand(1, 3, 5, 7)
+    program = torch.export.export(model, (u,)).run_decompositions()
+    assert not any("torch_beltrami" in str(node.target) for node in program.graph.nodes)
+    close(program.module()(u), model(u), 1e-5)
 
 
 @recent

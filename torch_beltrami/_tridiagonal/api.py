@@ -6,9 +6,11 @@ import torch
 from torch import Tensor
 
 from .. import _checks, _kernels
+from .._interop import fx_leaf, like_input, plain
 from .operator import solve
 
 
+@fx_leaf
 def solve_tridiagonal(
     lower: Tensor,
     diag: Tensor,
@@ -36,7 +38,7 @@ def solve_tridiagonal(
         backend: "auto", "torch", "numba" or "triton".
     """
     named = {"lower": lower, "diag": diag, "upper": upper, "rhs": rhs}
-    tensors = [_checks.floating(name, value, real=False) for name, value in named.items()]
+    tensors = [plain(_checks.floating(name, value, real=False)) for name, value in named.items()]
     _checks.choice("backend", backend, _kernels.BACKENDS)
     for name, tensor in named.items():
         if tensor.device != rhs.device:
@@ -57,7 +59,7 @@ def solve_tridiagonal(
     line = [shape[axis] if axis == dim else -1 for axis in range(-ndim, 0)]
     lower, diag, upper = (band.expand(line) for band in tensors[:3])
     options = (dim, False, backend, bool(periodic), bool(pivot))
-    return solve(lower, diag, upper, tensors[3].expand(shape), *options).to(dtype)
+    return like_input(solve(lower, diag, upper, tensors[3].expand(shape), *options).to(dtype), rhs)
 
 
 def solve_diffusion(lower: Tensor, upper: Tensor, rhs: Tensor, dim: int, backend: str) -> Tensor:

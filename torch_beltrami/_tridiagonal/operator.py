@@ -13,10 +13,11 @@ from torch import Tensor
 
 from .. import _kernels
 from .._grid import pad, pairs
-from .._kernels import modes
+from .._kernels import flops, modes
 from .._kernels.operators import composite, opaque
 from . import general
 from .reduction import cyclic_reduction
+from .scan import thomas
 
 
 class Options(NamedTuple):
@@ -41,6 +42,16 @@ def _solve(tensors: tuple[Tensor, ...], options: Options, run: Callable[..., Ten
 
 def _plain(*args: Any) -> Tensor:
     return _solve(args[:4], Options(*args[4:]), lambda _, f, xs, options: f(*xs, *options))
+
+
+def _portable(*args: Any) -> Tensor:
+    """In standard operators alone."""
+
+    def run(name: str, definition: Callable[..., Tensor], tensors: Any, options: Any) -> Tensor:
+        loop = name == "solve" and modes.wants_scans(tensors[3].shape[options[0]])
+        return (thomas if loop else definition)(*tensors, *options)
+
+    return _solve(args[:4], Options(*args[4:]), run)
 
 
 def _dominant(*args: Any) -> tuple[Tensor, ...]:
@@ -93,7 +104,10 @@ def _backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
 
 def _lower(*args: Any) -> Tensor:
     args = (*args[:4], *Options(*args[4:]))
-    return _plain(*args) if modes.leaving_python() or modes.in_forward_mode() else _kernel(*args)
+    flops.announce()
+    if modes.leaving_python() or (args[6] == "torch" and modes.is_exporting()):
+        return _portable(*args)
+    return _plain(*args) if modes.in_forward_mode() else _kernel(*args)
 
 
 _SCHEMA = (
@@ -102,6 +116,7 @@ _SCHEMA = (
 )
 _kernel = opaque("solve_kernel", _SCHEMA.format(""), _run, lambda *xs: xs[3].new_empty(xs[3].shape))
 torch.library.register_autograd(_kernel, _backward, setup_context=_save)
+flops.define(_kernel, lambda *args: 8 * args[3].numel())  # The Thomas algorithm's count.
 _operator = composite("solve", _SCHEMA.format("=False"), _lower)
 
 
