@@ -75,3 +75,14 @@ def test_a_checkpoint_resumes(name, file, tmp_path):
     assert torch.load(path)["done"] == stored["done"] + 1
     for key, value in stored["model"].items():
         close(model.state_dict()[key].flatten(), value.flatten(), 1e-4)
+
+
+def test_a_blind_network_with_the_newer_estimator_takes_the_state_of_one_without(results, tmp_path):
+    net = tb.BeltramiNet(**SMALL, structure=True)
+    net.load_state_dict(torch.load(FOLDER / "blind.pt")["state"])
+    close(net(IMAGE), results["blind"], 2e-4)
+    shutil.copy(FOLDER / "blind.checkpoint", path := tmp_path / "run")
+    for steps in (3, 4):
+        net = tb.BeltramiNet(**SMALL, structure=True)
+        tb.fit(net, IMAGE, sigma=0.1, steps=steps, checkpoint=path, **FIT)
+        assert torch.load(path)["done"] == steps and all(p.requires_grad for p in net.parameters())

@@ -7,12 +7,14 @@ from torch import Tensor
 from . import _checks, _grid
 from ._equations import beltrami as _beltrami
 from ._equations.fidelity import Fidelity
+from ._interop import fx_leaf as _fx_leaf
 from ._layers import beltrami_flow as _flow
 from ._layers import inputs as _inputs
 
 __all__ = ["beltrami_area", "beltrami_step", "richardson"]
 
 
+@_fx_leaf
 def beltrami_step(
     u: Tensor,
     observed: Tensor | None = None,
@@ -33,9 +35,12 @@ def beltrami_step(
     _flow.check_fidelity(fidelity)
     batch = _inputs.Batch(u, ndim)
     flow = _flow.Flow(batch, observed, guide, fidelity, method, lam)
-    return batch.restore(flow.step(flow.start, beta, lam, dt))
+    pull = batch.parameter("lam", lam, zero=True) if _flow.pulls(lam) else None
+    values = batch.parameter("beta", beta, zero=True), pull, batch.parameter("dt", dt)
+    return batch.restore(flow.step(flow.start, *values))
 
 
+@_fx_leaf
 def beltrami_area(
     u: Tensor,
     beta: float | Tensor,
@@ -57,6 +62,7 @@ def beltrami_area(
     return area if batch.batched else area[0]
 
 
+@_fx_leaf
 def richardson(coarse: Tensor, fine: Tensor, *, order: int = 2) -> Tensor:
     """Cancel the leading error of two runs to the same time, `fine` with half the step.
 

@@ -34,7 +34,9 @@ class Net(nn.Module):
 class Blind(nn.Module):
     def __init__(self):
         super().__init__()
-        self.net = tb.BeltramiNet(width=4, dilations=((),), steps=1, coarse=4, blind=True)
+        self.net = tb.BeltramiNet(
+            width=4, dilations=((),), steps=1, coarse=4, blind=True, structure=True
+        )
 
     def forward(self, u):
         return self.net(u)
@@ -49,6 +51,15 @@ class Sparse(nn.Module):
         return self.layer(u, u[:, :1].relu(), u)
 
 
+class Features(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.layer = tb.BeltramiDiffusion(3.0, 0.2, steps=1, normalize=True, groups=3)
+
+    def forward(self, u):
+        return self.layer(u, mask=u[:, :1].detach() > 0.1)
+
+
 MODELS = {
     "solve": Solve,
     "beltrami": lambda **kw: tb.BeltramiDiffusion(3.0, 0.2, steps=2, per_step=True, **kw),
@@ -59,6 +70,7 @@ MODELS = {
     "nonlinear": lambda **kw: tb.NonlinearDiffusion(0.3, steps=1, presmooth=0.4, **kw),
     "monte": lambda **kw: tb.MONTE(0.3, steps=2, **kw),
     "propagate": Sparse,
+    "features": Features,
     "net": Net,
 }
 

@@ -9,9 +9,12 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from .. import _checks
+from .._interop import like_input, plain
+from .._kernels.modes import eagerly
 from .iterate import Map, Options, Solution, iterate
 
 
+@eagerly
 def fixed_point(
     fn: Map,
     x0: Tensor,
@@ -40,19 +43,23 @@ def fixed_point(
         tol: The factor by which to cut the residual.
         max_steps: The most calls of `fn`.
     """
-    return solve(fn, x0, Options(method, k, n, tol, max_steps))
+    solution = solve(fn, x0, Options(method, k, n, tol, max_steps))
+    return replace(solution, value=like_input(solution.value, x0))
 
 
-def solve(fn: Map, x0: Tensor, options: Options, subject: str = "the iteration") -> Solution:
-    if not callable(fn):
-        raise TypeError(f"fn must be callable, got {fn!r}")
+def solve(given: Map, x0: Tensor, options: Options, subject: str = "the iteration") -> Solution:
+    def fn(x: Tensor) -> Tensor:
+        return plain(_checks.floating("fn(x0)", given(x), real=False))
+
+    if not callable(given):
+        raise TypeError(f"fn must be callable, got {given!r}")
     if _checks.floating("x0", x0, real=False).ndim == 0:
         raise ValueError("x0 must have a batch axis, got a scalar; use x0[None]")
     if x0.is_complex():
         return _solve_complex(fn, x0, options, subject)
-    x0 = x0.detach()
+    x0 = plain(x0).detach()
     # The first call shows whether anything that `fn` uses wants a gradient.
-    first = [_checks.floating("fn(x0)", fn(x0), real=False)]
+    first = [fn(x0)]
     if first[0].is_complex():
         raise TypeError(f"fn(x0) is {first[0].dtype}, so x0 must be complex too, got {x0.dtype}")
     if first[0].shape != x0.shape:
@@ -72,7 +79,7 @@ def _solve_complex(fn: Map, x0: Tensor, options: Options, subject: str) -> Solut
     """As a real problem of twice the size, so that `fn` need not be holomorphic."""
 
     def real_map(parts: Tensor) -> Tensor:
-        z = _checks.floating("fn(x0)", fn(torch.view_as_complex(parts.contiguous())), real=False)
+        z = fn(torch.view_as_complex(parts.contiguous()))
         if z.shape != x0.shape:
             raise ValueError(f"fn must keep the shape {tuple(x0.shape)}, got {tuple(z.shape)}")
         return torch.view_as_real(z.to(x0.dtype).resolve_conj())

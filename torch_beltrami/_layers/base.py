@@ -11,7 +11,11 @@ from torch.utils.checkpoint import checkpoint as recompute
 
 from .. import _checks
 from .._grid import Spacing
+from .._interop import fx_leaf
 from .._kernels import modes
+from .._module import Module, assign
+from . import scalars
+from .inputs import Batch, Value
 
 Initial = float | Sequence[float]
 Device = torch.device | str | None
@@ -19,12 +23,16 @@ Device = torch.device | str | None
 _LOG_LIMIT = 30.0  # Within e^±30 values stay positive and finite in float32.
 
 
-class UnrolledLayer(nn.Module):
+class UnrolledLayer(Module):
     """Keeps each value `x` as `log_x`, so that one learning rate suits all magnitudes.
 
     What is learned is a parameter, and the rest are buffers of the same name, so a `state_dict`
-    loads whatever `learn` was.
+    loads whatever `learn` was. Their shape is (steps, groups), without the axes that the layer
+    does not have; or (1,) if it has neither, since FSDP refuses scalars.
     """
+
+    ndim: int
+    normalize, groups = False, 1  # For layers without these options, and pickles from before them.
 
     def __init__(
         self,
@@ -34,6 +42,7 @@ class UnrolledLayer(nn.Module):
         checkpoint: bool,
         device: Device,
         dtype: torch.dtype | None,
+        groups: int = 1,
     ) -> None:
         """`steps` is the number of values of each kind, or None for one that all steps share."""
         super().__init__()
@@ -42,19 +51,24 @@ class UnrolledLayer(nn.Module):
         names = (learn,) if isinstance(learn, str) else learn
         self.learn = tuple(_checks.choice("learn", name, values) for name in names)
         self.per_step, self.checkpoint = steps is not None, bool(checkpoint)
+        self.groups = _checks.integer("groups", groups)
         self._initial = {
             name: _positive(name, value, steps)
             for name, value in values.items()
             if value is not None
         }
+        dtype = _checks.working_dtype(dtype or torch.get_default_dtype())
         for name in values:
-            log = None
-            if name in self._initial:
-                log = torch.tensor(_log(self._initial[name]), device=device, dtype=dtype)
+            log = self._first_log(name, device, dtype) if name in self._initial else None
             if log is not None and name in self.learn:
                 self.register_parameter(f"log_{name}", nn.Parameter(log))
             else:
                 self.register_buffer(f"log_{name}", log)
+
+    def _first_log(self, name: str, device: Device, dtype: torch.dtype) -> Tensor:
+        logs = [[math.log(x)] * self.groups for x in _as_list(self._initial[name])]
+        log = torch.tensor(logs, device=device, dtype=dtype)
+        return log if self.per_step and self.groups > 1 else log.flatten().clone()
 
     def _set_spacing(self, spacing: float | Spacing | None, ndim: int) -> None:
         self.spacing = _checks.learnable_spacing(spacing, ndim)
@@ -67,26 +81,76 @@ class UnrolledLayer(nn.Module):
         """The distances at construction."""
         return self._spacing_given if isinstance(self.spacing, Tensor) else self.spacing
 
-    def reset_parameters(self) -> None:
-        """Go back to the values given at construction."""
-        with torch.no_grad():
-            for name, initial in self._initial.items():
-                log = getattr(self, f"log_{name}")
-                log.copy_(log.new_tensor(_log(initial)))
-            if isinstance(self.spacing, nn.Parameter):
-                first = self.spacing.new_tensor(self._first_spacing)
-                self.spacing.copy_(first if self.spacing.ndim else first[0])
+    def _initial_tensors(self) -> dict[str, Tensor]:
+        logs = {f"log_{x}": self._first_log(x, "cpu", torch.float64) for x in self._initial}
+        if not isinstance(self.spacing, nn.Parameter):
+            return logs
+        first = torch.tensor(self._first_spacing, dtype=torch.float64, device="cpu")
+        return logs | {"spacing": first if self.spacing.ndim else first[0]}
+
+    def _is_precise(self, name: str) -> bool:
+        return True
 
     def _value(self, name: str) -> Tensor:
-        log = getattr(self, f"log_{name}")
-        return log.to(_checks.working_dtype(log.dtype)).clamp(-_LOG_LIMIT, _LOG_LIMIT).exp()
+        """As users see it: a scalar, unless there is one for each step or group."""
+        values: Any = exponential(getattr(self, f"log_{name}"))
+        values = values.full_tensor() if hasattr(type(values), "full_tensor") else values
+        return values if self.per_step or self.groups > 1 else values.reshape(())
 
-    def _schedule(self, name: str, given: Any, indices: Sequence[int]) -> list[Any]:
+    def __setattr__(self, name: str, value: Any) -> None:
+        if f"log_{name}" in vars(self).get("_buffers", {}) or hasattr(self, f"log_{name}"):
+            self._set_value(name, value)
+        else:
+            super().__setattr__(name, value)
+
+    def _set_value(self, name: str, value: Any) -> None:
+        if name not in self._initial:
+            raise ValueError(f"this layer was built without {name}, so it cannot be given one")
+        log = getattr(self, f"log_{name}")
+        if isinstance(value, nn.Parameter):
+            raise TypeError(f"{name} is set in place from numbers; `learn` makes it a parameter")
+        values = value.tolist() if hasattr(value, "tolist") else value
+        numbers = [_checks.number(name, x) for row in _as_list(values) for x in _as_list(row)]
+        if len(numbers) not in (1, log.numel()):
+            raise ValueError(
+                f"{name} must be a number or have shape {tuple(log.shape)}, got {value!r}"
+            )
+        logs = torch.tensor(numbers, dtype=torch.float64, device="cpu").log()
+        assign(log, logs.view(log.shape if len(numbers) > 1 else ()))
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        names = [f"log_{name}" for name in self._initial]
+        old = [x for x in names if getattr(state.get(prefix + x), "ndim", None) == 0]
+        state.update({prefix + name: state[prefix + name].reshape(1).clone() for name in old})
+        super()._load_from_state_dict(state, prefix, *rest)
+        for name in old:
+            scalars.note(getattr(self, name))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        for name, log in self._own_tensors().items():
+            if name.startswith("log_") and log.ndim == 0:
+                log.data = log.data.reshape(1)
+                scalars.note(log)
+
+    def _batch(self, u: Tensor, mask: Tensor | None, name: str = "u") -> Batch:
+        return Batch(u, self.ndim, name, self.groups, mask)
+
+    def _schedule(
+        self,
+        batch: Batch,
+        name: str,
+        given: Value | None,
+        indices: Sequence[int],
+        zero: bool = False,
+    ) -> list[Tensor]:
         """The value for each step: the one given at the call, else the layer's own."""
-        if given is not None or name not in self._initial:
-            return [0.0 if given is None else given] * len(indices)
-        value = self._value(name)
-        return [value[i] if self.per_step else value for i in indices]
+        if given is not None:
+            return [batch.parameter(name, given, zero=zero)] * len(indices)
+        values = exponential(getattr(self, f"log_{name}"))
+        if self.per_step:
+            return [batch.own(values[i]) for i in indices]
+        return [batch.own(values)] * len(indices)
 
     def _call(self, step: Callable[..., Any], *args: Any) -> Any:
         if self.checkpoint and torch.is_grad_enabled() and not modes.under_transform():
@@ -95,8 +159,7 @@ class UnrolledLayer(nn.Module):
 
     def _largest(self, name: str) -> float:
         """The largest initial value, or zero for an absent one."""
-        value = self._initial.get(name, 0.0)
-        return max(value) if isinstance(value, list) else value
+        return max(_as_list(self._initial.get(name, 0.0)))
 
     def _warn_above(self, name: str, limit: float) -> None:
         if self._largest(name) > limit * (1 + 1e-6):
@@ -107,13 +170,15 @@ class UnrolledLayer(nn.Module):
             )
 
     def _describe(self, values: Sequence[str], settings: Sequence[str]) -> str:
-        def text(value: Tensor) -> str:
-            if value.is_meta:
+        def text(name: str) -> str:
+            if name in self._initial and not _is_readable(getattr(self, f"log_{name}", None)):
                 return "..."
+            value = getattr(self, name) if name in self._initial else torch.zeros((), device="cpu")
             numbers = ", ".join(f"{x:.4g}" for x in value.flatten().tolist())
             return f"[{numbers}]" if value.ndim else numbers
 
-        parts = [f"{name}={text(getattr(self, name))}" for name in values]
+        parts = [f"{name}={text(name)}" for name in values]
+        settings = [*settings, *["normalize"] * self.normalize, *["groups"] * (self.groups > 1)]
         return ", ".join(parts + [f"{name}={getattr(self, name)!r}" for name in settings])
 
 
@@ -123,8 +188,23 @@ def _keep_spacing(layer: UnrolledLayer, state: dict[str, Any], prefix: str, *_: 
         state.setdefault(f"{prefix}spacing", layer.spacing.detach())
 
 
-def _log(value: float | list[float]) -> float | list[float]:
-    return [math.log(x) for x in value] if isinstance(value, list) else math.log(value)
+@fx_leaf
+def exponential(log: Tensor) -> Tensor:
+    """Positive and finite. Beyond the limit it keeps a gradient, so a value can come back."""
+    log = log.to(_checks.working_dtype(log.dtype))
+    bounded = log.clamp(-_LOG_LIMIT, _LOG_LIMIT)
+    return (log + (bounded - log).detach() if bounded.requires_grad else bounded).exp()
+
+
+def _is_readable(log: Tensor | None) -> bool:
+    """Not on the meta device, and not spread over processes by FSDP, which marks its views."""
+    if log is None or log.is_meta or type(log) not in (Tensor, nn.Parameter):
+        return False
+    return log._base is None and log.numel() > 0 and not hasattr(log, "_fsdp_flattened")
+
+
+def _as_list(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, list | tuple) else [value]
 
 
 def _positive(name: str, value: Initial, steps: int | None) -> float | list[float]:

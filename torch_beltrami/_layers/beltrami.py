@@ -1,6 +1,6 @@
 """The Beltrami layer."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -9,8 +9,9 @@ from .. import _checks
 from .._equations.beltrami import Method
 from .._equations.fidelity import L2, Fidelity
 from .._grid import Spacing
+from .._interop import fx_leaf, recorded
 from .base import Device, Initial, UnrolledLayer, last, step_index
-from .beltrami_flow import Flow, check_fidelity, make_method
+from .beltrami_flow import Flow, check_fidelity, make_method, pulls
 from .inputs import Batch, Value
 
 
@@ -31,6 +32,9 @@ class BeltramiDiffusion(UnrolledLayer):
         stencil: "one_sided", or the paper's "central", which cannot see single-pixel noise.
         learn: Which of "beta", "lam" and "dt" are parameters.
         per_step: Give each step its own values. They may then start from sequences.
+        normalize: Rescale what the metric sees, image by image, to the contrast of a photograph
+            in [0, 1]. The default β then suits any scale and any number of channels.
+        groups: As in `nn.Conv2d`. Each group of channels has its own metric and its own values.
         fidelity: `L2()`, the default, `Charbonnier()` or `Blur(kernel)`.
         ndim: The number of spatial axes, 1 to 3.
         spacing: The sample distance of each axis, in the tensor's order. An `nn.Parameter` is
@@ -52,6 +56,8 @@ class BeltramiDiffusion(UnrolledLayer):
         stencil: str = "one_sided",
         learn: Collection[str] = ("beta", "lam", "dt"),
         per_step: bool = False,
+        normalize: bool = False,
+        groups: int = 1,
         fidelity: Fidelity | None = None,
         ndim: int = 2,
         spacing: float | Spacing | None = None,
@@ -65,8 +71,10 @@ class BeltramiDiffusion(UnrolledLayer):
         check_fidelity(fidelity)
         _checks.required(beta=beta, dt=dt)
         values = {"beta": beta, "lam": None if _is_zero(lam) else lam, "dt": dt}
-        super().__init__(values, learn, steps if per_step else None, checkpoint, device, dtype)
-        self.steps, self.ndim = steps, ndim
+        super().__init__(
+            values, learn, steps if per_step else None, checkpoint, device, dtype, groups
+        )
+        self.steps, self.ndim, self.normalize = steps, ndim, bool(normalize)
         self.scheme, self.stencil, _, self.backend = method
         self._set_spacing(method.spacing, ndim)
         self.fidelity = L2() if fidelity is None else fidelity
@@ -77,17 +85,17 @@ class BeltramiDiffusion(UnrolledLayer):
 
     @property
     def beta(self) -> Tensor:
-        """β: a scalar, or one per step."""
+        """β: a scalar, or one for each step and group. Assigning to it sets it in place."""
         return self._value("beta")
 
     @property
     def lam(self) -> Tensor:
-        """λ: a scalar, or one per step."""
+        """λ, likewise."""
         return self._value("lam") if "lam" in self._initial else torch.zeros_like(self.beta)
 
     @property
     def dt(self) -> Tensor:
-        """Δt: a scalar, or one per step."""
+        """Δt, likewise."""
         return self._value("dt")
 
     def forward(
@@ -99,6 +107,8 @@ class BeltramiDiffusion(UnrolledLayer):
         beta: Value | None = None,
         lam: Value | None = None,
         dt: Value | None = None,
+        mask: Tensor | None = None,
+        _instead: Callable[..., Tensor] | None = None,
     ) -> Tensor:
         """Take all steps.
 
@@ -109,11 +119,19 @@ class BeltramiDiffusion(UnrolledLayer):
             beta, lam, dt: Replace the layer's own. Each is a number, or a tensor that
                 broadcasts to `(N, 1, *spatial)`. Where `lam` is zero, the image is inpainted,
                 and `u` and `observed` may hold NaN.
+            mask: Boolean, `(N, 1, *spatial)`, true where the image is. Nothing flows across its
+                edge. What lies outside, even NaN, affects nothing and comes back as it was.
         """
-        batch = Batch(u, self.ndim)
+        given = {"guide": guide, "beta": beta, "lam": lam, "dt": dt, "mask": mask}
+        if (node := recorded(self, u, observed, **given)) is not None:
+            return node
+        if _instead is not None:  # `RRE` works within this call, so that hooks see it.
+            return _instead(self, u, **given)
+        batch = self._batch(u, mask)
         images = self._unroll(batch, observed, guide, (beta, lam, dt), range(self.steps))
         return batch.restore(last(images))
 
+    @fx_leaf
     def step(
         self,
         u: Tensor,
@@ -123,12 +141,14 @@ class BeltramiDiffusion(UnrolledLayer):
         beta: Value | None = None,
         lam: Value | None = None,
         dt: Value | None = None,
+        mask: Tensor | None = None,
         index: int = 0,
     ) -> Tensor:
         """Take one step: with `per_step`, step number `index`."""
-        batch, indices = Batch(u, self.ndim), step_index(index, self.steps)
+        batch, indices = self._batch(u, mask), step_index(index, self.steps)
         return batch.restore(last(self._unroll(batch, observed, guide, (beta, lam, dt), indices)))
 
+    @fx_leaf
     def trajectory(
         self,
         u: Tensor,
@@ -138,9 +158,10 @@ class BeltramiDiffusion(UnrolledLayer):
         beta: Value | None = None,
         lam: Value | None = None,
         dt: Value | None = None,
+        mask: Tensor | None = None,
     ) -> Tensor:
         """The input and the result of every step: `(steps + 1, *u.shape)`."""
-        batch = Batch(u, self.ndim)
+        batch = self._batch(u, mask)
         images = self._unroll(batch, observed, guide, (beta, lam, dt), range(self.steps))
         return torch.stack([u, *map(batch.restore, images)])
 
@@ -156,9 +177,15 @@ class BeltramiDiffusion(UnrolledLayer):
         lam = given[1] if self._expects_gaps else None
         flow = Flow(batch, observed, guide, self.fidelity, method, lam)
         u = flow.start
-        named = zip(("beta", "lam", "dt"), given, strict=True)
-        schedules = [self._schedule(name, value, indices) for name, value in named]
-        for values in zip(*schedules, strict=True):
+        betas = self._schedule(batch, "beta", given[0], indices, zero=True)
+        pulled = "lam" in self._initial if given[1] is None else pulls(given[1])
+        lams = (
+            self._schedule(batch, "lam", given[1], indices, True) if pulled else [None] * len(betas)
+        )
+        if self.normalize:
+            gain = flow.gain()
+            betas = [gain * beta for beta in betas]
+        for values in zip(betas, lams, self._schedule(batch, "dt", given[2], indices), strict=True):
             u = self._call(flow.step, u, *values)
             yield u
 

@@ -1,12 +1,16 @@
 """The Beltrami flow of one input: what the layer and the function have in common."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
 from .. import _checks
+from .._equations import contrast
 from .._equations.beltrami import STENCILS, Method, step
 from .._equations.fidelity import Blur, Charbonnier, Fidelity
 from .._grid import Spacing, current
+from .._interop import is_watched
 from .._kernels import BACKENDS
 from .._schemes.rules import BELTRAMI_SCHEMES
 from .inputs import Batch, Value
@@ -58,21 +62,33 @@ class Flow:
         self.observed = self.start if observed is None else observed
         self.guide = None if guide is None else batch.image("guide", guide, channels="any")
 
-        # A subclass may do anything at each call.
-        self._pull = fidelity._for_steps(self.observed) if type(fidelity) is Blur else None
+        # A subclass or a hook may do anything at each call, so only otherwise are there short cuts.
+        known = fidelity is not None and not is_watched(fidelity)
+        self._eps = fidelity.eps if known and type(fidelity) is Charbonnier else 0.0
+        self._pull: Callable[[Tensor], tuple[Tensor, Tensor | None]] | None = None
+        if known and type(fidelity) is Blur:
+            self._pull = fidelity._for_steps(self.observed, batch.mask)
+        elif fidelity is not None and not self._eps:
+            mask = [batch.mask] if batch.mask is not None and isinstance(fidelity, Blur) else []
+            self._pull = lambda u: fidelity(u, self.observed, *mask)
 
-    def step(self, u: Tensor, beta: Value, lam: Value, dt: Value) -> Tensor:
-        eps, fidelity = 0.0, self.fidelity
-        strength, target = self.batch.parameter("lam", lam, zero=True), None
-        if isinstance(lam, Tensor) or lam != 0:
-            target = self.observed
-            if type(fidelity) is Charbonnier:  # The kernels know it, but not what a subclass does.
-                eps = fidelity.eps
-            elif fidelity is not None:
-                target, weight = self._pull(u) if self._pull else fidelity(u, self.observed)
-                strength = strength if weight is None else strength * weight
-        beta, dt = self.batch.parameter("beta", beta, zero=True), self.batch.parameter("dt", dt)
-        return step((u, target, self.guide, beta, strength, dt), self.method, eps)
+    def gain(self) -> Tensor:
+        """The factor on β that `normalize` stands for."""
+        z = self.observed if self.guide is None else self.guide
+        return contrast.gain(z, self.batch.mask, self.method.backend)
+
+    def step(self, u: Tensor, beta: Tensor, lam: Tensor | None, dt: Tensor) -> Tensor:
+        """The values are as `Batch.parameter` gives them. Without `lam` there is no pull."""
+        target, eps = (None, 0.0) if lam is None else (self.observed, self._eps)
+        if lam is not None and self._pull is not None:
+            target, weight = self._pull(u)
+            lam = lam if weight is None else lam * weight
+        lam = u.new_zeros((1,) * u.ndim) if lam is None else lam
+        return step((u, target, self.guide, beta, lam, dt), self.batch.mask, self.method, eps)
+
+
+def pulls(lam: Value) -> bool:
+    return isinstance(lam, Tensor) or _checks.number("lam", lam, zero=True) != 0
 
 
 def without_gaps(
@@ -87,7 +103,7 @@ def without_gaps(
     free, axes = batch.parameter("lam", lam, zero=True) == 0, tuple(range(2, batch.u.ndim))
     gaps = free & batch.u.isnan()
     start = batch.u.masked_fill(gaps, 0)
-    count = (~gaps).sum(axes, keepdim=True).clamp(min=1)
+    count = (~gaps if batch.mask is None else ~gaps * batch.mask).sum(axes, True).clamp(min=1)
     start = torch.where(gaps, start.sum(axes, keepdim=True) / count, start)
     return start, None if observed is None else torch.where(
         free & observed.isnan(), start, observed

@@ -11,6 +11,8 @@ from .. import _checks, _kernels
 from .._equations.monte import MODELS, MonteSettings, step
 from .._extrapolation import Solution
 from .._grid import Spacing, current
+from .._interop import recorded
+from .._kernels.modes import eagerly
 from .base import Device, UnrolledLayer
 from .inputs import Batch
 
@@ -83,15 +85,18 @@ class MONTE(UnrolledLayer):
 
     def forward(self, u: Tensor, observed: Tensor | None = None) -> Tensor:
         """Denoise `observed`, by default `u` itself, starting from `u`."""
-        batch = Batch(u, self.ndim)
-        noisy = batch.u if observed is None else batch.image("observed", observed)
+        if (node := recorded(self, u, observed)) is not None:
+            return node
         if self.steps is None:
             return self.solve(u, observed).value
+        batch = Batch(u, self.ndim)
+        noisy = batch.u if observed is None else batch.image("observed", observed)
         result = batch.u
         for _ in range(self.steps):
             result = self._call(self._advance, result, noisy, self.eta)
         return batch.restore(result)
 
+    @eagerly
     def solve(self, u: Tensor, observed: Tensor | None = None) -> Solution:
         """As `forward`. The residuals are the largest change of each image in each step."""
         batch = Batch(u, self.ndim)

@@ -1,15 +1,17 @@
 """The nonlinear diffusion layer."""
 
 import math
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 
 import torch
 from torch import Tensor
 
 from .. import _checks
 from .._equations import nonlinear
+from .._equations.contrast import gain
 from .._equations.nonlinear import DIFFUSIVITIES, Diffusivity
 from .._grid import Spacing, current
+from .._interop import fx_leaf, recorded
 from .._kernels import BACKENDS
 from .._schemes.rules import NONLINEAR_SCHEMES
 from .base import Device, Initial, UnrolledLayer, last, step_index
@@ -50,6 +52,8 @@ class NonlinearDiffusion(UnrolledLayer):
         edge_dt: Initial | None = None,
         learn: Collection[str] = ("contrast", "dt", "edge_dt"),
         per_step: bool = False,
+        normalize: bool = False,
+        groups: int = 1,
         spacing: float | Spacing | None = None,
         checkpoint: bool = False,
         backend: str = "auto",
@@ -59,8 +63,10 @@ class NonlinearDiffusion(UnrolledLayer):
         steps = _checks.integer("steps", steps)
         values = {"contrast": contrast, "dt": dt, "edge_dt": edge_dt}
         _checks.required(contrast=contrast, dt=dt)
-        super().__init__(values, learn, steps if per_step else None, checkpoint, device, dtype)
-        self.steps, self.ndim = steps, ndim
+        super().__init__(
+            values, learn, steps if per_step else None, checkpoint, device, dtype, groups
+        )
+        self.steps, self.ndim, self.normalize = steps, ndim, bool(normalize)
         self._set_spacing(spacing, ndim)
         self.scheme = _checks.choice("scheme", scheme, NONLINEAR_SCHEMES)
         self.backend = _checks.choice("backend", backend, BACKENDS)
@@ -76,12 +82,12 @@ class NonlinearDiffusion(UnrolledLayer):
 
     @property
     def contrast(self) -> Tensor:
-        """A scalar, or one per step."""
+        """A scalar, or one for each step and group. Assigning to it sets it in place."""
         return self._value("contrast")
 
     @property
     def dt(self) -> Tensor:
-        """Δt: a scalar, or one per step."""
+        """Δt, likewise."""
         return self._value("dt")
 
     @property
@@ -96,13 +102,21 @@ class NonlinearDiffusion(UnrolledLayer):
         guide: Tensor | None = None,
         contrast: Value | None = None,
         dt: Value | None = None,
+        mask: Tensor | None = None,
+        _instead: Callable[..., Tensor] | None = None,
     ) -> Tensor:
         """Take all steps. The keywords work as in `BeltramiDiffusion.forward`."""
-        batch = Batch(u, self.ndim)
+        given = {"guide": guide, "contrast": contrast, "dt": dt, "mask": mask}
+        if (node := recorded(self, u, **given)) is not None:
+            return node
+        if _instead is not None:
+            return _instead(self, u, **given)
+        batch = self._batch(u, mask)
         return batch.restore(
             last(self._unroll(batch, None, guide, contrast, dt, range(self.steps)))
         )
 
+    @fx_leaf
     def step(
         self,
         u: Tensor,
@@ -110,14 +124,16 @@ class NonlinearDiffusion(UnrolledLayer):
         guide: Tensor | None = None,
         contrast: Value | None = None,
         dt: Value | None = None,
+        mask: Tensor | None = None,
         previous: Tensor | None = None,
         index: int = 0,
     ) -> Tensor:
         """Take one step. "dufort_frankel" and "crank_nicolson" use the image before, `previous`."""
-        batch, indices = Batch(u, self.ndim), step_index(index, self.steps)
+        batch, indices = self._batch(u, mask), step_index(index, self.steps)
         previous = None if previous is None else batch.image("previous", previous)
         return batch.restore(last(self._unroll(batch, previous, guide, contrast, dt, indices)))
 
+    @fx_leaf
     def trajectory(
         self,
         u: Tensor,
@@ -125,9 +141,10 @@ class NonlinearDiffusion(UnrolledLayer):
         guide: Tensor | None = None,
         contrast: Value | None = None,
         dt: Value | None = None,
+        mask: Tensor | None = None,
     ) -> Tensor:
         """The input and the result of every step: `(steps + 1, *u.shape)`."""
-        batch = Batch(u, self.ndim)
+        batch = self._batch(u, mask)
         images = self._unroll(batch, None, guide, contrast, dt, range(self.steps))
         return torch.stack([u, *map(batch.restore, images)])
 
@@ -147,10 +164,15 @@ class NonlinearDiffusion(UnrolledLayer):
         method = nonlinear.Method(*options)
         given = {"contrast": contrast, "dt": dt, "edge_dt": None}
         names = [name for name in given if name in self._initial]
-        schedules = [self._schedule(name, given[name], indices) for name in names]
-        for row in zip(*schedules, strict=True):
-            values = [batch.parameter(name, x) for name, x in zip(names, row, strict=True)]
-            u, previous = self._call(nonlinear.step, u, previous, guide, values, method), u
+        schedules = [self._schedule(batch, name, given[name], indices) for name in names]
+        if self.normalize:
+            factor = gain(u if guide is None else guide, batch.mask, self.backend)
+            schedules[0] = [x / factor for x in schedules[0]]
+        for values in zip(*schedules, strict=True):
+            u, previous = (
+                self._call(nonlinear.step, u, previous, guide, values, batch.mask, method),
+                u,
+            )
             yield u
 
     def extra_repr(self) -> str:

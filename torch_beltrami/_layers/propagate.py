@@ -6,11 +6,13 @@ import torch
 from torch import Tensor
 
 from .. import _checks
+from .._equations.contrast import gain
 from .._equations.propagation import FINISH, SPREAD, Samples, step
-from .._grid import Spacing, current
+from .._grid import Grid, Spacing, current
+from .._interop import recorded
 from .._kernels import BACKENDS
 from .base import Device, UnrolledLayer
-from .inputs import Batch, Value
+from .inputs import Value
 
 
 class Propagate(UnrolledLayer):
@@ -27,6 +29,8 @@ class Propagate(UnrolledLayer):
         steps: How many such steps are taken.
         finish: The time step of a last, gentler smoothing of the dense result; or None.
         keep_samples: Wherever the confidence is positive, return the value itself.
+        normalize: Rescale the guide, image by image, to the contrast of a photograph in [0, 1].
+            The default β then suits a guide of any brightness and range.
         learn: Which of "beta", "dt" and "finish" are parameters.
 
     The other arguments are those of `BeltramiDiffusion`.
@@ -40,6 +44,7 @@ class Propagate(UnrolledLayer):
         steps: int = 3,
         finish: float | None = 0.15,
         keep_samples: bool = False,
+        normalize: bool = False,
         ndim: int = 2,
         spacing: float | Spacing | None = None,
         learn: Collection[str] = ("beta", "dt", "finish"),
@@ -53,7 +58,7 @@ class Propagate(UnrolledLayer):
         super().__init__(values, learn, None, checkpoint, device, dtype)
         self.steps, self.ndim = _checks.integer("steps", steps), ndim
         self._set_spacing(spacing, ndim)
-        self.keep_samples = bool(keep_samples)
+        self.keep_samples, self.normalize = bool(keep_samples), bool(normalize)
         self.backend = _checks.choice("backend", backend, BACKENDS)
 
     @property
@@ -80,6 +85,7 @@ class Propagate(UnrolledLayer):
         beta: Value | None = None,
         dt: Value | None = None,
         finish: Value | None = None,
+        mask: Tensor | None = None,
     ) -> Tensor:
         """The dense result, shaped like `values`.
 
@@ -90,15 +96,21 @@ class Propagate(UnrolledLayer):
             guide: The same with any number of channels. Without one, there are no edges.
             beta, dt, finish: Replace the layer's own. Each is a number, or a tensor that
                 broadcasts to `(N, 1, *spatial)`.
+            mask: As for `BeltramiDiffusion`.
         """
-        batch = Batch(values, self.ndim, "values")
+        given = {"beta": beta, "dt": dt, "finish": finish, "mask": mask}
+        if (node := recorded(self, values, confidence, guide, **given)) is not None:
+            return node
+        batch = self._batch(values, mask, "values")
         if isinstance(confidence, Tensor) and confidence.dtype == torch.bool:
             confidence = confidence.to(batch.u.dtype)
         confidence = batch.image("confidence", confidence, channels=1)
         guide = None if guide is None else batch.image("guide", guide, channels="any")
         beta = batch.parameter("beta", self.beta if beta is None else beta, zero=True)
         dt = batch.parameter("dt", self.dt if dt is None else dt)
-        where = (current(self.spacing, batch.u), self.backend)
+        where = (Grid(current(self.spacing, batch.u), batch.mask), self.backend)
+        if self.normalize and guide is not None:  # This layer takes means over channels, not sums.
+            beta = beta * gain(guide, batch.mask, self.backend) * (guide.shape[1] / 3) ** 0.5
 
         samples = Samples(batch.u, confidence, *where)
         pair, dt = samples.pair, dt * samples.area

@@ -3,21 +3,26 @@
 from dataclasses import replace
 from typing import Any
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._extrapolation import Options, Solution, solve
+from .._interop import recorded
+from .._kernels.modes import eagerly
+from .._module import Module
 from .beltrami import BeltramiDiffusion
 from .beltrami_flow import without_gaps
 from .inputs import Batch
 from .nonlinear import NonlinearDiffusion
 
+Layer = BeltramiDiffusion | NonlinearDiffusion
 
-class _SteadyState(nn.Module):
+
+class _SteadyState(Module):
     _method: str
 
     def __init__(
         self,
-        layer: BeltramiDiffusion | NonlinearDiffusion,
+        layer: Layer,
         k: int = 6,
         n: int = 0,
         tol: float = 1e-4,
@@ -26,7 +31,7 @@ class _SteadyState(nn.Module):
         cycles: int | None = None,
     ) -> None:
         super().__init__()
-        if not isinstance(layer, BeltramiDiffusion | NonlinearDiffusion):
+        if not isinstance(layer, Layer):
             raise TypeError(
                 "layer must be a BeltramiDiffusion or NonlinearDiffusion, "
                 f"got {type(layer).__name__}; tb.fixed_point takes any map"
@@ -47,22 +52,56 @@ class _SteadyState(nn.Module):
 
     def forward(self, observed: Tensor, **keywords: Any) -> Tensor:
         """The steady state. Takes the keywords of `solve`."""
+        if not isinstance(
+            keywords, dict
+        ):  # FX traces from here, and has one proxy for all of them.
+            return recorded(self._called_with, observed, keywords)
+        if (node := recorded(self, observed, **keywords)) is not None:
+            return node
         return self.solve(observed, **keywords).value
 
+    def _called_with(self, observed: Tensor, keywords: dict[str, Any]) -> Tensor:
+        return self(observed, **keywords)
+
+    @eagerly
     def solve(
         self, observed: Tensor, *, initial: Tensor | None = None, **keywords: Any
     ) -> Solution:
         """Iterate from `initial`, by default `observed`. Other keywords go to `layer.step`."""
-        batch = Batch(observed, self.layer.ndim)
+        solutions = []
+
+        def run(layer: Layer, u: Tensor, **given: Any) -> Tensor:
+            given = {name: x for name, x in given.items() if x is not None}
+            solutions.append(self._solve(layer, u, initial, keywords | given))
+            return solutions[0].value
+
+        # The whole iteration is one call of the layer. Hooks that fetch its weights, as FSDP's
+        # do, then run once in every process, however many steps each takes.
+        forwards = (BeltramiDiffusion.forward, NonlinearDiffusion.forward)
+        if isinstance(self.layer, Layer) and type(self.layer).forward not in forwards:
+            value = run(self.layer, observed)
+        else:
+            given = {name: x for name, x in keywords.items() if name not in ("index", "previous")}
+            value = self.layer(observed, **given, _instead=run)
+        return replace(solutions[0], value=value)
+
+    def _solve(
+        self, layer: Layer, observed: Tensor, initial: Tensor | None, keywords: dict[str, Any]
+    ) -> Solution:
+        mask = keywords.get("mask")
+        batch = Batch(observed, layer.ndim, mask=mask)
         start = batch.u if initial is None else batch.image("initial", initial)
         if keywords.get("guide") is not None:
             keywords["guide"] = batch.image("guide", keywords["guide"], channels="any")
-        if isinstance(self.layer, BeltramiDiffusion):
+        if batch.mask is not None:
+            keywords["mask"] = batch.mask > 0
+        if isinstance(layer, BeltramiDiffusion):
             keywords["observed"] = batch.u
-            covered = without_gaps(batch, start, keywords.get("lam"))[1]
-            start = start if covered is None else covered
+            grouped = layer._batch(batch.u, keywords.get("mask"))
+            covered = without_gaps(grouped, grouped.image("initial", start), keywords.get("lam"))[1]
+            start = start if covered is None else grouped.restore(covered)
         options = Options(self._method, self.k, self.n, self.tol, self.max_steps, self.cycles)
-        solution = solve(lambda u: self.layer.step(u, **keywords), start, options)
+        solution = solve(lambda u: layer.step(u, **keywords), start, options)
         return replace(solution, value=batch.restore(solution.value))
 
     def extra_repr(self) -> str:

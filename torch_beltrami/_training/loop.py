@@ -15,8 +15,8 @@ from tqdm import trange
 
 from .._models import archive
 from .._models.bands import CELL
+from .._models.convolution import full_precision
 from .._models.net import BeltramiNet
-from .._models.stages import full_precision
 from .examples import Pairs, Sampler
 from .optimiser import Optimisers
 
@@ -69,6 +69,14 @@ def _has_bfloat16(device: torch.device) -> bool:
     # Older releases do not say.
     features: dict[str, Any] = getattr(torch.cpu, "get_capabilities", dict)()
     return not features or any(has for name, has in features.items() if name.endswith("bf16"))
+
+
+def _upgraded(stored: dict[str, list[int]], now: dict[str, list[int]]) -> dict[str, list[int]]:
+    """The shapes of a checkpoint's tensors, as loading it will make them."""
+    added = {name: shape for name, shape in now.items() if "estimator.structure." in name}
+    return added | {
+        name: [1] if not shape and now.get(name) == [1] else shape for name, shape in stored.items()
+    }
 
 
 class Trainer:
@@ -160,14 +168,17 @@ class Trainer:
 
     def resume(self, path: Path, run: dict[str, Any]) -> None:
         content = archive.read("checkpoint", path)
-        changed = [name for name, value in run.items() if content["run"].get(name) != value]
+        stored = content["run"] | {
+            "model": _upgraded(content["run"].get("model", {}), run["model"])
+        }
+        changed = [name for name, value in run.items() if stored.get(name) != value]
         if changed:
             raise ValueError(
                 f"{path} is the checkpoint of a run with different {' and '.join(changed)}; "
                 "repeat that run's settings, or remove the file to start again"
             )
         self.model.load_state_dict(content["model"])
-        self.optimisers.load_state_dict(content["optimisers"])
+        self.optimisers.load_state_dict(content["optimisers"], content["model"].keys())
         self.done, self.seconds = content["done"], content["seconds"]
 
     def run(

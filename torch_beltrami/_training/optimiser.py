@@ -1,6 +1,7 @@
 """The optimisers of a run: Muon for convolutions and Adam for the rest."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
+from itertools import count
 from typing import Any
 
 import torch
@@ -47,6 +48,7 @@ class Optimisers:
         named = {name: p for name, p in model.named_parameters() if p.requires_grad}
         if not named:
             raise ValueError("model has no parameters to learn")
+        self._names = {id(p): name for name, p in named.items()}
         logs = [p for name, p in named.items() if name.rpartition(".")[2].startswith("log_")]
         filters = [p for name, p in named.items() if p.ndim >= 4 and name.endswith("weight")]
         rest = [p for p in named.values() if not any(p is q for q in logs + filters)]
@@ -66,6 +68,13 @@ class Optimisers:
     def state_dict(self) -> list[dict[str, Any]]:
         return [part.state_dict() for part in self._parts]
 
-    def load_state_dict(self, states: list[dict[str, Any]]) -> None:
+    def load_state_dict(self, states: list[dict[str, Any]], stored: Collection[str]) -> None:
+        """Parameters whose names are not among those `stored` start afresh."""
         for part, state in zip(self._parts, states, strict=True):
+            unused = count(sum(len(group["params"]) for group in state["param_groups"]))
+            for ours, group in zip(part.param_groups, state["param_groups"], strict=True):
+                known = iter(group["params"])
+                group["params"] = [
+                    next(known if self._names[id(p)] in stored else unused) for p in ours["params"]
+                ]
             part.load_state_dict(state)
