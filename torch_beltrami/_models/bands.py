@@ -1,6 +1,7 @@
 """The energy of an image by place, colour, scale and direction, on a grid of small cells."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
@@ -35,6 +36,8 @@ def whole_cells(x: Tensor, side: int = CELL) -> Tensor:
 
 def halve(x: Tensor) -> Tensor:
     """The means of 2×2 blocks; on few channels, several times faster than `avg_pool2d`."""
+    if torch.compiler.is_compiling():  # But slices of a symbolic size are slow to trace.
+        return F.avg_pool2d(x, 2)
     x = x[..., ::2, :] + x[..., 1::2, :]
     return (x[..., ::2] + x[..., 1::2]) / 4
 
@@ -43,15 +46,20 @@ def cell_means(x: Tensor) -> Tensor:
     return halve(halve(halve(x)))
 
 
-def spread(x: Tensor, reach: int) -> Tensor:
-    """A weighted mean over the cells that are less than `reach` away."""
+def averaging(like: Tensor, reach: int) -> Callable[[Tensor], Tensor]:
+    """For maps of the size of `like`: a weighted mean over the cells less than `reach` away."""
 
     def weights(n: int) -> Tensor:
-        places = torch.arange(n, device=x.device).to(x.dtype)
-        bell = (1 - ((places[:, None] - places) / reach).square()).clamp(min=0).square()
-        return bell / bell.sum(1, keepdim=True)
+        places = torch.arange(n, device=like.device).to(like.dtype)
+        biweight = (1 - ((places[:, None] - places) / reach).square()).clamp(min=0).square()
+        return biweight / biweight.sum(1, keepdim=True)
 
-    return weights(x.shape[2]) @ x @ weights(x.shape[3]).T
+    down, across = weights(like.shape[2]), weights(like.shape[3]).T
+    return lambda x: down @ x @ across
+
+
+def spread(x: Tensor, reach: int) -> Tensor:
+    return averaging(x, reach)(x)
 
 
 class Bands(nn.Module):

@@ -7,7 +7,7 @@ so a few wild samples cannot move it.
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -20,6 +20,7 @@ from .bands import (
     LEAST,
     SCALES,
     Bands,
+    averaging,
     cell_means,
     halve,
     log_deviation,
@@ -105,15 +106,15 @@ class Estimator(nn.Module):
         state = self.read(channels_last(torch.cat([shape, live, _sameness(x)], 1)))
         if (structure := getattr(self, "structure", None)) is not None:  # Early pickles have none.
             state = state + structure(image, own)
-        brightness = cell_means(x).mean(1, keepdim=True)
+        brightness, surroundings = cell_means(x).mean(1, keepdim=True), averaging(own, _FAR)
 
         def agree(votes: Tensor) -> tuple[Tensor, Tensor]:
             """The level around each cell, and how the cell stands to its surroundings."""
-            trust, offset, shared = votes.tensor_split((1, 2), 1)
+            trust, offset, shared = votes.split([1, 1, _SHARED], 1)
             weight = (6 * (trust / 3).tanh()).exp() * (live + 1e-9)
             opinions = torch.cat([torch.ones_like(own), own + offset, brightness, shared], 1)
-            pooled = spread(weight * opinions, _FAR)
-            level, usual, shared = (pooled[:, 1:] / pooled[:, :1]).tensor_split((1, 2), 1)
+            total, pooled = surroundings(weight * opinions).split([1, 2 + _SHARED], 1)
+            level, usual, shared = (pooled / total).split([1, 1, _SHARED], 1)
             brighter = (brightness - usual) / level.exp()
             brighter = brighter / (brighter.abs() + 4)
             return level, torch.cat([2 * ((own - level) / 3).tanh(), 2 * brighter, shared], 1)
@@ -125,6 +126,14 @@ class Estimator(nn.Module):
         levels = spread(level + self.last(state, context)[1], _NEAR).clamp(min=math.log(LEAST))
         total, bands = levels.tensor_split((self.channels,), 1)
         return Noise(total, bands, self._image(energy))
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """Weights that were stored without `structure` give what they gave if it adds zero."""
+        structure, own = getattr(self, "structure", None), f"{prefix}structure."
+        if structure and f"{prefix}read.weight" in state and f"{own}out.weight" not in state:
+            for name, x in structure.state_dict().items():
+                state[own + name] = torch.zeros_like(x) if name.startswith("out.") else x
+        super()._load_from_state_dict(state, prefix, *rest)
 
     def white(self, x: Tensor, sigma: Tensor) -> Noise:
         """What `forward` should say of white noise. `sigma` broadcasts to `x`."""

@@ -7,13 +7,16 @@ import torch
 from torch import Tensor, nn
 
 from .. import _checks
+from .._interop import recorded
 from .._kernels.memory import over, spare
+from .._kernels.modes import without_guards
 from .._layers.inputs import Batch, Value
+from .._module import Module
 from . import archive
 from .bands import CELL, OPPONENT
-from .convolution import CONV
+from .convolution import CONV, full_precision
 from .estimator import Describe, Estimator, Noise
-from .stages import Diffusion, Steering, enlarge, every_other, full_precision, per_channel
+from .stages import Diffusion, Steering, enlarge, every_other, per_channel
 
 PRETRAINED = ("blind_color", "blind_gray", "volume", "color", "gray")
 MAX_SIGMA = 75 / 255
@@ -23,7 +26,7 @@ _BASIS_RATE = 0.2  # The colour basis learns this much more slowly than the othe
 _LARGEST_CHANGE = 12.0  # In units of the noise.
 
 
-class BeltramiNet(nn.Module):
+class BeltramiNet(Module):
     """A denoiser made of Beltrami steps, in an embedding that a small network supplies.
 
     The colours are turned into a learned basis. In each stage the network looks at the current
@@ -81,15 +84,14 @@ class BeltramiNet(nn.Module):
             tuple(_checks.integer("dilations", d) for d in ds) for ds in dilations
         )
         self.initial_basis: Tensor
-        self.register_buffer(
-            "initial_basis", torch.tensor(OPPONENT) if channels == 3 else torch.eye(channels)
-        )
-        self.basis_change = nn.Parameter(torch.zeros(channels, channels))
+        self.register_buffer("initial_basis", torch.empty(channels, channels))
+        self.basis_change = nn.Parameter(torch.empty(channels, channels))
         if blind:
             self.estimator = Estimator(channels, self.structure)
             self.describe = Describe(self.estimator.features, width)
         else:
-            self.level = nn.Parameter(torch.empty(width, *[1] * ndim).uniform_(-1, 1))
+            self.level = nn.Parameter(torch.empty(width, *[1] * ndim))
+        self._fill(self._initial_tensors())
         coarser = [coarse] * max(len(dilations) - 1, 1) + [0]
         self.steering = nn.ModuleList(
             Steering(
@@ -104,6 +106,17 @@ class BeltramiNet(nn.Module):
         self.diffusion = nn.ModuleList(
             Diffusion(channels, steps, ndim, backend) for _ in self.dilations
         )
+
+    def _initial_tensors(self) -> dict[str, Tensor]:
+        with torch.device("cpu"):
+            basis = torch.tensor(OPPONENT) if self.channels == 3 else torch.eye(self.channels)
+            values = {"initial_basis": basis, "basis_change": torch.zeros(())}
+            drawn = not self.blind and not self.level.is_meta
+            return (
+                values | {"level": torch.empty(self.level.shape).uniform_(-1, 1)}
+                if drawn
+                else values
+            )
 
     @classmethod
     def pretrained(cls, name: str = "color") -> "BeltramiNet":
@@ -134,17 +147,23 @@ class BeltramiNet(nn.Module):
                 broadcasts to `(N, 1, H, W)`. A blind network can do without it, or take one
                 with C channels.
         """
+        if (node := recorded(self, x, sigma)) is not None:
+            return node
         batch = Batch(x, self.ndim, "x")
+        with without_guards(batch.u):
+            return batch.restore(self._denoise(batch, sigma))
+
+    def _denoise(self, batch: Batch, sigma: Value | None) -> Tensor:
         image = batch.u
         if image.shape[1] != self.channels:
-            raise ValueError(f"x must have {self.channels} channels, got shape {tuple(x.shape)}")
+            raise ValueError(f"x must have {self.channels} channels, got {image.shape[1]}")
         if sigma is None:
             if not self.blind:
                 raise TypeError(
                     "sigma must be given, since this network is not blind; those named "
                     "'blind_color' and 'blind_gray' find the noise themselves"
                 )
-            return batch.restore(self._remove(image, self._find(image)))
+            return self._remove(image, self._find(image))
         if isinstance(sigma, Tensor) and sigma.numel() in (1, image.shape[0]):
             sigma = sigma.reshape(-1, *[1] * (self.ndim + 1))
         if (
@@ -159,12 +178,12 @@ class BeltramiNet(nn.Module):
         if self.blind:
             with full_precision(image):
                 noise = self.estimator.white(image, sigma)
-            return batch.restore(torch.where(sigma > 0, self._remove(image, noise), image))
+            return torch.where(sigma > 0, self._remove(image, noise), image)
         # In units of the noise, one set of weights serves every level.
         unit = sigma + _SIGMA_FLOOR
         level = 8 * every_other(sigma).clamp(max=MAX_SIGMA) - 1
         features = self.level.to(image.dtype) * level
-        return batch.restore(image + self._change(image, unit, features, sigma / unit))
+        return image + self._change(image, unit, features, sigma / unit)
 
     def _find(self, image: Tensor) -> Noise:
         with full_precision(image):
@@ -207,7 +226,8 @@ def _inverse(matrix: Tensor) -> Tensor:
 def _mix(matrix: Tensor, image: Tensor) -> Tensor:
     """A matrix product over the channels that autocast leaves in full precision."""
     first, *others = (per_channel(column, image) for column in matrix.unbind(1))
-    result = torch.mul(first, image[:, :1], out=spare(image, image.shape))
-    for c, column in enumerate(others, 1):
-        result = torch.addcmul(result, column, image[:, c : c + 1], out=over(result))
+    planes = image.split(1, 1)
+    result = torch.mul(first, planes[0], out=spare(image, image.shape))
+    for column, plane in zip(others, planes[1:], strict=True):
+        result = torch.addcmul(result, column, plane, out=over(result))
     return result

@@ -8,18 +8,20 @@ from torch.nn import functional as F
 
 from .. import _kernels
 from .._kernels.memory import is_plain, over, spare, spare_channels_last
+from .._kernels.modes import in_onnx
 from .._layers.beltrami import BeltramiDiffusion
-from .convolution import CONV, Conv, VolumeConv, convolve
+from .._layers.inputs import channels_last
+from .._module import Module
+from .convolution import CONV, HEAD, Conv, VolumeConv
 
 _LARGEST_LOG = 6.0
 _LARGEST_FEATURE = 8.0
 
 
-def full_precision(x: Tensor) -> torch.autocast:
-    return torch.autocast("cuda" if x.is_cuda else "cpu", enabled=False)
-
-
 def _cropped(x: Tensor, like: Tensor) -> Tensor:
+    if in_onnx():  # One node, whose size is simple.
+        excess = [n - m for n, m in zip(like.shape[2:], x.shape[2:], strict=True)]
+        return F.pad(x, [n for after in reversed(excess) for n in (0, after)])
     for axis in range(2, like.ndim):
         x = x.narrow(axis, 0, like.shape[axis])
     return x
@@ -61,16 +63,11 @@ def _look(layer: Conv | VolumeConv, x: Tensor, sharpness: Tensor) -> Tensor:
     Blind to brightness. Dividing the image itself by a map would turn the map's slope into one
     of the image, so the division comes after the convolution.
     """
-    assert layer.bias is not None
     margin, axes = layer.kernel_size[0] // 2 - 1, tuple(range(2, x.ndim))
     x = F.pad(x, [margin, margin + 1] * len(axes), mode="replicate")  # One more, for odd sizes.
-    x = torch.stack(x.unbind(1), -1).movedim(-1, 1)  # Channels last, by the fastest route.
-    weight = layer.weight.to(x.dtype)
-    with full_precision(x):  # Half types would lose the noise in the brightness.
-        change = convolve(layer, x, weight - weight.mean(axes, keepdim=True), None)
-    return torch.addcmul(
-        per_channel(layer.bias, x), change, every_other(sharpness) / 2, out=over(change)
-    )
+    # Channels last. For few channels on the CPU, stacking them is the fastest route.
+    x = torch.stack(x.unbind(1), -1).movedim(-1, 1) if is_plain(x) else channels_last(x)
+    return layer(x, gain=every_other(sharpness) / 2)
 
 
 def _shuffle(maps: Tensor) -> Tensor:
@@ -120,11 +117,8 @@ class Steering(nn.Module):
         super().__init__()
         width, ndim = look.out_channels, len(look.kernel_size)
         self.look, self.body = look, _body(width, dilations, ndim)
-        self.head = CONV[ndim](width, 2**ndim * look.in_channels * maps, 1)
+        self.head = HEAD[ndim](width, 2**ndim * look.in_channels * maps, 1)
         self.coarse, self.bounded = Coarse(width, coarse, ndim) if coarse else None, bounded
-        with torch.no_grad():
-            for parameter in self.head.parameters():
-                parameter.mul_(0.3 if parameter.ndim > 1 else 0)
 
     def forward(self, u: Tensor, sharpness: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
         seen = _look(self.look, u, sharpness)
@@ -143,22 +137,28 @@ class Steering(nn.Module):
         return _cropped(maps, u), features
 
 
-class Diffusion(nn.Module):
+class Diffusion(Module):
     """Beltrami steps in which each channel has its own metric, λ and Δt."""
 
     def __init__(self, channels: int, steps: int, ndim: int, backend: str) -> None:
         super().__init__()
-        chroma = (torch.arange(channels) > 0).to(torch.get_default_dtype())
-        self.log_beta = nn.Parameter(-0.7 * chroma.repeat(channels, 1))
-        self.log_lam = nn.Parameter(torch.full_like(chroma, -3.0))
-        self.log_dt = nn.Parameter(chroma - (ndim - 2))
+        self.log_beta = nn.Parameter(torch.empty(channels, channels))
+        self.log_lam, self.log_dt = (nn.Parameter(torch.empty(channels)) for _ in range(2))
         self.layer = BeltramiDiffusion(1.0, steps=steps, ndim=ndim, learn=(), backend=backend)
         self.layer._expects_gaps = False
+        self._fill(self._initial_tensors())
+
+    def _initial_tensors(self) -> dict[str, Tensor]:
+        """Chroma counts for less in the metric, and diffuses for longer."""
+        chroma = (torch.arange(len(self.log_dt), device="cpu") > 0).double()
+        lam, dt = torch.full_like(chroma, -3.0), chroma - (self.layer.ndim - 2)
+        return {"log_beta": -0.7 * chroma, "log_lam": lam, "log_dt": dt}
 
     def forward(
         self, u: Tensor, noisy: Tensor, maps: Tensor, sharpness: Tensor, fade: Tensor
     ) -> Tensor:
-        guide, lam, dt = maps.unflatten(1, (u.shape[1], -1)).tensor_split((-2, -1), 2)
+        maps = maps.unflatten(1, (u.shape[1], -1))
+        guide, lam, dt = maps.split([maps.shape[2] - 2, 1, 1], 2)
         shape = (*u.shape[:2], *u.shape[1:])
         own = torch.mul(u[:, None], per_channel(self.log_beta, u).exp(), out=spare(u, shape))
         guide = torch.mul(guide, 2 / sharpness[:, None], out=over(guide))

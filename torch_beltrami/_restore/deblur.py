@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks
+from .._kernels.modes import eagerly
 from .._models.net import MAX_SIGMA
 from . import channels, networks, noise_maps, white_noise
 from .deblurring import alternation, flow, grain
@@ -25,6 +26,7 @@ _LEAST_SIDE = 1024  # Of the pieces that data steps work on.
 _LEAST_SIGMA = 1e-3  # Of the range. Rounding to 8 bits alone adds this much.
 
 
+@eagerly
 def deblur(
     image: AnyImage,
     kernel: object,

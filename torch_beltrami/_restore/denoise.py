@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .._kernels.modes import eagerly
 from .denoising.options import TILE, Options
 from .denoising.pipeline import denoise_all
 from .images import AnyImage, ChannelAxis, Missing, unpack
@@ -13,6 +14,7 @@ from .images import AnyImage, ChannelAxis, Missing, unpack
 Sigma = float | Sequence[float] | np.ndarray | Tensor
 
 
+@eagerly
 def denoise(
     image: AnyImage,
     sigma: Sigma | None = None,

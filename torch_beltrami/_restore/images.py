@@ -3,6 +3,7 @@
 import math
 import numbers
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -11,6 +12,7 @@ from PIL import Image
 from torch import Tensor
 
 from .._files.conventions import ChannelAxis, find_channel_axis, with_continuous_tones
+from .._interop import like_input, plain
 
 AnyImage = TypeVar("AnyImage", Tensor, np.ndarray, Image.Image)
 Missing = float | np.ndarray | Tensor | None
@@ -88,7 +90,8 @@ def unpack(
     elif isinstance(image, Tensor):
         if image.dtype == torch.bool or image.is_complex():
             raise _not_real(image.dtype)
-        tensor, rebuild, usual = image.detach(), Tensor.contiguous, -ndim - 1
+        tensor, usual = plain(image).detach(), -ndim - 1
+        rebuild = partial(like_input, given=image)
     else:
         raise TypeError(
             f"image must be a tensor, a NumPy array or a PIL image, got {type(image).__name__}"

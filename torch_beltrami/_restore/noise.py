@@ -38,4 +38,4 @@ def estimate_noise(
     levels = levels.view(*layout.batch, -1)
     if not isinstance(image, Tensor):
         return levels.numpy()
-    return levels.to(widen(image.new_empty(0)).dtype).to(image.device)
+    return levels.to(widen(values.new_empty(0)).dtype).to(image.device)
