@@ -87,7 +87,7 @@ class Grid:
     def difference(self, u: Tensor, axis: int) -> Tensor:
         """δu, on the faces."""
         before, after = pairs(u, axis)
-        return self._per_length(self.closed(after - before, axis), axis)
+        return self.per_length(self.closed(after - before, axis), axis)
 
     def central(self, u: Tensor, axis: int) -> Tensor:
         """cu, at the samples."""
@@ -96,7 +96,7 @@ class Grid:
     def divergence(self, flux: Tensor, axis: int) -> Tensor:
         """−δᵀ of a flux on the faces."""
         before, after = sides(self.closed(flux, axis), axis)
-        return self._per_length(after - before, axis)
+        return self.per_length(after - before, axis)
 
-    def _per_length(self, x: Tensor, axis: int) -> Tensor:
+    def per_length(self, x: Tensor, axis: int) -> Tensor:
         return x if is_fixed(self.spacing) and self.spacing[axis] == 1 else x / self.spacing[axis]

@@ -1,0 +1,179 @@
+"""The steady state of a linear diffusion whose means over cells are prescribed.
+
+It minimises Σ w (δu)² + Σ k n (mean of u − v)², where the first sum is over the faces, and the
+second over the cells with their n samples. An exact constraint is the limit of a large pull k.
+
+With Π for "replace each sample by its cell's mean", the matrix of the problem is
+A = −div(w δ) + kΠ. It is symmetric, so conjugate gradients solve it, with implicit sweeps as the
+preconditioner, and the gradient is one more solve with the same matrix.
+"""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import _kernels
+from .._grid import Grid, pad
+from .._kernels import flops, modes
+from .._kernels.operators import composite, opaque
+from .cells import Cells
+from .conduction import conduct, relax
+
+
+class Problem(NamedTuple):
+    weights: Tensor
+    """As `conduction` describes them."""
+    pull: Tensor
+    """k, for each cell. If `exact`, it is one where the mean is held, and zero where it is free."""
+    dt: Tensor
+    """The preconditioner's time step, for each image. It changes only how fast the solve is."""
+    mask: Tensor | None
+    exact: bool
+    steps: int
+    backend: str
+
+
+def steady_state(start: Tensor, values: Tensor, problem: Problem) -> Tensor:
+    """From a first guess that is zero outside the mask, towards the cells' finite `values`."""
+    cells = Cells(start, values.shape[2:], problem.mask)
+    pull = cells.spread(problem.pull * (values - cells.means(start)))
+    if problem.exact:
+        start = start + pull
+        return start + _solve(conduct(start, problem.weights, problem.backend), *problem)
+    return start + _solve(conduct(start, problem.weights, problem.backend) + pull, *problem)
+
+
+class _Iterate(NamedTuple):
+    x: Tensor
+    residual: Tensor
+    direction: Tensor
+    size: Tensor
+    """The last residual's square, in the preconditioner's norm."""
+
+
+class _System:
+    """A and its preconditioner. Under exact constraints, both act on what has zero means."""
+
+    def __init__(self, problem: Problem, like: Tensor) -> None:
+        self.problem, self.cells = problem, Cells(like, problem.pull.shape[2:], problem.mask)
+        # The share of each cell's mean that the preconditioner takes out, before and after.
+        pull = problem.pull
+        held = pull if problem.exact else 1 - (1 + problem.dt * pull).rsqrt()
+        self._held = held / self.cells.counts.clamp(min=1)
+
+    def project(self, x: Tensor) -> Tensor:
+        return x - self.cells.spread(self._held * self.cells.sums(x))
+
+    def advance(self, last: _Iterate) -> _Iterate:
+        """One iteration of preconditioned conjugate gradients, for each channel by itself."""
+        weights, pull, dt, _, exact, _, backend = self.problem
+        projected = self.project(last.residual)
+        smoothed = relax(projected, weights, dt, backend)
+        size = _dot(projected, smoothed)
+        direction = self.project(smoothed).addcmul(_ratio(size, last.size), last.direction)
+        change = conduct(direction, weights, backend)  # −A times the direction.
+        if not exact:
+            change = change - self.cells.spread(pull * self.cells.means(direction))
+        length = _ratio(size, -_dot(direction, change))
+        residual = (projected if exact else last.residual).addcmul(length, change)
+        return _Iterate(last.x.addcmul(length, direction), residual, direction, size)
+
+
+def _dot(a: Tensor, b: Tensor) -> Tensor:
+    return (a * b).sum(tuple(range(2, a.ndim)), keepdim=True)
+
+
+def _ratio(a: Tensor, b: Tensor) -> Tensor:
+    """Zero once the iteration has converged to nothing."""
+    alive = b > torch.finfo(b.dtype).tiny ** 0.75
+    return torch.where(alive, a, 0) / torch.where(alive, b, 1)
+
+
+def _iterate(rhs: Tensor, *args: Any) -> Tensor:
+    """A⁻¹ rhs by a fixed number of iterations, so that no value is read on the host."""
+    problem, axes = Problem(*args), tuple(range(2, rhs.ndim))
+    system = _System(problem, rhs)
+    scale = rhs.detach().abs().amax(axes, keepdim=True)  # So that no square overflows or vanishes.
+    scale = torch.where(scale > 0, scale, 1)
+    state = _Iterate(
+        torch.zeros_like(rhs), rhs / scale, torch.zeros_like(rhs), torch.zeros_like(scale)
+    )
+    if modes.wants_scans(rhs.shape[-1]):
+        state = _in_one_loop(state, problem)
+    else:
+        for _ in range(problem.steps):
+            state = system.advance(state)
+    return scale * (system.project(state.x) if problem.exact else state.x)
+
+
+def _in_one_loop(state: _Iterate, problem: Problem) -> _Iterate:
+    """The same iterations as one node of an exported graph. Its body may use only its arguments."""
+    tensors, options = [x for x in problem[:4] if x is not None], problem[4:]
+
+    def body(*args: Any) -> tuple[Tensor, ...]:
+        own = Problem._make([*[*args[5:], None][:4], *options])
+        return *_System(own, args[0]).advance(_Iterate(*args[:4])), args[4].clone()
+
+    return _Iterate(*modes.scan(body, state, [state.size.new_zeros(problem.steps)], tensors)[:4])
+
+
+def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    ctx.save_for_backward(output, *inputs[1:5])
+    ctx.options = inputs[5:]
+
+
+def _backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+    """For x = A⁻¹b and y = A⁻¹ grad, the gradient of b is y, and that of A is −y xᵀ."""
+    x, *tensors = ctx.saved_tensors
+    problem, grid = Problem(*tensors, *ctx.options), Grid([1.0] * (x.ndim - 2))
+    y, of_weights, of_pull = _solve(grad, *problem), None, None
+    if ctx.needs_input_grad[1]:
+        products = [(grid.difference(x, q) * grid.difference(y, q)).sum(1, True) for q in grid.axes]
+        of_weights = -torch.stack(
+            [pad(p, q, 0, 1) for p, q in zip(products, grid.axes, strict=True)]
+        )
+    if ctx.needs_input_grad[2] and not problem.exact:
+        cells = Cells(x, problem.pull.shape[2:], problem.mask)
+        of_pull = -(cells.sums(x) * cells.means(y)).sum(1, True).sum_to_size(problem.pull.shape)
+    return y, of_weights, of_pull, None, None, None, None, None
+
+
+def _lower(*args: Any) -> Tensor:
+    flops.announce()
+    portable = modes.leaving_python() or (args[-1] == "torch" and modes.is_exporting())
+    return _iterate(*args) if portable or modes.in_forward_mode() else _kernel(*args)
+
+
+_SCHEMA = (
+    "(Tensor rhs, Tensor weights, Tensor pull, Tensor dt, Tensor? mask, bool exact, int steps, "
+    "str backend) -> Tensor"
+)
+_kernel = opaque(
+    "steady_state_kernel",
+    _SCHEMA,
+    lambda *args: _iterate(*args).contiguous(),
+    lambda rhs, *_: rhs.new_empty(rhs.shape),
+)
+torch.library.register_autograd(_kernel, _backward, setup_context=_save)
+flops.define(_kernel, lambda *args: args[6] * flops.per_sample(26)(args[0]))
+_operator = composite("steady_state", _SCHEMA, _lower)
+
+
+class _Solve(torch.autograd.Function):
+    """The operator's rule again, in the form that `torch.func.grad` and `vmap` accept."""
+
+    generate_vmap_rule = True
+    forward = staticmethod(_iterate)
+    setup_context = staticmethod(_save)
+    backward = staticmethod(_backward)
+
+
+def _solve(*args: Any) -> Tensor:
+    """Takes the right-hand side, and all fields of `Problem`."""
+    _kernels.require(args[-1], args[0].device)
+    if not modes.under_transform():
+        return _lower(*args) if torch.jit.is_tracing() else _operator(*args)
+    # Forward mode stores nothing, so it can follow the iterations.
+    follow = modes.in_forward_mode() or torch.compiler.is_compiling()
+    return _iterate(*args) if follow else _Solve.apply(*args)
