@@ -34,6 +34,11 @@ def masked(layer, u, guide, field):
     return layer(*arguments, mask=field > 0.3)
 
 
+def enlarged(layer, u, guide, field):
+    coarse = (..., *[slice(None, None, 3)] * layer.ndim)
+    return layer(u[coarse], guide, field[coarse], beta=30 * field, mask=field > 0.2)
+
+
 nonlinear, beltrami = partial(tb.NonlinearDiffusion, 0.3), partial(tb.BeltramiDiffusion, 3.0, 0.2)
 CASES = {
     "nonlinear": (nonlinear, alone),
@@ -43,6 +48,7 @@ CASES = {
     "beltrami": (beltrami, alone),
     "charbonnier": (partial(beltrami, stencil="central", fidelity=tb.Charbonnier()), pulled),
     "masked beltrami": (partial(beltrami, normalize=True), masked),
+    "upsample": (partial(tb.GuidedUpsample, lam=0.1), enlarged),
     "masked nonlinear": (nonlinear, masked),
     "masked propagate": (partial(tb.Propagate, beta=3.0), masked),
 }

@@ -17,9 +17,10 @@ class Everything(nn.Module):
         steady = tb.RRE(tb.BeltramiDiffusion(3.0, 1.0), tol=1e-5)
         layers = tb.BeltramiDiffusion(), tb.NonlinearDiffusion(), tb.MONTE(0.1), steady
         self.body, self.fill = nn.Sequential(nn.Conv2d(3, 3, 1), *layers), tb.Propagate()
+        self.enlarge = tb.GuidedUpsample()
 
     def forward(self, x):
-        return self.fill(self.body(x), x[:, :1], x / 20)
+        return self.enlarge(self.fill(self.body(x), x[:, :1], x / 20)[..., ::2, ::2], x)
 
 
 def train(model, x):

@@ -156,7 +156,9 @@ def test_what_stops_at_a_tolerance_stays_out_of_the_graph(name):
     assert graphs(lambda u: last(layer(first(u))), [[torch.rand(2, 3, 9, 10)]] * 2) == 2
 
 
-@pytest.mark.parametrize("name", ["solve", "beltrami", "nonlinear", "monte", "propagate"])
+@pytest.mark.parametrize(
+    "name", ["solve", "beltrami", "nonlinear", "monte", "propagate", "upsample"]
+)
 def test_flop_counters_count_the_operators_in_proportion_to_the_image(name):
     from torch.utils.flop_counter import FlopCounterMode
 

@@ -60,6 +60,15 @@ class Features(nn.Module):
         return self.layer(u, mask=u[:, :1].detach() > 0.1)
 
 
+class Enlarging(nn.Module):
+    def __init__(self, **options):
+        super().__init__()
+        self.layer = tb.GuidedUpsample(beta=10.0, **{"steps": 2} | options)
+
+    def forward(self, u):
+        return self.layer(nn.functional.avg_pool2d(u, 2), u)
+
+
 MODELS = {
     "solve": Solve,
     "beltrami": lambda **kw: tb.BeltramiDiffusion(3.0, 0.2, steps=2, per_step=True, **kw),
@@ -71,6 +80,7 @@ MODELS = {
     "monte": lambda **kw: tb.MONTE(0.3, steps=2, **kw),
     "propagate": Sparse,
     "features": Features,
+    "upsample": Enlarging,
     "net": Net,
 }
 
@@ -156,6 +166,7 @@ def test_forward_mode_is_not_zero_under_the_compiler():
 
 
 def test_double_backward_is_right(model):
+    model = Enlarging(steps=40) if isinstance(model, Enlarging) else model  # It must converge.
     assert gradgradcheck(model.double(), [rand(1, 3, 4, 4, grad=True)], fast_mode=True)
 
 

@@ -60,10 +60,10 @@ class Batch:
         if mask.shape not in (full, (1, *full[1:]), full[1:] if not self.batched else full):
             shape = full if self.batched else full[1:]
             raise ValueError(f"mask must have shape {shape}, got {tuple(mask.shape)}")
-        self._check_device("mask", mask)
+        self.check_device("mask", mask)
         return plain(mask).expand(full)
 
-    def _check_device(self, name: str, x: Tensor) -> None:
+    def check_device(self, name: str, x: Tensor) -> None:
         if x.device != self._given.device:
             raise ValueError(
                 f"{name} is on {x.device} but {self._name} on {self._given.device}; use one device"
@@ -89,6 +89,10 @@ class Batch:
 
     def image(self, name: str, x: Tensor, *, channels: int | str | None = None) -> Tensor:
         """Another image on the same grid. Its `channels` are as many, a number, or "any"."""
+        self._check_shape(name, x, channels)
+        return self._convert(name, plain(x))
+
+    def _check_shape(self, name: str, x: Tensor, channels: int | str | None) -> None:
         _checks.floating(name, x)
         expected: list[object] = list(self._given.shape)
         axis = int(self.batched)
@@ -101,8 +105,15 @@ class Batch:
                 f"{name} must have shape {tuple(expected)} to match {self._name}, "
                 f"got {tuple(x.shape)}"
             )
-        self._check_device(name, x)
-        return self._convert(name, plain(x))
+        self.check_device(name, x)
+
+    def weights(self, name: str, x: Tensor) -> Tensor:
+        """One floating or boolean channel on the same grid, which serves all groups."""
+        x = x.to(self.u.dtype) if isinstance(x, Tensor) and x.dtype == torch.bool else x
+        if self.groups == 1:
+            return self.image(name, x, channels=1)
+        self._check_shape(name, x, 1)
+        return self.parameter(name, x).expand_as(self.u[:, :1])
 
     def parameter(self, name: str, value: Value, *, zero: bool = False) -> Tensor:
         """A number, or a tensor that broadcasts to (N, groups, *spatial)."""
@@ -132,8 +143,8 @@ class Batch:
         u = self.u
         return self._for_each_group(value.to(u.device, u.dtype).view(1, -1, *[1] * (u.ndim - 2)))
 
-    def restore(self, result: Tensor) -> Tensor:
-        """A result in the input's class, dtype, shape and memory format."""
+    def restore(self, result: Tensor, kind: Tensor | None = None) -> Tensor:
+        """A result in the input's dtype, shape and memory format, and its class or `kind`'s."""
         given = self._given
         if self.groups > 1:
             result = result.unflatten(0, (self._count, self.groups)).flatten(1, 2)
@@ -142,4 +153,4 @@ class Batch:
         result = result if self.batched else result.squeeze(0)
         if self.batched and given.shape[1] > 1 and given.stride(1) == 1:
             result = channels_last(result)
-        return like_input(result, self._original)
+        return like_input(result, self._original if kind is None else kind)

@@ -14,6 +14,7 @@ from .._layers.monte import MONTE
 from .._layers.nonlinear import NonlinearDiffusion
 from .._layers.propagate import Propagate
 from .._layers.steady import MPE, RRE
+from .._layers.upsample import GuidedUpsample
 from . import archive
 from .net import BeltramiNet
 
@@ -24,6 +25,7 @@ _CLASSES: dict[str, type[nn.Module]] = {
         NonlinearDiffusion,
         MONTE,
         Propagate,
+        GuidedUpsample,
         RRE,
         MPE,
         BeltramiNet,
@@ -62,7 +64,12 @@ def _describe(module: object) -> dict[str, Any]:
         )
     # A value that is absent at construction stays so: λ as zero, and optional time steps as None.
     values = (
-        {"lam": 0.0, "edge_dt": None, "finish": None, **module._initial}
+        {
+            "lam": None if cls is GuidedUpsample else 0.0,
+            "edge_dt": None,
+            "finish": None,
+            **module._initial,
+        }
         if isinstance(module, UnrolledLayer)
         else {}
     )

@@ -1,0 +1,116 @@
+"""The layer that enlarges a coarse map along the edges of a guide."""
+
+from collections.abc import Collection
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+from .._equations.upsampling import upsample
+from .._grid import Grid, Spacing, current
+from .._interop import recorded
+from .._kernels import BACKENDS
+from .._kernels.modes import without_guards
+from .base import Device, UnrolledLayer
+from .inputs import Batch, Value
+
+
+class GuidedUpsample(UnrolledLayer):
+    """Enlarges depth, logits, flow or features, so that their edges are those of a guide.
+
+    The result is the steady state of a guided diffusion whose mean over each coarse cell is that
+    cell's value (Metzger, Daudt and Schindler, 2023). It is found by conjugate gradients with
+    implicit sweeps. Gradients are those of the steady state, so memory does not grow with `steps`.
+
+    Args:
+        beta: Differences above about 1/β count as edges, once the guide has been rescaled to the
+            contrast of a photograph in [0, 1]. So the guide may have any range.
+        lam: None keeps the cells' means exactly. A number pulls towards them that hard, which
+            suits noisy values; 0.01 to 0.1 is usual.
+        steps: The number of iterations.
+        groups: As in `nn.Conv2d`: each group of the values follows its own group of the guide.
+        learn: Which of "beta" and "lam" are parameters.
+
+    The other arguments are those of `BeltramiDiffusion`.
+    """
+
+    def __init__(
+        self,
+        *,
+        beta: float = 44.0,
+        lam: float | None = None,
+        steps: int = 20,
+        groups: int = 1,
+        ndim: int = 2,
+        spacing: float | Spacing | None = None,
+        learn: Collection[str] = ("beta", "lam"),
+        checkpoint: bool = False,
+        backend: str = "auto",
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        _checks.required(beta=beta)
+        super().__init__({"beta": beta, "lam": lam}, learn, None, checkpoint, device, dtype, groups)
+        self.steps, self.ndim = _checks.integer("steps", steps), ndim
+        self._set_spacing(spacing, ndim)
+        self.backend = _checks.choice("backend", backend, BACKENDS)
+
+    @property
+    def beta(self) -> Tensor:
+        """β. Assigning to it sets it in place."""
+        return self._value("beta")
+
+    @property
+    def lam(self) -> Tensor | None:
+        """λ, or None if the means are kept exactly."""
+        return self._value("lam") if "lam" in self._initial else None
+
+    def forward(
+        self,
+        values: Tensor,
+        guide: Tensor,
+        confidence: Tensor | None = None,
+        *,
+        beta: Value | None = None,
+        mask: Tensor | None = None,
+    ) -> Tensor:
+        """`(N, C, *fine)`, in the dtype of `values`. All arguments may also be unbatched.
+
+        Args:
+            values: `(N, C, *coarse)`, with any range. Both grids cover the same area, at any
+                ratio of sizes. A fine sample belongs to the cell that holds its centre.
+            guide: `(N, G, *fine)`, with any range.
+            confidence: `(N, 1, *coarse)`, floating or boolean, and not negative. A cell where it
+                is zero is free, and may hold NaN. With `lam`, it multiplies the pull.
+            beta: Replaces the layer's own: a number, or a map that broadcasts to `(N, 1, *fine)`.
+            mask: Boolean, `(N, 1, *fine)`, true where the image is. The means are taken within it,
+                and the result is zero outside.
+        """
+        if (node := recorded(self, values, guide, confidence, beta=beta, mask=mask)) is not None:
+            return node
+        coarse = self._batch(values, None, "values")
+        fine = self._batch(_matching(guide, values, coarse, self.ndim), mask, "guide")
+        if confidence is not None:
+            confidence = coarse.weights("confidence", confidence)
+        (beta,) = self._schedule(fine, "beta", beta, [0], zero=True)
+        lam = self._schedule(coarse, "lam", None, [0])[0] if "lam" in self._initial else None
+        grid = Grid(current(self.spacing, fine.u), fine.mask)
+        tensors = coarse.u, confidence, fine.u, beta, lam
+        with without_guards(fine.u):
+            result = self._call(upsample, *tensors, grid, self.steps, self.backend)
+            return coarse.restore(result, guide)  # Metadata such as an affine are the fine grid's.
+
+    def extra_repr(self) -> str:
+        return self._describe(list(self._initial), ["steps", "ndim"])
+
+
+def _matching(guide: Tensor, values: Tensor, coarse: Batch, ndim: int) -> Tensor:
+    """The guide, in the precision that the values are computed in."""
+    _checks.floating("guide", guide)
+    if guide.ndim != values.ndim or guide.shape[: -ndim - 1] != values.shape[: -ndim - 1]:
+        raise ValueError(
+            f"guide must have as many axes and images as values, whose shape is "
+            f"{tuple(values.shape)}, got {tuple(guide.shape)}"
+        )
+    coarse.check_device("guide", guide)
+    return guide.to(coarse.u.dtype)
