@@ -32,7 +32,12 @@ class Sparse(tb.Propagate):
         return super().forward(u, (u[:, :1] - 0.5).relu(), u if guide is None else guide, mask=mask)
 
 
-MASKED = {**LAYERS, "propagate": partial(Sparse, beta=3.0)}
+class Thinned(tb.Propagate):
+    def forward(self, u, guide=None, mask=None):
+        return super().forward(u, u[:, :1] > 0.6, u if guide is None else guide, mask=mask)
+
+
+MASKED = {**LAYERS, "propagate": partial(Sparse, beta=3.0), "refined": partial(Thinned, refine=40)}
 
 
 def with_gradients(layer, u, weights, **keywords):

@@ -144,3 +144,34 @@ def test_bad_arguments_are_named():
         layer(values, values[:, :1], values.byte())
     with pytest.raises(ValueError, match="values must have shape"):
         layer(values[0, 0], values[0, 0])
+
+
+def test_refining_keeps_a_road_straight_between_a_lidars_lines():
+    gravel = torch.from_numpy(pytest.importorskip("skimage.data").gravel()[None, :241, :160])
+    y, x = torch.meshgrid(torch.arange(241), torch.arange(160), indexing="ij")
+    depth, known, guide = (
+        (1188 / (y + 15))[None],
+        ((y % 12 == 0) & (x % 2 == 0))[None],
+        gravel / 850,
+    )
+    linear = torch.nn.functional.interpolate(
+        depth[None, :, ::12], (241, 160), mode="bilinear", align_corners=True
+    )
+    spread, refined = (tb.Propagate(refine=n)(depth, known, guide) for n in (0, 30))
+    errors = [(x - depth).abs().mean() for x in (spread, refined, linear)]
+    assert errors[1] < 1.3 * errors[2] < 0.6 * errors[0]
+    close(refined[known], depth[known], 1e-5)
+
+
+def test_refining_has_true_gradients_and_needs_no_guide():
+    layer = tb.Propagate(beta=5.0, refine=60, normalize=True).double()
+    values, guide, known = (
+        rand(1, 2, 5, 6, grad=True),
+        rand(1, 2, 5, 6, grad=True),
+        rand(1, 1, 5, 6) < 0.3,
+    )
+    assert torch.autograd.gradcheck(
+        lambda v, g: layer(v, known, g), [values, guide], fast_mode=True
+    )
+    line = torch.tensor([[1.0, torch.nan, torch.nan, torch.nan, 5]])
+    close(tb.Propagate(ndim=1, refine=9)(line, line > 0), torch.arange(1.0, 6)[None], 1e-5)

@@ -15,11 +15,17 @@ from .._grid import Grid, Spacing, face_mean, is_fixed
 from .._kernels.operators import fused
 from .._schemes.operator import Operator
 from .._schemes.rules import lod
+from .conduction import edge_weights
+from .steady_state import Problem, steady_state
 
 SPREAD, FINISH = 3, 1
 """The powers of 1/(1 + β²|δ guide|²) that conduct. The first stops at edges, the second yields."""
 
 _FAINT = 1e-18  # Of the mean confidence. Where less than this arrives, a cruder mean takes over.
+
+# A steady state shows a guide's texture more than spreading does, so `refined` lowers β, except
+# where the result changes fast. Both factors were chosen on a synthetic road and a stereo pair.
+_REFINING, _HINT = 0.2, 100.0
 
 
 def definition(
@@ -86,11 +92,13 @@ class Samples:
         weight = torch.where(self.known, confidence, 0)
         weight = weight / _nonzero(weight.detach().amax(axes, keepdim=True))
         weight = weight / _nonzero(mean(weight))
-        self.pair = torch.cat([torch.where(self.known, values, 0) / self.scale * weight, weight], 1)
+        self.values = torch.where(self.known, values, 0) / self.scale
+        self.pair = torch.cat([self.values * weight, weight], 1)
 
         # The mean square of the weights is the number of places for each sample.
         cell = spacing.prod() if isinstance(spacing, Tensor) else math.prod(spacing)
         area = (cell * _nonzero(mean(weight.square()))) ** (2 / len(axes))
+        self.mean_area = area
         blurred = step((self.pair, None, area, 2 * area), 0, grid, backend)
         overall = mean(self.pair)
         overall = torch.cat([overall[:, :-1], torch.ones_like(area)], 1)
@@ -107,6 +115,26 @@ class Samples:
         """In the units of the values. The clamp undoes rounding alone, and has no derivative."""
         fixed = ratio.detach()
         return (fixed * self.scale).clamp(self.low, self.high).addcmul(ratio - fixed, self.scale)
+
+
+def refined(
+    start: Tensor,
+    samples: Samples,
+    guide: Tensor | None,
+    beta: Tensor,
+    steps: int,
+    grid: Grid,
+    backend: str,
+) -> Tensor:
+    """From a dense result towards the steady state that holds the samples at their values."""
+    guide = torch.zeros_like(start[:, :1]) if guide is None else guide
+    hint = start * (_HINT * samples.scale / _nonzero(samples.high - samples.low))
+    weights = edge_weights(guide, hint, beta * (_REFINING / guide.shape[1] ** 0.5), grid, backend)
+    held, dt = samples.known.to(start.dtype), samples.mean_area.detach()
+    start = start if grid.mask is None else start * grid.mask
+    return steady_state(
+        start, samples.values, Problem(weights, held, dt, grid.mask, True, steps, backend)
+    )
 
 
 def _nonzero(x: Tensor) -> Tensor:

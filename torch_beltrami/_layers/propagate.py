@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .. import _checks
 from .._equations.contrast import gain
-from .._equations.propagation import FINISH, SPREAD, Samples, step
+from .._equations.propagation import FINISH, SPREAD, Samples, refined, step
 from .._grid import Grid, Spacing, current
 from .._interop import recorded
 from .._kernels import BACKENDS
@@ -28,6 +28,9 @@ class Propagate(UnrolledLayer):
         dt: The time step of the spreading.
         steps: How many such steps are taken.
         finish: The time step of a last, gentler smoothing of the dense result; or None.
+        refine: Iterations towards the smoothest surface through the samples, as in
+            `GuidedUpsample`. About 30 keep slopes straight between samples that lie in lines,
+            such as a lidar's, where spreading leaves terraces. The samples are then kept.
         keep_samples: Wherever the confidence is positive, return the value itself.
         normalize: Rescale the guide, image by image, to the contrast of a photograph in [0, 1].
             The default β then suits a guide of any brightness and range.
@@ -36,6 +39,8 @@ class Propagate(UnrolledLayer):
     The other arguments are those of `BeltramiDiffusion`.
     """
 
+    refine = 0  # For pickles from before this option.
+
     def __init__(
         self,
         *,
@@ -43,6 +48,7 @@ class Propagate(UnrolledLayer):
         dt: float = 0.8,
         steps: int = 3,
         finish: float | None = 0.15,
+        refine: int = 0,
         keep_samples: bool = False,
         normalize: bool = False,
         ndim: int = 2,
@@ -57,6 +63,7 @@ class Propagate(UnrolledLayer):
         values = {"beta": beta, "dt": dt, "finish": finish}
         super().__init__(values, learn, None, checkpoint, device, dtype)
         self.steps, self.ndim = _checks.integer("steps", steps), ndim
+        self.refine = _checks.integer("refine", refine, 0)
         self._set_spacing(spacing, ndim)
         self.keep_samples, self.normalize = bool(keep_samples), bool(normalize)
         self.backend = _checks.choice("backend", backend, BACKENDS)
@@ -102,9 +109,7 @@ class Propagate(UnrolledLayer):
         if (node := recorded(self, values, confidence, guide, **given)) is not None:
             return node
         batch = self._batch(values, mask, "values")
-        if isinstance(confidence, Tensor) and confidence.dtype == torch.bool:
-            confidence = confidence.to(batch.u.dtype)
-        confidence = batch.image("confidence", confidence, channels=1)
+        confidence = batch.weights("confidence", confidence)
         guide = None if guide is None else batch.image("guide", guide, channels="any")
         beta = batch.parameter("beta", self.beta if beta is None else beta, zero=True)
         dt = batch.parameter("dt", self.dt if dt is None else dt)
@@ -120,8 +125,12 @@ class Propagate(UnrolledLayer):
         if (finish := self.finish if finish is None else finish) is not None:
             last = batch.parameter("finish", finish, zero=True) * samples.area
             result = self._call(step, (result, guide, beta, last), FINISH, *where)
+        if self.refine:
+            result = refined(result, samples, guide, beta, self.refine, *where)
         result = samples.restore(result)
         return batch.restore(batch.u.where(samples.known, result) if self.keep_samples else result)
 
     def extra_repr(self) -> str:
-        return self._describe(list(self._initial), ["steps", "keep_samples", "ndim"])
+        return self._describe(
+            list(self._initial), ["steps", *["refine"] * bool(self.refine), "keep_samples", "ndim"]
+        )
