@@ -61,8 +61,8 @@ def test_an_example_restores_its_photograph(example, name, gain):
 
 def test_the_layer_in_a_resnet_is_trained_with_it(example):
     pytest.importorskip("torchvision")
-    names, _ = example("inside_resnet", "--updates=2")
-    assert 1e-5 < abs(names["layer"].dt.item() - 1) < 0.01
+    names, output = example("inside_resnet", "--updates=2")
+    assert 1e-5 < abs(names["layer"].dt.item() - 1) < 0.03 and "without the layer" in output
 
 
 def test_the_training_script_writes_a_model(example):
@@ -108,3 +108,9 @@ def test_a_network_learns_to_steer_the_completion_of_depth(example):
     names, output = example("complete_depth", "--updates=20")
     nearest, untrained, steered = map(float, re.findall(r"([\d.]+) pixels", output))
     assert max(untrained, steered) < 0.8 * nearest and abs(names["model"].layer.dt - 0.8) > 1e-3
+
+
+def test_a_network_learns_to_supply_the_guide_of_upsampling(example):
+    names, output = example("upsample_depth", "--updates=10")
+    bicubic, untrained, steered = map(float, re.findall(r"([\d.]+) pixels", output))
+    assert max(untrained, steered) < 0.9 * bicubic and abs(names["model"].layer.beta - 44) > 0.1

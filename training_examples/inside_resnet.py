@@ -20,18 +20,26 @@ def batch(sources: list[Tensor], each: int) -> tuple[Tensor, Tensor]:
     return x + 0.2 * torch.randn_like(x), torch.arange(len(sources)).repeat_interleave(each)
 
 
-model = resnet18(num_classes=len(images))
-# β is in the units of the data, here 64 normalised channels that share one metric.
-layer = tb.BeltramiDiffusion(beta=0.3, dt=1.0, steps=2)
-model.maxpool = nn.Sequential(layer, model.maxpool)
-optimiser = torch.optim.Adam(model.parameters(), lr=1e-3)
-for _ in range(count):
-    x, labels = batch(left, 4)
-    optimiser.zero_grad()
-    nn.functional.cross_entropy(model(x), labels).backward()
-    optimiser.step()
+def accuracy(layer: nn.Module) -> float:
+    """On the other halves of the photographs, after training from the same start and data."""
+    torch.manual_seed(0)
+    model = resnet18(num_classes=len(images))
+    model.maxpool = nn.Sequential(layer, model.maxpool)
+    # Weight decay would pull the logarithms to zero, and so β and Δt to one.
+    own = list(layer.parameters())
+    others = [p for p in model.parameters() if all(p is not q for q in own)]
+    groups = [{"params": others}, {"params": own, "lr": 1e-2, "weight_decay": 0.0}]
+    optimiser = torch.optim.AdamW(groups, lr=1e-3)
+    for _ in range(count):
+        x, labels = batch(left, 4)
+        optimiser.zero_grad()
+        nn.functional.cross_entropy(model(x), labels).backward()
+        optimiser.step()
+    x, labels = batch(right, 25)
+    with torch.no_grad():
+        return (model.eval()(x).argmax(1) == labels).float().mean().item()
 
-x, labels = batch(right, 25)
-with torch.no_grad():
-    accuracy = (model.eval()(x).argmax(1) == labels).float().mean()
-print(f"accuracy on the other halves: {accuracy:.0%}\n{layer}")
+
+layer = tb.BeltramiDiffusion(steps=2, normalize=True)
+print(f"{accuracy(layer):.0%} right with {layer}")
+print(f"{accuracy(nn.Identity()):.0%} right without the layer")
