@@ -28,7 +28,9 @@ def levels(name: str, model: torch.nn.Module | None, cleans: list[Tensor]) -> li
     row: list[object] = [name]
     for sigma in SIGMAS:
         function = tb.denoise if model is None else partial(model, sigma=sigma / 255)
-        row.append(score(map(function, add_noise(cleans, sigma / 255)), cleans))
+        pairs = zip(add_noise(cleans, sigma / 255), cleans, strict=True)
+        scores = [psnr(function(x), clean) for x, clean in pairs]
+        row.append(f"{sum(scores) / len(scores):.2f} (worst {min(scores):.2f})")
     return row
 
 

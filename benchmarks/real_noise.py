@@ -64,9 +64,13 @@ def pairs(name: str) -> list[Pair]:
     return result
 
 
-def mean_psnr(function: Filter, images: list[Pair]) -> float:
+def psnrs(function: Filter, images: list[Pair]) -> np.ndarray:
     errors = [np.mean((np.clip(function(x), 0, 255) - clean) ** 2) for x, clean in images]
-    return float(np.mean(10 * np.log10(255**2 / np.array(errors))))
+    return 10 * np.log10(255**2 / np.array(errors))
+
+
+def mean_psnr(function: Filter, images: list[Pair]) -> float:
+    return float(psnrs(function, images).mean())
 
 
 def best_blur(images: list[Pair]) -> float:
@@ -79,7 +83,10 @@ def best_blur(images: list[Pair]) -> float:
 def real() -> Iterator[list[object]]:
     for name in args.sets:
         images = pairs(name)
-        row = [name, mean_psnr(lambda x: x, images), mean_psnr(denoise, images), best_blur(images)]
+        before, after = psnrs(lambda x: x, images), psnrs(denoise, images)
+        worst = int((after - before).argmin())
+        least = f"{before[worst]:.2f} to {after[worst]:.2f}"
+        row = [name, float(before.mean()), float(after.mean()), least, best_blur(images)]
         if args.peers:
             some = images[:: -(-len(images) // args.peers)]
             peers = (denoise, opencv_nlm, skimage_nlm, block_matching)
@@ -127,7 +134,18 @@ options.add_argument(
 args = options.parse_args()
 denoise = partial(tb.denoise, model=args.model and ablation.load(args.model), progress=False)
 slow = ["Images for the peers", "Ours", "OpenCV NLM", "scikit-image NLM", "bm3d"] * bool(args.peers)
-table(["Set", "Noisy", "Ours", "Best Gaussian blur", *slow, "Published"], real())
+table(
+    [
+        "Set",
+        "Noisy",
+        "Ours",
+        "The image that gains least",
+        "Best Gaussian blur",
+        *slow,
+        "Published",
+    ],
+    real(),
+)
 if args.model:
     photographs = load(args.data / "cbsd68")
     print(

@@ -16,8 +16,9 @@ from torch.nn import functional as F
 import torch_beltrami as tb
 
 sys.path.append(str(Path(__file__).parent.parent / "training_examples"))
-from complete_depth import Steered, UNet, sparse, train  # noqa: E402
+from complete_depth import Steered, cues, sparse, train  # noqa: E402
 from depth_scenes import scene, stereo_pair  # noqa: E402
+from unet import UNet  # noqa: E402
 
 DENSITIES = (0.04, 0.01, 0.0025)
 Method = Callable[[Tensor, Tensor, Tensor], Tensor]
@@ -31,7 +32,7 @@ class Writing(nn.Module):
         self.net = UNet(8)
 
     def forward(self, picture: Tensor, nearest: Tensor, distance: Tensor) -> Tensor:
-        change = 0.03 * self.net(picture, nearest, distance).sum(1, keepdim=True)
+        change = 0.03 * self.net(picture, nearest, cues(distance)).sum(1, keepdim=True)
         return nearest + change * (distance > 0)
 
 
@@ -39,7 +40,9 @@ class Explicit(Writing):
     """The same network, whose maps weigh eight neighbours in 24 explicit steps, as in CSPN."""
 
     def forward(self, picture: Tensor, nearest: Tensor, distance: Tensor) -> Tensor:
-        logits = F.pad(3 * self.net(picture, nearest, distance), (0, 0, 0, 0, 0, 1)).contiguous()
+        logits = F.pad(
+            3 * self.net(picture, nearest, cues(distance)), (0, 0, 0, 0, 0, 1)
+        ).contiguous()
         weights, depth = logits.softmax(1).split(1, 1), nearest
         height, width = depth.shape[2:]
         places = [place for place in product(range(3), repeat=2) if place != (1, 1)] + [(1, 1)]
@@ -65,6 +68,12 @@ def opencv(lam: float, sigma: float, picture: Tensor, nearest: Tensor, distance:
     return (top / bottom).where(bottom > 1e-30, nearest)
 
 
+def propagate(
+    layer: tb.Propagate, factor: float, picture: Tensor, nearest: Tensor, distance: Tensor
+) -> Tensor:
+    return layer(nearest, distance == 0, factor * picture)
+
+
 def errors(method: Method) -> list[float]:
     """RMSE in 8-bit levels at each density, and their mean."""
     with torch.no_grad():
@@ -80,9 +89,9 @@ def quality() -> Iterator[list[object]]:
     best = min(settings, key=lambda pair: errors(partial(opencv, *pair))[-1])
     methods: dict[str, Method] = {f"OpenCV, λ={best[0]}, σ={best[1]}": partial(opencv, *best)}
     methods["Nearest sample"] = lambda picture, nearest, distance: nearest
-    methods["Propagate"] = lambda picture, nearest, distance: tb.Propagate()(
-        nearest, distance == 0, picture
-    )
+    for normalize, factor in product((False, True), (1, 0.25, 255)):
+        name = f"Propagate(normalize={normalize}), guide × {factor}"
+        methods[name] = partial(propagate, tb.Propagate(normalize=normalize), factor)
     yield from ([name, *errors(method)] for name, method in methods.items())
     rng = np.random.default_rng(0)
     scenes = [scene(rng) for _ in range(min(args.updates, 300))]
