@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ._checks import working_dtype
+from ._kernels.modes import in_onnx
 
 
 class Module(nn.Module):
@@ -53,6 +54,10 @@ class Module(nn.Module):
                 if self._is_precise(name) and stored.is_floating_point():
                     state[prefix + name] = stored.to(working_dtype(stored.dtype))
         super()._load_from_state_dict(state, prefix, *rest)
+
+    def _slow_forward(self, *args: Any, **keywords: Any) -> Any:
+        in_onnx()  # Refuses the TorchScript exporter before it fails on keyword-only arguments.
+        return super()._slow_forward(*args, **keywords)
 
     def register_parameter(self, name: str, param: nn.Parameter | None) -> None:
         self._note_construction(name, param)

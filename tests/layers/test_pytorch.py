@@ -66,7 +66,7 @@ class Enlarging(nn.Module):
         self.layer = tb.GuidedUpsample(beta=10.0, **{"steps": 2} | options)
 
     def forward(self, u):
-        return self.layer(nn.functional.avg_pool2d(u, 2), u)
+        return self.layer(u[..., ::2, ::2], u)
 
 
 MODELS = {

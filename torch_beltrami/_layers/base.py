@@ -28,7 +28,7 @@ class UnrolledLayer(Module):
 
     What is learned is a parameter, and the rest are buffers of the same name, so a `state_dict`
     loads whatever `learn` was. Their shape is (steps, groups), without the axes that the layer
-    does not have; or (1,) if it has neither, since FSDP refuses scalars.
+    does not have. A parameter that has neither is (1,), since FSDP refuses scalar parameters.
     """
 
     ndim: int
@@ -68,7 +68,8 @@ class UnrolledLayer(Module):
     def _first_log(self, name: str, device: Device, dtype: torch.dtype) -> Tensor:
         logs = [[math.log(x)] * self.groups for x in _as_list(self._initial[name])]
         log = torch.tensor(logs, device=device, dtype=dtype)
-        return log if self.per_step and self.groups > 1 else log.flatten().clone()
+        shape = [len(logs)] * self.per_step + [self.groups] * (self.groups > 1)
+        return log.reshape(shape or [1] * (name in self.learn)).clone()
 
     def _set_spacing(self, spacing: float | Spacing | None, ndim: int) -> None:
         self.spacing = _checks.learnable_spacing(spacing, ndim)
@@ -119,17 +120,20 @@ class UnrolledLayer(Module):
         assign(log, logs.view(log.shape if len(numbers) > 1 else ()))
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        names = [f"log_{name}" for name in self._initial]
-        old = [x for x in names if getattr(state.get(prefix + x), "ndim", None) == 0]
-        state.update({prefix + name: state[prefix + name].reshape(1).clone() for name in old})
+        reshaped = []
+        for name, log in self._own_tensors().items():
+            stored = state.get(prefix + name)
+            if isinstance(stored, Tensor) and {stored.shape, log.shape} == {(), (1,)}:
+                state[prefix + name] = stored.reshape(log.shape).clone()
+                reshaped.append(name)
         super()._load_from_state_dict(state, prefix, *rest)
-        for name in old:
+        for name in reshaped:
             scalars.note(getattr(self, name))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        for name, log in self._own_tensors().items():
-            if name.startswith("log_") and log.ndim == 0:
+        for name, log in self._parameters.items():
+            if name.startswith("log_") and log is not None and log.ndim == 0:
                 log.data = log.data.reshape(1)
                 scalars.note(log)
 

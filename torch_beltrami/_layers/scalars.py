@@ -1,4 +1,4 @@
-"""Loading from releases that stored a layer's values as scalars.
+"""Loading from releases that stored a layer's parameters as scalars.
 
 FSDP cannot shard a scalar, so they now have the shape (1,). An optimiser's state that was stored
 beside them still has scalars, and is reshaped before its next step.

@@ -12,7 +12,7 @@ from .._kernels.modes import in_onnx
 from .._layers.beltrami import BeltramiDiffusion
 from .._layers.inputs import channels_last
 from .._module import Module
-from .convolution import CONV, HEAD, Conv, VolumeConv
+from .convolution import CONV, Conv, VolumeConv
 
 _LARGEST_LOG = 6.0
 _LARGEST_FEATURE = 8.0
@@ -117,7 +117,8 @@ class Steering(nn.Module):
         super().__init__()
         width, ndim = look.out_channels, len(look.kernel_size)
         self.look, self.body = look, _body(width, dilations, ndim)
-        self.head = HEAD[ndim](width, 2**ndim * look.in_channels * maps, 1)
+        self.head = CONV[ndim](width, 2**ndim * look.in_channels * maps, 1)
+        self.head.start_small()
         self.coarse, self.bounded = Coarse(width, coarse, ndim) if coarse else None, bounded
 
     def forward(self, u: Tensor, sharpness: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
