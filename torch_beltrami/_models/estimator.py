@@ -54,8 +54,8 @@ class Noise(NamedTuple):
         down, across = (slice(s.start // CELL, -(-s.stop // CELL)) for s in (rows, columns))
         return self.map(lambda x: x[..., down, across])
 
-    def scaled(self, factor: float) -> "Noise":
-        shift = math.log(factor)
+    def scaled(self, factor: float | Tensor) -> "Noise":
+        shift = factor.log() if isinstance(factor, Tensor) else math.log(factor)
         return self._replace(total=self.total + shift, bands=self.bands + shift)
 
 

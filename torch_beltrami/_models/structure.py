@@ -82,6 +82,16 @@ def _spectral_features(x: Tensor, level: Tensor) -> Tensor:
     return torch.cat([(on_cells(floor) - level).clamp(-6, 6) / 2, 2 * on_cells(peaks - 0.3)], 1)
 
 
+def fine_floor(x: Tensor) -> Tensor:
+    """For each window, the spectrum's floor from 0.2 to 0.4 cycles per sample, in each channel.
+
+    For white noise that is the logarithm of its deviation, whatever pattern lies beneath it.
+    """
+    floor = log_deviation(_power_spectra(x)) @ _sector_means(x)
+    # The logarithm of a Gaussian's power falls short by Euler's constant.
+    return floor[..., 2 * _DIRECTIONS : 4 * _DIRECTIONS].mean(-1) + 0.5772 / 2
+
+
 def _moments(responses: Tensor, level: Tensor) -> Tensor:
     """For each cell and filter: the responses' size, sparseness and skewness."""
 

@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from .._models.bands import CELL, SCALES
+from .._models.bands import CELL, SCALES, spread
 from .._models.estimator import Noise
 from .._models.net import BeltramiNet
-from .._models.structure import WINDOW
+from .._models.stages import enlarge
+from .._models.structure import WINDOW, fine_floor
 from . import channels, networks, white_noise
 from .defects import find_flat
 from .tiling import Tiling, Units, part
@@ -20,6 +21,11 @@ WHITE = 1.25
 
 _EVEN = 0.065  # The logarithms of the estimates scatter by less than this on plain white noise.
 _LOUDEST = 4.0  # Times the median. Noisier cells, as in a lamp, count as this much.
+
+# For `trust`, chosen on Brodatz's textures and on reduced photographs.
+_NEARBY = 12  # In cells.
+_BARE = 0.1  # Noise stands alone if the image's logarithmic deviation is within this of its own.
+_DISTRUST, _LEAST_TRUST = 1.1, 0.3
 
 
 def deviations(image: Tensor, device: torch.device) -> Tensor:
@@ -47,9 +53,41 @@ def coarseness(found: Sequence[Noise]) -> float:
     return (bands[-1] - bands[0]).median().exp().item()
 
 
-def is_plain(found: Noise) -> bool:
-    """Whether the noise is white, with one level everywhere and in every channel."""
-    return found.bands.std(correction=0).item() < _EVEN
+def is_plain(found: Noise, padding: Tensor) -> bool:
+    """Whether the noise is white, with one level in every channel and everywhere but in padding."""
+    bands = found.bands[0].flatten(1).cpu()[:, _clear_of(padding, 4)]
+    return bands.std(correction=0).item() < _EVEN
+
+
+def up_to(padding: Tensor, found: Noise) -> Noise:
+    """The noise at its full level right up to the padding, whose silence the estimate blurs in."""
+    if not padding.any():
+        return found
+    near = ~_clear_of(padding, 2).view(found.total.shape[2:]).to(found.total.device)
+    total, bands = (F.max_pool2d(x, 5, 1, 2).where(near, x) for x in found[:2])
+    return found._replace(total=total, bands=bands)
+
+
+def trust(found: Noise, image: Tensor, units: Units) -> Tensor:
+    """For each cell of (C, H, W), the share of the found noise that it is safe to remove.
+
+    Noise can be measured where it stands alone: nearby, in some colour or scale, or between the
+    peaks of a pattern's spectrum. Where detail covers it in all of them, the estimate is only an
+    upper bound. Little is to be gained there and much to be lost, so the share falls.
+    """
+
+    def share(bare: Tensor) -> Tensor:
+        for size in ((2 * _NEARBY + 1, 1), (1, 2 * _NEARBY + 1)):
+            bare = F.max_pool2d(bare, size, 1, [n // 2 for n in size])
+        cover = spread(-(bare + _BARE).clamp(max=0), _NEARBY // 3)
+        return (-_DISTRUST * cover).exp().clamp(min=_LEAST_TRUST)
+
+    bare = (found.bands - found.image).amax(1, keepdim=True)
+    if (result := share(bare)).min() == 1:
+        return result
+    strips = [fine_floor(units.apply(rows, bare)) for rows in image.split(8 * WINDOW, 1)]
+    floor = enlarge(spread(torch.cat(strips, 2), 2), WINDOW // CELL, bare)
+    return share(torch.maximum(bare, (found.total - floor).amax(1, keepdim=True)))
 
 
 def for_white_filter(
@@ -92,9 +130,14 @@ def find(net: BeltramiNet, image: Tensor, units: Units) -> Noise:
 def summarise(noise: Noise, units: Units, ignored: Tensor) -> Tensor:
     """One deviation for each channel, from the cells that are clear of the `ignored` samples."""
     levels = noise.total[0].exp().cpu().double().flatten(1)
-    strips = [F.max_pool2d(x[None].float(), CELL, ceil_mode=True) for x in ignored.split(256)]
-    near = F.max_pool2d(torch.cat(strips, 1), 3, 1, 1).flatten().cpu()
-    levels = levels if near.all() else levels[:, near == 0]
+    levels = levels[:, _clear_of(ignored, 1)]
     levels = torch.minimum(levels, _LOUDEST * levels.median(1, keepdim=True).values)
     scale = units.scale_on_cpu.flatten()
     return scale * levels.square().mean(1).sqrt()
+
+
+def _clear_of(samples: Tensor, cells: int) -> Tensor:
+    """The cells, flattened, that are more than that many from the `samples`; or all, if none is."""
+    strips = [F.max_pool2d(x[None].float(), CELL, ceil_mode=True) for x in samples.split(256)]
+    near = F.max_pool2d(torch.cat(strips, 1), 2 * cells + 1, 1, cells).flatten().cpu() > 0
+    return near if near.all() else ~near

@@ -16,6 +16,8 @@ from .components import Basis, Components
 from .methods import Blind, Keep, Method, OwnModel, Signal, Step, White
 from .options import Options
 
+_SURE = 0.9  # Assuming a tenth too much noise does no harm.
+
 
 def choose(
     image: Tensor, sigma: Tensor | None, options: Options, *, aligned: bool = True
@@ -85,9 +87,9 @@ def _components(image: Tensor, sigma: Tensor | None, options: Options) -> tuple[
 def _blind(
     image: Tensor, group: Group, own: BeltramiNet | None, options: Options
 ) -> tuple[Method, Tensor | float]:
-    def as_white(levels: Tensor) -> tuple[Method, Tensor]:
+    def as_white(levels: Tensor, padding: Tensor | None = None) -> tuple[Method, Tensor]:
         sigma = noise_maps.overall(levels).view([1] * image.ndim)
-        return _white(image, group, sigma, own, options), levels
+        return _white(image, group, sigma, own, options, padding), levels
 
     if own is not None and not own.blind:
         return as_white(noise_maps.deviations(image, options.device))
@@ -96,14 +98,24 @@ def _blind(
     net = own or networks.shipped(len(image), options.device, blind=True)
     noise, padding = noise_maps.find(net, image, units), find_flat(image)
     levels = noise_maps.summarise(noise, units, padding)
-    if own is None and group.gains is None and noise_maps.is_plain(noise) and not padding.any():
-        return as_white(levels)  # The networks that know no other noise are faster, and as good.
+    noise = noise_maps.up_to(padding, noise)
+    if own is not None:
+        return Blind(net, noise, units, padding, keeps_flux=False), levels
+    trust = noise_maps.trust(noise, image, units)
+    plain = noise_maps.is_plain(noise, padding) and bool(trust.min() > _SURE)
+    if plain and group.gains is None:
+        return as_white(levels, padding)  # The networks that know no other noise are faster.
     # In colour, a tone curve and clipping have usually moved the mean, and the network undoes that.
-    return Blind(net, noise, units, padding, keeps_flux=own is None and len(image) == 1), levels
+    return Blind(net, noise.scaled(trust), units, padding, keeps_flux=len(image) == 1), levels
 
 
 def _white(
-    image: Tensor, group: Group, sigma: Tensor, own: BeltramiNet | None, options: Options
+    image: Tensor,
+    group: Group,
+    sigma: Tensor,
+    own: BeltramiNet | None,
+    options: Options,
+    padding: Tensor | None = None,
 ) -> Method:
     if not sigma.any():
         return Keep()
@@ -115,4 +127,4 @@ def _white(
         return Keep() if units is None else White(net, sigma, units)
     sigma = sigma if len(sigma) == 1 else noise_maps.overall(sigma)[None]
     usual = sigma.median().item() or sigma.max().item()
-    return White(net, sigma, networks.white_units(image, usual, options.data_range))
+    return White(net, sigma, networks.white_units(image, usual, options.data_range), padding)

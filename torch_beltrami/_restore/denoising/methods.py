@@ -40,6 +40,14 @@ def run(steps: Sequence[Step], image: Tensor, out: Tensor, options: Options) -> 
         group.write(out, result)
 
 
+def _guarded(
+    x: Tensor, result: Tensor, padding: Tensor | None, region: Region, options: Options
+) -> Tensor:
+    """A network's result for a tile, with flat areas as they were and repeating patterns spared."""
+    result = patterns.spare(x, result) if options.model is None else result
+    return result if padding is None else torch.where(part(padding, region).to(x.device), x, result)
+
+
 @dataclass(frozen=True)
 class Keep:
     """There is no noise."""
@@ -59,11 +67,11 @@ class White:
     sigma: Tensor
     """In the units of the data. It broadcasts to the image."""
     units: Units
+    padding: Tensor | None = None
 
     def run(self, image: Tensor, out: Tensor, options: Options) -> None:
         def remove(x: Tensor, region: Region) -> Tensor:
-            result = self.net(x, part(relative, region))
-            return patterns.spare(x, result) if options.model is None else result
+            return _guarded(x, self.net(x, part(relative, region)), self.padding, region, options)
 
         tiling = options.tiling(self.net)
         relative = (self.sigma / self.units.scale_on_cpu).to(tiling.like.dtype)[None]
@@ -81,7 +89,6 @@ class Blind:
     noise: Noise
     units: Units
     padding: Tensor
-    """Flat areas, which stay as they are."""
     keeps_flux: bool
 
     def run(self, image: Tensor, out: Tensor, options: Options) -> None:
@@ -89,8 +96,7 @@ class Blind:
 
         def remove(x: Tensor, region: Region) -> Tensor:
             result = self.net._remove(x, assumed.crop(*region))
-            result = patterns.spare(x, result) if options.model is None else result
-            return torch.where(part(self.padding, region).to(x.device), x, result)
+            return _guarded(x, result, self.padding, region, options)
 
         result = torch.empty_like(widen(image)) if self.keeps_flux else out
         filter_tiles(remove, image, result, self.units, options.tiling(self.net))

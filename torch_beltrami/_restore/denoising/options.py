@@ -16,6 +16,7 @@ from ..tiling import Tiling
 from .artefacts import REMOVERS
 
 TILE = 640
+_MARGIN, _NETWORK_MARGIN = 48, 32  # A network reaches less far than a layer with a long time step.
 _VOLUME_MARGIN = 12  # A wider one would multiply the work on all three axes.
 
 
@@ -72,7 +73,8 @@ class Options:
         multiple = CELL if getattr(model, "blind", False) else coarse
         like = networks.like(model, self.device)
         if self.ndim == 2:
-            return Tiling(self.tile, like, multiple=multiple, progress=self.progress)
+            margin = _NETWORK_MARGIN if isinstance(model, BeltramiNet) else _MARGIN
+            return Tiling(self.tile, like, margin, multiple, self.progress)
         # A cube of this side holds five times as many samples as a square tile.
         side = self.tile and max(16, round(1.7 * self.tile ** (2 / 3)))
         return Tiling(side, like, _VOLUME_MARGIN, multiple, self.progress)

@@ -11,7 +11,7 @@ from torch.nn import functional as F
 
 _WINDOW, _FARTHEST = 48, 16  # Periods up to the second are looked for, in squares of the first.
 _NEAREST = 4  # Over shorter distances, noise itself can be correlated.
-_REPEATS = 0.2  # Chance gives the change of a window an autocorrelation of up to 0.15.
+_BEYOND_CHANCE = 5.3  # Over the root of the effective sample count; an autocorrelation of 0.2.
 _CANDIDATES = 3  # Shifts that are tried, since one that merely fits well may be no period.
 _MISMATCH = 4.0  # Times the median. Larger differences from the copy are aliasing, not noise.
 
@@ -21,21 +21,23 @@ def spare(image: Tensor, result: Tensor) -> Tensor:
     if min(image.shape[2:]) < _WINDOW // 2:
         return result
     change = result - image
-    changes = _windows(change)
-    grid, changes = changes.shape[:2], changes.flatten(0, 1)
-    # The channel that changed most stands for all.
-    busiest = torch.arange(len(changes), device=image.device), changes.abs().sum((2, 3)).argmax(1)
-    repeats = _autocorrelation(_fine_detail(changes[busiest]))[0].amax(1)
-    suspects = (repeats > _REPEATS).nonzero()[:, 0]
+    busiest = int(
+        change[..., ::3, ::3].abs().sum((0, 2, 3)).argmax()
+    )  # It stands for all channels.
+    windows = _windows(change)
+    detail = _fine_detail(windows[:, :, busiest].flatten(0, 1))
+    repeats, squares = _autocorrelation(detail)[0].amax(1), detail.square().flatten(1)
+    root_of_count = squares.sum(1) / squares.norm(dim=1)  # Fewer samples count if a few are large.
+    suspects = (repeats * root_of_count > _BEYOND_CHANCE).nonzero()[:, 0]
     if not len(suspects):
         return result
-    originals, shares = _windows(image).flatten(0, 1), torch.ones_like(repeats)
-    scenes = originals[busiest][suspects]
+    originals, changes = _windows(image).flatten(0, 1), windows.flatten(0, 1)
+    scenes, shares = originals[suspects, busiest], torch.ones_like(repeats)
     likeness, shifts = _autocorrelation(scenes - scenes.mean((1, 2), True))
     periods = shifts[likeness.topk(_CANDIDATES).indices].tolist()
     for i, candidates in zip(suspects.tolist(), periods, strict=True):
         shares[i] = min(_useful_share(originals[i], changes[i], shift) for shift in candidates)
-    shares = F.interpolate(shares.view(1, 1, *grid), image.shape[2:], mode="bilinear")
+    shares = F.interpolate(shares.view(1, 1, *windows.shape[:2]), image.shape[2:], mode="bilinear")
     return image + shares * change
 
 
