@@ -142,13 +142,21 @@ def _busiest_part(rng: Generator, photograph: Image.Image) -> np.ndarray:
     return np.pad(part, (0, SIDE - side), "symmetric")
 
 
+def _shrunk(x: np.ndarray, factor: int) -> np.ndarray:
+    side = SIDE // factor
+    x = x[: side * factor, : side * factor].reshape(side, factor, side, factor).mean((1, 3))
+    return np.pad(x, (0, SIDE - side), "symmetric")
+
+
 def texture(rng: Generator, photograph: Image.Image) -> Image.Image:
     """One of the textures above in random colours, now and then laid over the photograph."""
     kinds = [lattice, grain, leaves, lambda rng: _busiest_part(rng, photograph)]
-    draw = kinds[rng.choice(4, p=[0.48, 0.19, 0.18, 0.15])]
+    draw = kinds[rng.choice(4, p=[0.32, 0.24, 0.26, 0.18])]
     tone = _standard(draw(rng))
-    if rng.random() < 0.4:
+    if (place := rng.random()) < 0.25:
         tone = ndimage.gaussian_filter(tone, rng.uniform(0.3, 0.8))
+    elif place < 0.6 and draw is not lattice:  # From farther away, it is as fine as the pixels.
+        tone = _standard(_shrunk(tone, int(rng.integers(2, 4))))
     tint = 1 + _scale(rng, 0.03, 1) * rng.normal(size=3)
     colours = tone[..., None] * tint / np.sqrt(np.mean(tint**2))
     if rng.random() < 0.2:

@@ -22,7 +22,7 @@ from .optimiser import Optimisers
 
 # The losses of a blind network's estimate, beside the error of its result. Chosen on validation.
 _ESTIMATE_WEIGHT, _CROP_WEIGHT = 1.0, 0.25
-_CAUTION = 1.5
+_CAUTION, _HARM_WEIGHT = 2.5, 3.0
 _CAUTIOUS_SIDE = 64  # In smaller crops, caution grows as the area shrinks.
 _CROPS = ((8, 8), (16, 16), (32, 32), (5, 11), (48, 48), (12, 12), (22, 27), (64, 64), (4, 64))
 
@@ -108,16 +108,16 @@ class Trainer:
         scores = [psnr(self._predict(self._moved(x)).cpu(), x.clean) for x in validation]
         return torch.tensor(scores).mean().item()
 
-    def _error(self, result: Tensor, clean: Tensor, noisy: Tensor) -> Tensor:
+    def _errors(self, result: Tensor, clean: Tensor, noisy: Tensor) -> Tensor:
         # The logarithm weighs all noise levels alike; the floor keeps flat patches from ruling,
         # and patches with no noise, for which a change of one level in 255 is small.
         floor = 0.08 * _mse(noisy, clean) + (255**-2 if self.sampler.noise else 1e-10)
-        return (_mse(result, clean) + floor).log().mean()
+        return (_mse(result, clean) + floor).log()
 
     def _loss(self, pairs: Pairs) -> Tensor:
         net, (clean, noisy, *_) = self.model, pairs
         if not (isinstance(net, BeltramiNet) and net.blind):
-            return self._error(self._predict(pairs), clean, noisy)
+            return self._errors(self._predict(pairs), clean, noisy).mean()
         with full_precision(noisy):
             found = net._find(noisy)
             misjudged = _ESTIMATE_WEIGHT * net.estimator.loss(found, noisy - clean, _CAUTION)
@@ -129,7 +129,9 @@ class Trainer:
         part = (slice(start, start + (side + 1) // 2),) * 2
         clean_part, noisy_part = (x[..., part[0], part[1]].contiguous() for x in (clean, noisy))
         result = net._remove(noisy_part, found.crop(*part))
-        return self._error(result, clean_part, noisy_part) + misjudged
+        errors = self._errors(result, clean_part, noisy_part)
+        harm = (errors - self._errors(noisy_part, clean_part, noisy_part)).relu()
+        return (errors + _HARM_WEIGHT * harm).mean() + misjudged
 
     def _loss_on_crops(self, pairs: Pairs) -> Tensor | float:
         """Teaches a blind network to assume little noise in an image too small to judge."""
