@@ -52,9 +52,7 @@ class _SteadyState(Module):
 
     def forward(self, observed: Tensor, **keywords: Any) -> Tensor:
         """The steady state. Takes the keywords of `solve`."""
-        if not isinstance(
-            keywords, dict
-        ):  # FX traces from here, and has one proxy for all of them.
+        if not isinstance(keywords, dict):  # FX starts here, with one proxy for all keywords.
             return recorded(self._called_with, observed, keywords)
         if (node := recorded(self, observed, **keywords)) is not None:
             return node

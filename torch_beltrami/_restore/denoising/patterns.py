@@ -37,8 +37,11 @@ def spare(image: Tensor, result: Tensor) -> Tensor:
     periods = shifts[likeness.topk(_CANDIDATES).indices].tolist()
     for i, candidates in zip(suspects.tolist(), periods, strict=True):
         shares[i] = min(_useful_share(originals[i], changes[i], shift) for shift in candidates)
-    shares = F.interpolate(shares.view(1, 1, *windows.shape[:2]), image.shape[2:], mode="bilinear")
-    return image + shares * change
+    # Between windows, those that changed more have more say.
+    weights = changes.square().mean((1, 2, 3))
+    pairs = torch.stack([weights * (1 - shares), weights]).view(1, 2, *windows.shape[:2])
+    undone, weights = F.interpolate(pairs, image.shape[2:], mode="bilinear").unbind(1)
+    return result - (undone / weights).nan_to_num() * change
 
 
 def _windows(x: Tensor) -> Tensor:
@@ -79,7 +82,9 @@ def _useful_share(image: Tensor, change: Tensor, shift: list[int]) -> Tensor:
         for by in (shift, [-s for s in shift])
     )
     towards = image[there] - image[here]
-    noisy = towards.abs() < _MISMATCH * towards.abs().median()
+    # Padding and calm parts of the window, where little changed, say nothing of the noise.
+    changed = change[here].abs() >= change[here].abs().mean()
+    noisy = towards.abs() < _MISMATCH * towards[changed].abs().median()
     # Each of the two views is the other's copy.
     gain = (towards * noisy * (change[here] - change[there])).sum()
     return (gain / (change[here].square() + change[there].square()).sum()).nan_to_num().clamp(0, 1)
