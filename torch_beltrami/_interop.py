@@ -33,9 +33,10 @@ def like_input(result: Tensor, given: Tensor) -> Tensor:
     """`result` with whatever `given`'s class passes on to results, such as its metadata."""
     if not _is_annotated(given):
         return result
-    if given.shape != result.shape:  # One sample is enough to carry the attributes through a sum.
-        for axis in range(1, given.ndim):
-            given = given.narrow(axis, 0, 1)
+    if given.shape == result.shape:
+        return torch.empty_like(given, dtype=result.dtype).copy_(result)
+    for axis in range(1, given.ndim):  # One sample is enough to carry the attributes through a sum.
+        given = given.narrow(axis, 0, 1)
     return torch.zeros_like(given, dtype=result.dtype) + result
 
 

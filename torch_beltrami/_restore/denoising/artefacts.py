@@ -70,9 +70,8 @@ def _profile(steps: Tensor) -> Tensor:
     """The brightness of the rows, from a robust mean of the steps between them."""
     middle = steps.nanmedian(1, keepdim=True).values
     scatter = 2 * (steps - middle).abs().nanmedian(1, keepdim=True).values
-    return F.pad(
-        steps.clamp(middle - scatter, middle + scatter).nanmean(1).nan_to_num(), (1, 0)
-    ).cumsum(0)
+    means = steps.clamp(middle - scatter, middle + scatter).nanmean(1).nan_to_num()
+    return F.pad(means, (1, 0)).cumsum(0)
 
 
 def _roughness(profile: Tensor) -> Tensor:

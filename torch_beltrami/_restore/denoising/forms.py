@@ -113,14 +113,11 @@ class Mosaic:
         height, width = image.shape[1:]
         top, left = max(height // 2 - 256, 0), max(width // 2 - 256, 0)
         x = widen(image[:, top : top + 512, left : left + 512])
-        x = x / (x.diff().abs().max() + x.diff(dim=1).abs().max()).clamp(
-            min=torch.finfo(x.dtype).tiny
-        )
         # Second differences ignore shading. Those of a mosaic repeat every other sample.
         bends = x.diff(2, 1)[..., 1:-1] + x.diff(2, 2)[:, 1:-1]
-        planes = F.pixel_unshuffle(
-            bends[:, : bends.shape[1] // 2 * 2, : bends.shape[2] // 2 * 2], 2
-        )
+        bends = bends / (bends.abs().max().item() or 1.0)  # So that no square overflows.
+        rows, columns = (n // 2 * 2 for n in bends.shape[1:])
+        planes = F.pixel_unshuffle(bends[:, :rows, :columns], 2)
         block = [min(n, _BLOCK // 2) for n in planes.shape[1:]]
         steady = F.avg_pool2d(planes, block).square().mean(0)
         varying = F.avg_pool2d(planes.square(), block).mean(0) - steady
@@ -131,9 +128,8 @@ class Mosaic:
         if x.numel() == 1:
             return x
         x = x.expand(1, *self.size)
-        for axis, n in enumerate(
-            self.size, 1
-        ):  # An odd side gets one more line of the right colours.
+        # An odd side gets one more line of the right colours.
+        for axis, n in enumerate(self.size, 1):
             x = torch.cat([x, x.narrow(axis, n - 2, 1)], axis) if n % 2 else x
         return torch.cat([x[:, i::2, j::2] for i in (0, 1) for j in (0, 1)])
 

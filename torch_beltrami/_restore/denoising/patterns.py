@@ -21,9 +21,8 @@ def spare(image: Tensor, result: Tensor) -> Tensor:
     if min(image.shape[2:]) < _WINDOW // 2:
         return result
     change = result - image
-    busiest = int(
-        change[..., ::3, ::3].abs().sum((0, 2, 3)).argmax()
-    )  # It stands for all channels.
+    # The channel that changed most stands for all.
+    busiest = int(change[..., ::3, ::3].abs().sum((0, 2, 3)).argmax())
     windows = _windows(change)
     detail = _fine_detail(windows[:, :, busiest].flatten(0, 1))
     repeats, squares = _autocorrelation(detail)[0].amax(1), detail.square().flatten(1)

@@ -99,9 +99,8 @@ def _filter(
     scene = fill(picture, wild)
     lights = find_lights(scene)
     steps = denoised(fill(scene, lights), out, sigma)
-    if (
-        lights is not None
-    ):  # Nothing diffuses beside so strong an edge, so they are a picture apart.
+    # Nothing diffuses beside so strong an edge, so the lights are filtered as a picture apart.
+    if lights is not None:
         around = _bounding_box(lights)
         bright = torch.empty_like(part(scene, around))
         denoised(part(scene, around), bright, None if sigma is None else part(sigma, around))
