@@ -126,6 +126,8 @@ def masks() -> Iterator[list[object]]:
     folder = args.data / "camvid26"
     pairs = list(zip(load(folder / "rgb"), load(folder / "labels", "L"), strict=True))
     for name, method in PEERS.items():
+        if method is joint_bilateral:  # With its window of 33×33, twelve planes take many minutes.
+            continue
         counts = torch.zeros(11 * 11)
         for picture, labels in pairs:
             labels = labels[:, 0, :352].mul(255).round().long()

@@ -40,9 +40,19 @@ class Guiding(Looking):
         return self.layer(coarse, picture + 0.1 * change, beta=beta)
 
 
+def misaligned(depth: Tensor) -> Tensor:
+    """A real depth map's edges miss the picture's by up to a pixel or two."""
+    count, _, side, _ = depth.shape
+    grid = F.affine_grid(torch.eye(2, 3).expand(count, 2, 3), depth.shape, align_corners=False)
+    shifts = F.interpolate(torch.randn(count, 2, 8, 8), side, mode="bicubic").movedim(1, -1)
+    pixels = 1.2 * torch.rand(count, 1, 1, 1)
+    return F.grid_sample(depth, grid + 2 / side * pixels * shifts, "nearest", "border", False)
+
+
 def train(model: nn.Module, scenes: list[Tensor], count: int) -> None:
     def error() -> Tensor:
         picture, depth = patches(scenes, 4, 80).split(3, 1)
+        depth = misaligned(depth)
         return model(F.avg_pool2d(depth, 8 if torch.rand(()) < 0.5 else 16), picture) - depth
 
     optimise(model, error, count)
