@@ -8,6 +8,7 @@ import torch
 from matplotlib import pyplot as plt
 from skimage import data
 from torch import Tensor
+from torch.nn.functional import interpolate
 
 import torch_beltrami as tb
 from torch_beltrami._training.simulation import KINDS, Dice, simulate
@@ -24,21 +25,35 @@ def draw(name: str, panels: Mapping[str, Tensor], columns: int, side: float) -> 
     figure.savefig(Path(__file__).with_name(name), pil_kwargs={"quality": 92})
 
 
+def painted(disparity: Tensor) -> Tensor:
+    return torch.from_numpy(plt.get_cmap("turbo")(disparity[0] / 60)[..., :3]).permute(2, 0, 1)
+
+
 torch.manual_seed(0)
 torch.set_grad_enabled(False)
 clean = torch.from_numpy(data.astronaut()).permute(2, 0, 1) / 255
 noisy = clean + 0.1 * torch.randn_like(clean)
 shots = [simulate(KINDS["camera"], clean, Dice(np.random.default_rng(i))) for i in range(12)]
-face = max(shots, key=lambda pair: (pair[1] - pair[0]).std())[1][:, 20:276, 100:356]
+well_lit = [pair for pair in shots if pair[0].std() > 0.9 * clean.std()]
+face = max(well_lit, key=lambda pair: (pair[1] - pair[0]).std())[1][:, 20:276, 100:356]
 draw("denoised.jpg", {"simulated camera noise": face, "tb.denoise": tb.denoise(face)}, 2, 3.6)
 
 left, _, disparity = (torch.from_numpy(x[20:480, 140:600]) for x in data.stereo_motorcycle())
 picture, depth = left.permute(2, 0, 1) / 255, disparity[None]
 known = (torch.rand_like(depth) < 0.01) & depth.isfinite()
-dense = tb.Propagate()(depth, known, picture)
-shade = torch.from_numpy(plt.get_cmap("turbo")(dense[0] / dense.max())[..., :3]).permute(2, 0, 1)
+shade = painted(tb.Propagate(normalize=True)(depth, known, picture))
 dots = torch.nn.functional.max_pool2d(shade * known, 3, 1, 1)
 draw("sparse.jpg", {"guide": picture, "1 % of the depth": dots, "tb.Propagate": shade}, 3, 2.6)
+
+whole = tb.Propagate(keep_samples=True)(depth, depth.isfinite(), picture)[:, :448, :448]
+coarse, picture = torch.nn.functional.avg_pool2d(whole, 16), picture[:, :448, :448]
+blocks, smooth = (interpolate(coarse[None], 448, mode=x)[0] for x in ("nearest", "bicubic"))
+maps = {
+    "28×28": blocks,
+    "bicubic": smooth,
+    "tb.GuidedUpsample": tb.GuidedUpsample()(coarse, picture),
+}
+draw("upsampled.jpg", {"guide": picture} | {name: painted(x) for name, x in maps.items()}, 4, 2.1)
 
 u, layer = noisy[:, 50:210, 145:305], tb.BeltramiDiffusion
 panels = {f"β={beta}": layer(beta)(u) for beta in (1, 5, 10, 30)}
