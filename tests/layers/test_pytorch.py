@@ -1,8 +1,10 @@
 """The solve and the layers under every mode of PyTorch, against plain eager results."""
 
 import copy
+import gc
 import io
 import pickle
+import weakref
 
 import pytest
 import torch
@@ -280,3 +282,15 @@ def test_registered_operators_pass_opcheck():
             for x in arguments
         ]
         assert set(torch.library.opcheck(operator.default, leaves).values()) == {"SUCCESS"}
+
+
+def test_a_call_leaves_no_tensor_for_the_garbage_collector(model, no_grad):
+    model(torch.rand(1, 3, 8, 8))  # Compiling kernels makes cycles of its own.
+    gc.disable()
+    try:
+        model(u := torch.rand(1, 3, 8, 8))
+        alive = weakref.ref(u)
+        del u
+        assert alive() is None
+    finally:
+        gc.enable()

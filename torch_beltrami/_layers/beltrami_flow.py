@@ -70,7 +70,8 @@ class Flow:
             self._pull = fidelity._for_steps(self.observed, batch.mask)
         elif fidelity is not None and not self._eps:
             mask = [batch.mask] if batch.mask is not None and isinstance(fidelity, Blur) else []
-            self._pull = lambda u: fidelity(u, self.observed, *mask)
+            rest = self.observed, *mask  # Not `self`: a cycle would keep its images in memory.
+            self._pull = lambda u: fidelity(u, *rest)
 
     def gain(self) -> Tensor:
         """The factor on β that `normalize` stands for."""
