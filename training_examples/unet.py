@@ -46,7 +46,8 @@ def optimise(model: nn.Module, error: Callable[[], Tensor], count: int) -> None:
     logs = [p for name, p in model.named_parameters() if "log_" in name]
     groups = [{"params": model.net.parameters()}, {"params": logs}]
     optimiser = torch.optim.Adam(groups, betas=(0.9, 0.99))
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, [0.005, 0.01], count, pct_start=0.1)
+    length = max(count, 11)  # A warm-up of exactly one update would divide by zero.
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, [0.005, 0.01], length, pct_start=0.1)
     for _ in range(count):
         optimiser.zero_grad()
         (error().square().mean((1, 2, 3)) + 1e-8).sqrt().mean().mul(50).backward()
