@@ -22,7 +22,7 @@ LAYERS = [
     "_schemes",
     "_tridiagonal",
     "_module _interop",
-    "_grid _checks _atomic _version",
+    "_grid _checks _atomic _progress _version",
     "_kernels",
 ]
 DEPTH = {part: depth for depth, parts in enumerate(LAYERS) for part in parts.split()}

@@ -139,6 +139,7 @@ def test_a_rim_of_zeros_may_reach_beyond_the_image():
 
 def test_long_work_shows_its_progress(capsys, monkeypatch):
     monkeypatch.setattr("torch_beltrami._restore.tiling._PATIENCE", 0)
-    for progress in (False, True):
+    for progress, terminal in ((False, True), (True, True), (True, False)):
+        monkeypatch.setattr("sys.stderr.isatty", lambda answer=terminal: answer)
         tb.deblur(torch.rand(12, 12), SHAKE, progress=progress)
-        assert ("round" in capsys.readouterr().err) == progress
+        assert ("round" in capsys.readouterr().err) == (progress and terminal)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from .. import _progress
 from .._kernels.memory import release
 from .images import narrow, widen
 
@@ -70,7 +71,7 @@ class Tiling(NamedTuple):
 
 
 def progress_bar(items: Sequence[T], unit: str, shown: bool) -> "tqdm[T]":
-    return tqdm(items, unit=unit, leave=False, delay=_PATIENCE, disable=not shown or len(items) < 2)
+    return _progress.bar(items, shown and len(items) > 1, unit=unit, leave=False, delay=_PATIENCE)
 
 
 def part(x: Tensor, region: Region) -> Tensor:

@@ -11,8 +11,9 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from tqdm import trange
 
+from .. import _progress
+from .._atomic import remove_abandoned
 from .._models import archive
 from .._models.bands import CELL
 from .._models.convolution import full_precision
@@ -193,11 +194,15 @@ class Trainer:
     ) -> FitResult:
         noisy = torch.tensor([psnr(pairs.noisy, pairs.clean) for pairs in validation]).mean().item()
         initial = score = self.score(validation)
+        if checkpoint is not None:
+            remove_abandoned(checkpoint.parent)
         if checkpoint is not None and checkpoint.exists():
             self.resume(checkpoint, run)
             score = self.score(validation)
         options: dict[str, Any] = {"initial": self.done, "total": self.steps, "unit": "update"}
-        with trange(self.done, self.steps, desc="learning", disable=not progress, **options) as bar:
+        with _progress.bar(
+            range(self.done, self.steps), progress, desc="learning", **options
+        ) as bar:
             for _ in bar:
                 self.model.train()
                 self.update()
