@@ -100,7 +100,14 @@ def unpack(
     layout = Layout(shape, find_channel_axis(shape, channel_axis, usual, ndim), ndim)
     values, marker = layout.arrange(tensor), _marker(missing, tensor.dtype)
     masks = [] if masked is None else [layout.arrange(masked)]
-    if marker is not None:
+    if (
+        marker is not None
+        and values.is_floating_point()
+        and _limit(values) < abs(marker) < math.inf
+    ):
+        # Such a marker is meant as the largest float, which files and people round in many ways.
+        masks.append(values * math.copysign(1, marker) > _limit(values))
+    elif marker is not None:
         masks.append(values == marker)
     elif missing is not None and not isinstance(missing, numbers.Real):
         masks.append(_mask(missing, layout).to(values.device).expand_as(values))
