@@ -2,11 +2,11 @@
 
 import argparse
 import math
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from .._files.limits import MAX_PIXELS
 from .._version import __version__
 
 # Help and usage errors come before PyTorch is imported, so these are stated here. A test compares.
@@ -15,6 +15,7 @@ PRETRAINED = ("blind_color", "blind_gray", "color", "gray")
 ARTEFACTS = ("stripes", "hot_pixels")
 KINDS = ("camera", "raw", "photons", "grain", "luminance", "uneven", "white", "none")
 
+_NEGATIVE = re.compile(r"-([\d.]+(e[+-]?\d+)?|inf(inity)?|nan)", re.IGNORECASE)
 _EXAMPLES = {
     "demo": ["demo -o results"],
     "denoise": ["denoise photos/ -o cleaned/", "denoise noisy.jpg -o clean.png --strength 1.3"],
@@ -87,6 +88,17 @@ def _device(text: str) -> str:
     return text
 
 
+def join_negative_numbers(words: Sequence[str]) -> list[str]:
+    """argparse takes -3.4e+38 and -inf for options, unless they follow an equals sign."""
+    result: list[str] = []
+    for word in words:
+        if result and re.fullmatch(r"--[\w-]+", result[-1]) and _NEGATIVE.fullmatch(word):
+            result[-1] += f"={word}"
+        else:
+            result.append(word)
+    return result
+
+
 def _epilog(examples: list[str]) -> dict[str, Any]:
     text = "examples:\n" + "\n".join(f"  torch-beltrami {example}" for example in examples)
     return {"epilog": text, "formatter_class": argparse.RawDescriptionHelpFormatter}
@@ -104,8 +116,8 @@ def _add_files(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("inputs", nargs="+", type=Path, metavar="INPUT", help="image files, or folders of them")
     add("-o", "--output", required=True, help="a file for a single input, otherwise a folder")
-    text = "refuse files that declare more pixels (default: %(default)s)"
-    add("--max-pixels", type=_count, default=MAX_PIXELS, metavar="N", help=text)
+    text = "refuse files with more pixels than this (default: those that would not fit in memory)"
+    add("--max-pixels", type=_count, metavar="N", help=text)
     text = "of .npy files: auto (the default), none, or an axis"
     add("--channel-axis", type=_channel_axis, default="auto", metavar="A", help=text)
     add("--volume", action="store_true", help="filter along the file's Z axis, or its pages, too")

@@ -4,142 +4,111 @@ import argparse
 import logging
 import os
 import sys
-import unicodedata
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from datetime import timedelta
 from pathlib import Path
-from typing import NamedTuple
 
 import torch
 from torch import distributed
 from tqdm import tqdm
 
+from .. import _progress
+from .._atomic import remove_abandoned
 from .._files import formats
-from .._files.document import Document, Reading
+from .._files.document import Document
+from .._files.limits import Reading
+from . import outputs
 from .messages import explain, warnings_about
+from .outputs import Identities, Job
+from .pages import Filter, filter_pages
+
+Prepare = Callable[[Document, list[str]], Filter]
+"""Gives the filter for a file. That may add remarks on the file to the list."""
 
 
-class Job(NamedTuple):
-    source: Path
-    target: Path
+def _complain(text: str) -> None:
+    tqdm.write(f"torch-beltrami: {text}", file=sys.stderr)
 
 
-def plan(inputs: list[Path], output: str) -> tuple[list[Job], list[str], dict[Path, str]]:
-    """Each input with its output, complaints about inputs that yield none, and files skipped."""
-    place = Path(output)
-    if formats.suffix_of(place) and not place.is_dir() and not output.endswith(("/", os.sep)):
-        if len(inputs) > 1 or inputs[0].is_dir():
-            raise ValueError(f"{output} names one file; for several inputs, give a folder to -o")
-        return [Job(inputs[0], place)], [], {}
-    if place.is_file():
-        raise ValueError(f"{output} is a file of no known image format, and not a folder")
-    one_file = len(inputs) == 1 and not inputs[0].is_dir()
-    if one_file and place.suffix[1:].isalpha() and not place.exists() and output[-1] not in "/\\":
-        raise ValueError(
-            f"{output} must end in one of {', '.join(formats.SUFFIXES)}, or in / for a folder"
-        )
-    jobs, complaints = [], []
-    skipped: dict[Path, str] = {}
-    for source in inputs:
-        if not source.is_dir():
-            jobs.append(Job(source, place / source.name))
-            continue
-        found, others = formats.survey(source)
-        if source.resolve() in place.resolve().parents:  # Earlier results are no inputs.
-            found = [path for path in found if place.resolve() not in path.resolve().parents]
-            others = {k: x for k, x in others.items() if place.resolve() not in k.resolve().parents}
-        skipped |= others
-        jobs += [Job(path, place / path.relative_to(source)) for path in found]
-        complaints += [] if found else [f"{source}: there are no images in this folder"]
-    return (
-        list({(job.source.resolve(), job.target): job for job in jobs}.values()),
-        complaints,
-        skipped,
-    )
-
-
-def _identity(path: Path) -> tuple[int, int] | None:
-    """The same for all names of a file, links included."""
-    return (path.stat().st_dev, path.stat().st_ino) if path.exists() else None
-
-
-def _spelling(path: Path) -> str:
-    """The same for all names that some file system would not tell apart."""
-    return unicodedata.normalize("NFC", str(path.resolve())).casefold()
-
-
-def check_output(target: Path, protected: set[tuple[int, int] | None], overwrite: bool) -> None:
-    if target.exists() and _identity(target) in protected:
-        raise ValueError(f"the output {target} is an input, which is never overwritten")
-    if target.is_dir():
-        raise ValueError(f"the output {target} is a folder")
-    if target.exists() and not overwrite:
-        raise ValueError(f"the output {target} exists; pass --overwrite to replace it")
-
-
-def _new_sidecars(
-    source: Path, target: Path, protected: set[tuple[int, int] | None], overwrite: bool
-) -> dict[Path, bytes]:
-    wanted = formats.sidecars_for(source, target)
-    new = {path: x for path, x in wanted.items() if not path.is_file() or path.read_bytes() != x}
-    for path in new:
-        check_output(path, protected, overwrite)
-    return new
-
-
-def identities(paths: Iterable[Path]) -> set[tuple[int, int] | None]:
-    return set(map(_identity, paths))
-
-
-def process(
-    args: argparse.Namespace,
-    function: Callable[[Document], str | None],
-    also_read: Iterable[Path] = (),
-) -> int:
-    """Filter every input in place in memory and write it. A failure stops only its own file.
-
-    `function` may return a remark on the file.
-    """
+def process(args: argparse.Namespace, prepare: Prepare, also_read: Iterable[Path] = ()) -> int:
+    """Filter every input and write it. A failure stops only its own file."""
     logging.getLogger("tifffile").setLevel(logging.CRITICAL)  # Failures are reported here.
-    jobs, complaints, skipped = plan(args.inputs, args.output)
-    protected = identities([*also_read, *(job.source for job in jobs)])
-    claims = Counter(_spelling(job.target) for job in jobs)
-    reading = Reading(args.max_pixels, args.channel_axis)
+    plan = outputs.plan(args.inputs, args.output)
+    protected = outputs.identities([*also_read, *(job.source for job in plan.jobs)])
+    claims = Counter(outputs.spelling(job.target) for job in plan.jobs)
     rank, ranks = (int(os.environ.get(*pair)) for pair in (("RANK", "0"), ("WORLD_SIZE", "1")))
-    for complaint in complaints if rank == 0 else []:
-        print(f"torch-beltrami: {complaint}", file=sys.stderr)
-    for path, reason in skipped.items() if rank == 0 and not args.quiet else ():
-        print(f"torch-beltrami: skipped {path}: {reason}", file=sys.stderr)
-    if args.volume and args.channel_axis == "auto":
-        reading = reading._replace(channel_axis=None)
-    failures = len(complaints)
-    for source, target in tqdm(jobs[rank::ranks], unit="file", position=rank, disable=args.quiet):
+    if rank == 0:
+        for path, reason in (plan.unread | ({} if args.quiet else plan.others)).items():
+            _complain(f"skipped {path}: {reason}")
+        for failure in plan.failures:
+            _complain(failure)
+        for folder in {job.target.parent for job in plan.jobs}:
+            remove_abandoned(folder)
+    jobs, failures, existing = plan.jobs[rank::ranks], len(plan.failures), 0
+    for job in _progress.bar(jobs, not args.quiet, unit="file", position=rank):
+        source, target = job
         try:
             source.stat()
-            if claims[_spelling(target)] > 1:
+            if claims[outputs.spelling(target)] > 1:
                 raise ValueError(f"another input would land on {target} too; filter them apart")
-            if args.skip_existing and target.is_file() and _identity(target) not in protected:
+            if (
+                args.skip_existing
+                and target.is_file()
+                and outputs.identity(target) not in protected
+            ):
+                existing += 1
                 if not args.quiet:
-                    tqdm.write(
-                        f"torch-beltrami: skipped {source}: {target} exists", file=sys.stderr
-                    )
+                    _complain(f"skipped {source}: {target} exists")
                 continue
-            check_output(target, protected, args.overwrite)
             with warnings_about(source):
-                beside = _new_sidecars(source, target, protected, args.overwrite)
-                document = formats.read(source, reading)
-                remark = function(document)
-                target.parent.mkdir(parents=True, exist_ok=True)
-                check_output(target, protected, args.overwrite)  # Time has passed.
-                formats.write(document, target, beside)
-            if remark and not args.quiet:
-                tqdm.write(f"{source}: {remark}")
+                remarks = _run(job, args, prepare, protected)
+            if remarks and not args.quiet:
+                tqdm.write(f"{source}: " + "\n  ".join(remarks))
         except Exception as error:  # Decoders raise all kinds.
+            about_output = isinstance(error, OSError) and error.filename not in (None, str(source))
             reason = explain(error).removeprefix(f"{source}: ")
-            tqdm.write(f"torch-beltrami: {source}: {reason}", file=sys.stderr)
+            _complain(reason if about_output else f"{source}: {reason}")
             failures += 1
+    if args.quiet and jobs and existing == len(jobs):
+        _complain("nothing was done, because every output exists already")
     return int(_any_rank(failures > 0, ranks))
+
+
+def _run(job: Job, args: argparse.Namespace, prepare: Prepare, protected: Identities) -> list[str]:
+    formats.known_suffix(job.source)
+    outputs.check_output(job.target, protected, args.overwrite)
+    beside, stale = outputs.new_sidecars(job, protected, args.overwrite)
+    axis = None if args.volume and args.channel_axis == "auto" else args.channel_axis
+    remarks: list[str] = []
+    with formats.opened(job.source, Reading(args.max_pixels, axis)) as document:
+        pages = filter_pages(document, args, prepare(document, remarks))
+        with _folder(job.target.parent):
+            formats.write(
+                document,
+                pages,
+                job.target,
+                beside,
+                lambda: outputs.check_output(job.target, protected, args.overwrite),
+            )
+    for path in stale:
+        path.unlink(missing_ok=True)
+    return remarks
+
+
+@contextmanager
+def _folder(path: Path) -> Iterator[None]:
+    """Make a folder, and remove it again if the file that it was made for fails."""
+    made = [folder for folder in (path, *path.parents) if not folder.exists()]
+    path.mkdir(parents=True, exist_ok=True)
+    try:
+        yield
+    except BaseException:
+        with suppress(OSError):
+            for folder in made if "WORLD_SIZE" not in os.environ else ():  # Or a rank may need it.
+                folder.rmdir()
+        raise
 
 
 def _any_rank(failed: bool, ranks: int) -> bool:

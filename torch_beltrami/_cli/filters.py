@@ -13,12 +13,15 @@ from .._models.storage import load
 from .._restore.deblur import Deblurrer
 from .._restore.deblurring.kernel import normalised
 from .._restore.denoising.options import Options
-from .._restore.denoising.pipeline import Report, denoise_all
+from .._restore.denoising.pipeline import denoise_all
 from .._restore.images import Pixels
 from .._restore.smooth import smooth as run_layer
 from .batch import process
 from .messages import warnings_about
-from .pages import Spacing, filter_pages, stored_units
+from .pages import Filter, Spacing, stored_units
+
+# The float32 copies of an image that a command holds at once, from the peak memory of large files.
+_TILED, _TILED_VOLUME, _WHOLE = 1, 6, 5
 
 
 def _device(args: argparse.Namespace) -> torch.device:
@@ -31,22 +34,24 @@ def _device(args: argparse.Namespace) -> torch.device:
     return device
 
 
-def _describe_noise(found: list[torch.Tensor], gain: float) -> str | None:
-    if not found:
-        return None
-    levels = abs(gain) * torch.cat(found)
+def _describe_noise(found: list[torch.Tensor], document: Document, dtype: torch.dtype) -> str:
+    levels, unit = abs(document.scaling[0]) * torch.cat(found), "the file's units"
+    if not dtype.is_floating_point and document.scaling[0] == 1:
+        unit = f"levels of {8 * dtype.itemsize} bits"
     if len(found) > 1:
-        return f"found noise from {levels.min():.3g} to {levels.max():.3g} on its pages"
-    each = " in its channels" if len(levels) > 1 else ""
-    return f"found noise of {', '.join(f'{x:.3g}' for x in levels.tolist())}{each}"
+        amount = f"from {levels.min():.3g} to {levels.max():.3g} on its pages"
+    else:
+        amount = "of " + ", ".join(f"{x:.3g}" for x in levels.tolist())
+        amount += " in its channels" * (len(levels) > 1)
+    return f"found noise {amount} (a standard deviation, in {unit})"
 
 
 def denoise(args: argparse.Namespace) -> int:
     model = None if args.model is None else load(args.model)
 
-    def apply(document: Document) -> str | None:
-        sigma = stored_units(document, args.sigma)
-        reports: list[Report] = []
+    def prepare(document: Document, remarks: list[str]) -> Filter:
+        found: list[torch.Tensor] = []
+        choices: dict[str, None] = {}
 
         def clean(pixels: Pixels, spacing: Spacing) -> object:
             options = Options.checked(
@@ -59,17 +64,16 @@ def denoise(args: argparse.Namespace) -> int:
                 device=_device(args),
                 progress=not args.quiet,
             )
-            result, more = denoise_all(pixels, sigma, options)
-            reports.extend(more)
+            result, reports = denoise_all(pixels, stored_units(document, args.sigma), options)
+            found.extend(report.noise for report in reports if report.noise is not None)
+            choices.update(dict.fromkeys(map(str, reports if args.explain else ())))
+            noise = [_describe_noise(found, document, pixels.values.dtype)] if found else []
+            remarks[:] = [*noise, *choices]
             return result
 
-        filter_pages(document, args, args.volume, clean)
-        found = [report.noise for report in reports if report.noise is not None]
-        remarks = [_describe_noise(found, document.scaling[0])]
-        remarks += dict.fromkeys(map(str, reports)) if args.explain else []
-        return "\n  ".join(filter(None, remarks))
+        return Filter(clean, args.volume, _TILED_VOLUME if args.volume else _TILED)
 
-    return process(args, apply, [] if args.model is None else [args.model])
+    return process(args, prepare, [] if args.model is None else [args.model])
 
 
 def deblur(args: argparse.Namespace) -> int:
@@ -83,7 +87,7 @@ def deblur(args: argparse.Namespace) -> int:
         kernel = normalised(taps)
     args.volume |= kernel.ndim == 3
 
-    def apply(document: Document) -> None:
+    def prepare(document: Document, remarks: list[str]) -> Filter:
         sigma = stored_units(document, args.sigma)
         options = {
             "data_range": args.data_range,
@@ -97,18 +101,18 @@ def deblur(args: argparse.Namespace) -> int:
             own = kernel[(None,) * (pixels.layout.ndim - kernel.ndim)]
             return Deblurrer(own, args.noise, **options)(pixels, sigma)
 
-        filter_pages(document, args, args.volume, sharpen)
+        return Filter(sharpen, args.volume, _TILED)
 
-    return process(args, apply, [Path(args.kernel)])
+    return process(args, prepare, [Path(args.kernel)])
 
 
 def smooth(args: argparse.Namespace) -> int:
-    def apply(document: Document) -> None:
+    def prepare(document: Document, remarks: list[str]) -> Filter:
         def flow(pixels: Pixels, spacing: Spacing) -> object:
             options = {"scheme": args.scheme, "ndim": pixels.layout.ndim, "spacing": spacing}
             layer = BeltramiDiffusion(args.beta, args.lam, args.dt, args.steps, learn=(), **options)
             return run_layer(pixels, layer, args.data_range, _device(args))
 
-        filter_pages(document, args, args.volume or document.is_volume, flow, as_shown=False)
+        return Filter(flow, args.volume or document.is_volume, _WHOLE, as_shown=False)
 
-    return process(args, apply)
+    return process(args, prepare)

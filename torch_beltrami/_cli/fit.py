@@ -12,7 +12,7 @@ from .._models.storage import load, save
 from .._restore.images import unpack
 from .._restore.ranges import nominal_range
 from .._training.fit import fit
-from .batch import check_output, identities
+from .outputs import check_output, identities
 
 
 def starting_layer() -> BeltramiDiffusion:

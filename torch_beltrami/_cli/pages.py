@@ -1,17 +1,32 @@
 """From a document's pages to the images and volumes that filters take, and back."""
 
 import argparse
+import math
 import warnings
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._files.document import Document, Page, Stack, upright
+from .._files.document import PREMULTIPLIED, Document, Page, Stack, upright
+from .._files.gdal import has_colour
+from .._files.limits import Reading
 from .._restore.images import Pixels, unpack
 from .._restore.tiling import progress_bar
 
 Spacing = tuple[float, ...] | None
+
+_STORED_COPIES = 3  # Of an image in its own type: as it is read, stacked and filtered.
+
+
+class Filter(NamedTuple):
+    apply: Callable[[Pixels, Spacing], Any]
+    volume: bool
+    """Whether it takes each stack as a whole."""
+    floats: int
+    """How many float32 copies of an image it holds at once."""
+    as_shown: bool = True
+    """A kernel is meant for the page as it is shown, and a spacing for it as it is stored."""
 
 
 def stored_units(document: Document, sigma: float | None) -> float | None:
@@ -27,39 +42,57 @@ def _stacks(document: Document) -> list[Stack]:
     return document.stacks
 
 
-def filter_pages(
-    document: Document,
-    args: argparse.Namespace,
-    volume: bool,
-    function: Callable[[Pixels, Spacing], Any],
-    *,
-    as_shown: bool = True,
-) -> None:
-    """Apply `function` to each stack if `volume`, and to each other page.
-
-    A kernel is meant for the page as it is shown, and a spacing for it as it is stored.
-    """
-    stacks, given = _stacks(document) if volume else [], getattr(args, "spacing", None)
+def filter_pages(document: Document, args: argparse.Namespace, how: Filter) -> Iterator[Page]:
+    """The filtered pages in order. Each is read and filtered only when it is asked for."""
+    stacks = _stacks(document) if how.volume else []
     stacked = {i for stack in stacks for i in stack.pages}
     work = [(stack, 3) for stack in stacks]
     work += [(Stack([i]), 2) for i in range(len(document.pages)) if i not in stacked]
-    for (numbers, spacing), ndim in progress_bar(work, "image", not args.quiet):
-        pages = [document.pages[i] for i in numbers]
-        if len({(page.colour.shape, page.colour.dtype) for page in pages}) > 1:
-            raise ValueError("its pages differ in size or type, so they are no volume")
-        turn = pages[0].orientation if as_shown else 1
-        samples = np.stack(
-            [upright(page.colour, turn) for page in pages], dtype=pages[0].colour.dtype
-        )
-        if any(page.holes is not None for page in pages):
-            holes = np.stack([upright(_holes(page), turn) for page in pages])
-            samples = np.ma.MaskedArray(samples, holes)
-        marker = _marker(document, pages[0], args.missing)
-        # In units of the finest axis, so that Δt means the same in metres and in microns.
-        spacing = given or (spacing and tuple(h / min(spacing) for h in spacing))
-        results = function(unpack(samples, -1, marker, ndim), spacing)
-        for page, result in zip(pages, np.asarray(results), strict=True):
-            page.colour = _within_bounds(page, upright(result, turn, undo=True), marker)
+    work.sort(key=lambda job: min(job[0].pages))
+    Reading(args.max_pixels).check_memory(
+        _memory_needed(document, [stack for stack, _ in work], how.floats),
+        "filtering it as a volume" if stacks else "filtering it",
+        "cut it into parts, or pass --max-pixels to try all the same",
+    )
+    waiting: dict[int, Page] = {}  # The pages of interleaved stacks finish before their turn.
+    turn = 0
+    for stack, ndim in progress_bar(work, "image", not args.quiet):
+        waiting.update(zip(stack.pages, _filter(document, stack, ndim, args, how), strict=True))
+        while turn in waiting:
+            yield waiting.pop(turn)
+            turn += 1
+
+
+def _memory_needed(document: Document, stacks: list[Stack], floats: int) -> int:
+    """In bytes: the most that one stack and the pages that wait beside it take."""
+    sizes = [page.samples * page.itemsize for page in document.pages]
+    done, written, most = 0, np.cumsum([0, *sizes]), 0
+    for stack in stacks:
+        own = sum(sizes[i] for i in stack.pages)
+        samples = sum(document.pages[i].samples for i in stack.pages)
+        held = done - int(written[min(stack.pages)])
+        most, done = max(most, held + _STORED_COPIES * own + 4 * floats * samples), done + own
+    return most
+
+
+def _filter(
+    document: Document, stack: Stack, ndim: int, args: argparse.Namespace, how: Filter
+) -> list[Page]:
+    pages = [document.pages[i].read() for i in stack.pages]
+    if len({(page.colour.shape, page.colour.dtype) for page in pages}) > 1:
+        raise ValueError("its pages differ in size or type, so they are no volume")
+    turn = pages[0].orientation if how.as_shown else 1
+    samples = np.stack([upright(page.colour, turn) for page in pages], dtype=pages[0].colour.dtype)
+    if any(page.holes is not None for page in pages):
+        holes = np.stack([upright(_holes(page), turn) for page in pages])
+        samples = np.ma.MaskedArray(samples, holes)
+    marker = _marker(document, pages[0], args.missing)
+    # In units of the finest axis, so that Δt means the same in metres and in microns.
+    own = stack.spacing and tuple(h / min(stack.spacing) for h in stack.spacing)
+    results = how.apply(unpack(samples, -1, marker, ndim), getattr(args, "spacing", None) or own)
+    for page, result in zip(pages, np.asarray(results), strict=True):
+        page.colour = _storable(page, upright(result, turn, undo=True), marker)
+    return pages
 
 
 def _holes(page: Page) -> np.ndarray:
@@ -72,17 +105,23 @@ def _marker(document: Document, page: Page, given: float | None) -> float | None
     stored = (given - document.scaling[1]) / document.scaling[0]
     if page.colour.dtype.kind != "f" and np.isfinite(stored) and abs(stored - round(stored)) < 1e-2:
         stored = round(stored)
-    if page.nodata is not None and not np.isnan(page.nodata) and page.nodata != stored:
+    if page.nodata is None or np.isnan(page.nodata):
+        return stored
+    # People type the largest float with few digits.
+    if not math.isclose(page.nodata, stored, rel_tol=1e-2 if abs(stored) > 1e38 else 0):
         raise ValueError(f"it declares {page.nodata:g} as its no-data value, not {given:g}")
-    return stored
+    return page.nodata
 
 
-def _within_bounds(page: Page, result: np.ndarray, marker: float | None) -> np.ndarray:
-    """Samples of a few bits must fit them again, and a premultiplied colour its alpha."""
+def _storable(page: Page, result: np.ndarray, marker: float | None) -> np.ndarray:
+    """Samples of a few bits must fit them again, and a premultiplied colour its alpha.
+
+    No valid pixel may take the colour that marks holes.
+    """
     if page.top is not None:
-        return np.minimum(result, np.maximum(page.colour, page.top - (marker == page.top)))
-    return (
-        np.minimum(result, np.maximum(page.colour, page.alpha[..., :1]))
-        if page.premultiplied
-        else result
-    )
+        result = np.minimum(result, np.maximum(page.colour, page.top - (marker == page.top)))
+    elif PREMULTIPLIED in page.extras:
+        result = np.minimum(result, np.maximum(page.colour, page.alpha[..., :1]))
+    if page.nodata_colour is not None:
+        result = np.where(has_colour(result, page.nodata_colour), page.colour, result)
+    return result

@@ -7,7 +7,8 @@ import numpy as np
 
 from .. import _checks
 from . import formats
-from .document import Page, Reading, upright
+from .document import Page, upright
+from .limits import Reading
 from .table import read_table
 
 _WIDEST = 4001
@@ -59,7 +60,7 @@ def _read(description: str) -> np.ndarray:
     if formats.suffix_of(path) == ".npy":  # Its axes are all spatial, however thin.
         array = np.load(path)
         return array[..., 0] if array.shape[2:] == (1,) else np.atleast_2d(array)
-    planes = [_plane(page) for page in formats.read(path, Reading(_WIDEST**2)).pages]
+    planes = [_plane(page) for page in formats.read_all(path, Reading(_WIDEST**2))]
     if len({plane.shape for plane in planes}) > 1:
         raise ValueError("its pages differ in size")
     return planes[0] if len(planes) == 1 else np.stack(planes)

@@ -1,35 +1,51 @@
-"""What an image file holds, apart from its format."""
+"""What an image file holds, apart from its format.
+
+A reader puts all that it finds beside the samples into a page's `extras`. A writer takes out what
+it can store, and each extra that is left gets a warning. So nothing is dropped in silence, and no
+pair of formats needs a rule of its own.
+"""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from .limits import MAX_PIXELS
+T = TypeVar("T")
+
+# The extras that several formats have. Each name is also the wording of its warning.
+PROFILE = "its colour profile"
+RESOLUTION = "its resolution"
+EXIF = "its EXIF"
+XMP = "its XMP"
+CMYK = "the note that its channels are CMYK"
+PREMULTIPLIED = "the note that its colours are premultiplied by alpha"
+WHITE_IS_ZERO = "the note that white is zero, without which it shows as a negative"
 
 
 @dataclass
 class Page:
+    """One decoded image."""
+
     colour: np.ndarray
     """(H, W, C), as stored: `orientation` is not applied."""
     alpha: np.ndarray
     """(H, W, A), with A = 0 if there is none. Never filtered."""
-    cmyk: bool = False
-    icc: bytes | None = None
-    dpi: tuple[float, float] | None = None
     orientation: int = 1
     """As in EXIF."""
     nodata: float | None = None
     """The stored value that marks missing samples."""
+    nodata_colour: tuple[float, ...] | None = None
+    """One value for each channel, which together mark a missing pixel."""
     holes: np.ndarray | None = None
-    """(H, W, 1): true where a mask says that there is no data."""
+    """(H, W, 1 or C): true where the file says in some other way that there is no data."""
     top: int | None = None
     """The largest value of samples that fill only part of their type."""
-    premultiplied: bool = False
-    white_is_zero: bool = False
-    native: dict[str, Any] = field(default_factory=dict)
-    """Further metadata, under keys that the writers know."""
+    extras: dict[str, Any] = field(default_factory=dict)
+    """The metadata that has not been written yet, by its description."""
+    layout: dict[str, Any] = field(default_factory=dict)
+    """How a TIFF arranged the samples. Other formats lose nothing by ignoring it."""
 
     @classmethod
     def split(cls, samples: np.ndarray, alphas: int = 0, **metadata: Any) -> "Page":
@@ -40,6 +56,26 @@ class Page:
     @property
     def samples(self) -> np.ndarray:
         return np.concatenate([self.colour, self.alpha], 2, dtype=self.colour.dtype)
+
+    def add_holes(self, holes: np.ndarray) -> None:
+        self.holes = holes if self.holes is None else self.holes | holes
+
+    def take(self, name: str) -> Any:
+        """An extra that the caller is going to store, or None."""
+        return self.extras.pop(name, None)
+
+    def take_all(self, kind: type[T]) -> list[T]:
+        """The same for all extras of a type that belongs to one format."""
+        return [self.take(name) for name, x in list(self.extras.items()) if isinstance(x, kind)]
+
+
+class StoredPage(NamedTuple):
+    """A page that is still in its file, so that a stack need not fit in memory."""
+
+    read: Callable[[], Page]
+    samples: int
+    """Of all channels together."""
+    itemsize: int
 
 
 class Stack(NamedTuple):
@@ -52,33 +88,27 @@ class Stack(NamedTuple):
 
 @dataclass
 class Document:
-    pages: list[Page]
+    pages: list[StoredPage]
     stacks: list[Stack] | None = None
     """None if the file does not name its axes."""
     is_volume: bool = False
     """Whether its format is one for volumes."""
     scaling: tuple[float, float] = (1.0, 0.0)
     """A reader sees the stored values times the first, plus the second."""
-    own: dict[str, set[str]] = field(default_factory=dict)
-    """In words, what only some formats have a place for, with the names of those."""
-    native: dict[str, Any] = field(default_factory=dict)
+    name: str = ""
+    """Of the file, which its metadata may mention."""
 
 
-def drop(what: str, why: str) -> None:
-    warnings.warn(f"dropped {what}: {why}", stacklevel=2)
+class MetadataWarning(UserWarning):
+    """The output will differ from the input in more than its samples."""
 
 
-class Reading(NamedTuple):
-    max_pixels: int = MAX_PIXELS
-    channel_axis: int | str | None = "auto"
-    """For .npy files, which do not say."""
+def warn(message: str) -> None:
+    warnings.warn(message, MetadataWarning, stacklevel=2)
 
-    def admit(self, pixels: int) -> None:
-        if pixels > self.max_pixels:
-            raise ValueError(
-                f"it declares {pixels:,} pixels, above the limit of {self.max_pixels:,}; "
-                "raise the limit with --max-pixels"
-            )
+
+def drop(what: str, why: str = "it may not be true of the filtered image") -> None:
+    warn(f"dropped {what}: {why}")
 
 
 def upright(array: np.ndarray, orientation: int, *, undo: bool = False) -> np.ndarray:

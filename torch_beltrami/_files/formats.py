@@ -1,114 +1,164 @@
 """Choosing the reader and the writer of a file, and finding images in folders."""
 
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 
 from .._atomic import atomic_write
-from . import nifti, npy, pillow, sidecars, tiff
-from .document import Document, Reading, drop, upright
+from . import gdal, nifti, npy, pillow, sidecars, tiff, unsupported
+from .document import Document, MetadataWarning, Page, StoredPage, drop, upright
+from .limits import Reading
 
 _FORMATS: dict[str, ModuleType] = {
     suffix: module for module in (pillow, tiff, npy, nifti) for suffix in module.NAMES
 }
 SUFFIXES = tuple(_FORMATS)
 
-_ADVICE = {
-    **dict.fromkeys(
-        (".dcm", ".dicom", ".ima"), "DICOM is not read; convert it to NIfTI with dcm2niix"
-    ),
-    **dict.fromkeys((".heic", ".heif", ".avif", ".jxl", ".gif"), "convert it to PNG or TIFF"),
-    **dict.fromkeys(
-        (".dng", ".cr2", ".cr3", ".nef", ".arw", ".raf"), "develop it to a 16-bit TIFF"
-    ),
-    **dict.fromkeys((".czi", ".nd2", ".lif"), "convert it to OME-TIFF with Bio-Formats"),
-}
-
 
 def suffix_of(path: Path) -> str | None:
     return next((suffix for suffix in SUFFIXES if path.name.lower().endswith(suffix)), None)
 
 
-def _why_not(path: Path) -> str | None:
-    """Advice on an image of a kind that is not read."""
-    try:
-        with path.open("rb") as file:
-            dicom = file.read(132)[128:] == b"DICM"  # Such files often have no extension.
-    except OSError:
-        dicom = False
-    return _ADVICE.get(".dcm" if dicom else path.suffix.lower())
-
-
-def _format(path: Path) -> tuple[ModuleType, str]:
+def known_suffix(path: Path) -> str:
     if (suffix := suffix_of(path)) is None:
-        advice = f"; {advice}" if (advice := _why_not(path)) else ""
-        raise ValueError(f"its extension is not one of {', '.join(SUFFIXES)}{advice}")
-    return _FORMATS[suffix], suffix
+        raise ValueError(
+            unsupported.advice(path) or f"its extension is not one of {', '.join(SUFFIXES)}"
+        )
+    return suffix
 
 
-def read(path: Path, reading: Reading) -> Document:
-    document: Document = _format(path)[0].read(path, reading)
-    first, mask = document.pages[0], path.with_name(f"{path.name}.msk")
-    if (nodata := sidecars.nodata(path)) is not None:
-        first.nodata = nodata
-    if mask.is_file():
-        first.holes = (tiff.read(mask, reading).pages[0].colour == 0).any(2, keepdims=True)
-    return document
+@contextmanager
+def opened(path: Path, reading: Reading) -> Iterator[Document]:
+    """The file's structure. Its pages can be read until the context ends."""
+    suffix = known_suffix(path)
+
+    def read(stored: StoredPage, first: bool) -> Page:
+        try:
+            page = stored.read()
+        except OSError as error:  # This happens while the output is being written.
+            if error.errno and not error.filename:
+                error.filename = str(path)
+            raise
+        if first:
+            gdal.apply_sidecars(page, path, suffix)
+        return page
+
+    with _FORMATS[suffix].opened(path, reading) as document:
+        document.name = path.name
+        document.pages = [
+            stored._replace(read=partial(read, stored, i == 0))
+            for i, stored in enumerate(document.pages)
+        ]
+        yield document
 
 
-def sidecars_for(source: Path, target: Path) -> dict[Path, bytes]:
-    return sidecars.carried(source, _format(source)[1], target, _format(target)[1])
+def read_all(path: Path, reading: Reading) -> list[Page]:
+    """For a caller that writes no image, and so loses no metadata."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", MetadataWarning)
+        with opened(path, reading) as document:
+            size = sum(page.samples * page.itemsize for page in document.pages)
+            reading.check_memory(size, "reading it whole", "use a part of it")
+            return [page.read() for page in document.pages]
 
 
-def write(document: Document, path: Path, beside: dict[Path, bytes] | None = None) -> None:
-    """Write atomically. Raises where the format could not hold the document's samples."""
-    module, suffix = _format(path)
+def write(
+    document: Document,
+    pages: Iterable[Page],
+    path: Path,
+    beside: Mapping[Path, bytes],
+    last_check: Callable[[], None],
+) -> None:
+    """Write the `pages`, as they come, in place of the document's own. All or nothing is written.
+
+    Raises if the format cannot hold the samples. `beside` has the sidecars. `last_check` may
+    raise to leave all as it was, since much time can pass while the pages are filtered.
+    """
+    suffix = known_suffix(path)
+    module = _FORMATS[suffix]
+    left: list[dict[str, object]] = []
+
+    def watched() -> Iterator[Page]:
+        for page in pages:
+            left.append(page.extras)
+            yield page
+
     with atomic_write(path) as file:
-        module.write(document, file, suffix)
-        for place, data in (
-            beside or {}
-        ).items():  # Before the image, which marks the work as done.
+        module.write(document, watched(), file, path)
+        last_check()
+        for place, data in beside.items():  # Before the image, which marks the work as done.
             with atomic_write(place) as other:
                 other.write(data)
-    for what, holders in document.own.items():
-        if module.NAMES[suffix] not in holders:
-            drop(what, f"{module.NAMES[suffix]} has no place for that")
+    for what in dict.fromkeys(name for extras in left for name in extras):
+        drop(what, f"{module.NAMES[suffix]} has no place for that")
 
 
-def survey(folder: Path) -> tuple[list[Path], dict[Path, str]]:
-    """The images in and below a folder, and why each other file is none."""
-    images, others = [], {}
+class Survey(NamedTuple):
+    images: list[Path]
+    unread: dict[Path, str]
+    """Images of kinds that are not read, with advice."""
+    others: dict[Path, str]
+    """The remaining files, with the reason that each is no input."""
+
+
+def survey(folder: Path) -> Survey:
+    """What lies in and below a folder."""
+    found = Survey([], {}, {})
     for path in sorted(path for path in folder.rglob("*") if not path.is_dir()):
+        parts = path.relative_to(folder).parts
+        stores = [i for i, part in enumerate(parts) if part.lower().endswith(".zarr")]
+        path = folder.joinpath(*parts[: stores[0] + 1]) if stores else path
         if any(part.startswith(".") for part in path.relative_to(folder).parts):
-            others[path] = "it is hidden"
+            found.others[path] = "it is hidden"
         elif suffix_of(path):
-            images.append(path)
+            found.images.append(path)
+        elif advice := unsupported.advice(path):
+            found.unread[path] = advice
         else:
-            others[path] = _why_not(path) or "it is not of a known image format"
-    for image in images if others else ():
-        for path in sidecars.find(image, _format(image)[1]):
-            others.pop(path, None)
-    return images, others
+            found.others[path] = "it is not of a known image format"
+    for image in found.images if found.others else ():
+        for path in sidecars.find(image, known_suffix(image)):
+            found.others.pop(path, None)
+    return found
 
 
 def find_images(folder: Path) -> list[Path]:
-    return survey(folder)[0]
+    return survey(folder).images
 
 
-def read_folder(folder: Path) -> dict[str, np.ndarray]:
-    """Every page in a folder as (H, W, C), named by its path without the extension."""
+def read_folder(folder: Path, ndim: int = 2) -> dict[str, np.ndarray]:
+    """The images in a folder, channels last, each named by its path without the extension.
+
+    With `ndim=2` each page is an image, and with 3 the pages of a file are one volume.
+    """
     if not folder.is_dir():
         raise FileNotFoundError(f"{folder} is not a folder")
-    images = {}
+    images, reading = {}, Reading(channel_axis="auto" if ndim == 2 else None)
     for path in find_images(folder):
-        name = path.relative_to(folder).as_posix()[: -len(suffix_of(path) or "")]
+        name = path.relative_to(folder).as_posix()[: -len(known_suffix(path))]
         if name in images:
             raise ValueError(f"{folder} holds two images named {name}; keep one")
         try:
-            pages = read(path, Reading()).pages
+            arrays = [upright(page.colour, page.orientation) for page in read_all(path, reading)]
+            if ndim == 3:
+                arrays = [np.stack([arrays[i] for i in x]) for x in _volumes(path, reading)]
         except Exception as error:  # Decoders raise all kinds.
             raise ValueError(f"cannot read {path}: {error}") from error
-        for i, page in enumerate(pages):
-            images[f"{name}, page {i + 1}" if i else name] = upright(page.colour, page.orientation)
+        part = "page" if ndim == 2 else "volume"
+        images |= {f"{name}, {part} {i + 1}" if i else name: x for i, x in enumerate(arrays)}
     return images
+
+
+def _volumes(path: Path, reading: Reading) -> list[list[int]]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", MetadataWarning)
+        with opened(path, reading) as document:
+            if document.stacks == [] or len(document.pages) == 1:
+                raise ValueError("it has no Z axis, so it is no volume")
+            return [x.pages for x in document.stacks or ()] or [list(range(len(document.pages)))]

@@ -2,47 +2,67 @@
 
 import gzip
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
-from .document import Document, Page, Reading, Stack
-from .npy import stack
+from .document import Document, Page, Stack, StoredPage
+from .limits import Reading
 
 NAMES = {".nii": "NIfTI", ".nii.gz": "NIfTI"}
 
 
-def read(path: Path, reading: Reading) -> Document:
+class _Header(bytes):
+    """All that precedes the samples, extensions included. Filtering leaves it true."""
+
+
+def _is_compressed(path: Path) -> bool:
+    return path.name.lower().endswith(".gz")
+
+
+@contextmanager
+def opened(path: Path, reading: Reading) -> Iterator[Document]:
     try:
         import nibabel
     except ImportError:
         raise ValueError("NIfTI files need nibabel: pip install nibabel") from None
     image: Any = nibabel.load(path, mmap=False)
-    reading.admit(math.prod(image.shape))
+    reading.check_size(math.prod(image.shape), path)
     # The stored numbers are filtered, so that their type and scaling can stay.
-    stored = np.asarray(image.dataobj.get_unscaled()).T
-    planes = stored.reshape(-1, *stored.shape[-2:])
-    if colours := stored.dtype.names:  # RGB, or RGBA.
-        planes = np.stack([planes[name] for name in colours], -1)
-    pages = [Page.split(page, alphas=int(len(colours or ()) == 4)) for page in planes]
+    dtype, start, size = image.dataobj.dtype, image.dataobj.offset, (*image.shape, 1)[1::-1]
     scaling = (float(image.dataobj.slope), float(image.dataobj.inter))
-    own = {"its geometry" + " and the scaling of its values" * (scaling != (1, 0)): {"NIfTI"}}
-    document = Document(pages, scaling=scaling, own=own, native={"nifti": image})
-    if stored.ndim >= 3:  # Further axes are time, and the components of a vector.
-        spacing = tuple(abs(float(h)) or 1.0 for h in image.header.get_zooms()[2::-1])
-        numbers = np.arange(len(pages)).reshape(-1, image.shape[2])
-        document.stacks, document.is_volume = [Stack(x, spacing) for x in numbers.tolist()], True
-    return document
+    name = "its geometry" + " and the scaling of its values" * (scaling != (1, 0))
+    length, colours = math.prod(size) * dtype.itemsize, dtype.names or ()  # RGB, or RGBA.
+
+    with gzip.open(path) if _is_compressed(path) else path.open("rb") as file:
+        header = _Header(file.read(start))
+
+        def read(number: int) -> Page:
+            file.seek(start + number * length)
+            if len(data := bytearray(file.read(length))) < length:
+                raise ValueError(f"it is cut short in slice {number + 1}")
+            samples = np.frombuffer(data, np.uint8 if colours else dtype).reshape(*size, -1)
+            return Page.split(samples, int(len(colours) == 4), extras={name: header})
+
+        itemsize, count = 1 if colours else dtype.itemsize, math.prod(image.shape[2:])
+        pages = [StoredPage(partial(read, i), length // itemsize, itemsize) for i in range(count)]
+        document = Document(pages, scaling=scaling)
+        if len(image.shape) >= 3:  # Further axes are time, and the components of a vector.
+            spacing = tuple(abs(float(h)) or 1.0 for h in image.header.get_zooms()[2::-1])
+            numbers = np.arange(count).reshape(-1, image.shape[2])
+            document.stacks = [Stack(row, spacing) for row in numbers.tolist()]
+            document.is_volume = True
+        yield document
 
 
-def write(document: Document, file: BinaryIO, suffix: str) -> None:
-    if (source := document.native.get("nifti")) is None:
-        raise ValueError("only a NIfTI input has the geometry that a NIfTI output needs")
-    samples = stack(document)
-    if source.get_data_dtype().names:
-        samples = np.ascontiguousarray(samples).view(source.get_data_dtype())
-    image = type(source)(samples.reshape(source.shape[::-1]).T, source.affine, source.header)
-    image.header.set_slope_inter(source.dataobj.slope, source.dataobj.inter)
-    data = image.to_bytes()
-    file.write(gzip.compress(data, 6) if suffix.endswith(".gz") else data)
+def write(document: Document, pages: Iterator[Page], file: BinaryIO, path: Path) -> None:
+    packed = _is_compressed(path)
+    with gzip.GzipFile("", "wb", 6, file, mtime=0) if packed else nullcontext(file) as stream:
+        for i, page in enumerate(pages):
+            if not (headers := page.take_all(_Header)):
+                raise ValueError("only a NIfTI input has the geometry that a NIfTI output needs")
+            stream.write(headers[0] * (i == 0) + page.samples.tobytes())

@@ -7,45 +7,45 @@ from pathlib import Path
 from .document import drop
 
 _AFTER_NAME = (".aux.xml", ".msk", ".xmp")
-_AFTER_STEM = (
-    ".wld",
-    ".prj",
-    ".tab",
-    ".rpb",
-    "_rpc.txt",
-    ".imd",
-    ".xmp",
-    ".json",
-    ".bval",
-    ".bvec",
-)
+_AFTER_STEM = (".wld", ".prj", ".tab", ".rpb", "_rpc.txt", ".imd")
+_NOTES = (".xmp", ".json", ".bval", ".bvec")  # These follow the stem too, but are not GDAL's.
 _OVERVIEWS = (".ovr", ".msk.ovr")
 _STATISTICS = re.compile(
     rb'\s*(<(Item|MDI) [^>]*"STATISTICS_[^>]*>[^<]*</\2>|<Histograms>.*?</Histograms>)', re.DOTALL
 )
+_STORAGE = re.compile(
+    rb'\s*(<Item [^>]*domain="IMAGE_STRUCTURE"[^>]*>[^<]*</Item>'
+    rb'|<Metadata domain="IMAGE_STRUCTURE">.*?</Metadata>)',
+    re.DOTALL,
+)
 
 
-def without_statistics(xml: bytes) -> bytes:
-    """GDAL's metadata, less what it has counted from the samples."""
+def still_true(xml: bytes) -> bytes:
+    """GDAL's metadata without its statistics, and without its notes on the old compression."""
     result, count = _STATISTICS.subn(b"", xml)
     if count:
         drop("GDAL's statistics", "filtering changes them, and GDAL computes them again")
-    return result
+    return _STORAGE.sub(b"", result)
 
 
 def _names(image: Path, suffix: str) -> Iterator[Path]:
     """Where the sidecars of an image would be, in a fixed order."""
-    stem = image.name[: -len(suffix)]
     world = (f".{suffix[1]}{suffix[-1]}w", f"{suffix}w", ".tfw" if "tif" in suffix else ".wld")
-    starts = [image.name] * len(_AFTER_NAME) + [stem] * (len(world) + len(_AFTER_STEM))
-    for start, end in zip(starts, (*_AFTER_NAME, *world, *_AFTER_STEM), strict=True):
-        yield from (image.with_name(start + x) for x in (end, end.upper()))
+    for start, ends in (
+        (image.name, _AFTER_NAME),
+        (image.name[: -len(suffix)], (*world, *_AFTER_STEM, *_NOTES)),
+    ):
+        yield from (image.with_name(start + x) for end in ends for x in (end, end.upper()))
 
 
 def find(image: Path, suffix: str) -> list[Path]:
     """All that belong to the image, overviews too."""
     overviews = (image.with_name(image.name + end) for end in _OVERVIEWS)
-    return [path for path in (*_names(image, suffix), *overviews) if path.is_file()]
+    return [path for path in dict.fromkeys((*_names(image, suffix), *overviews)) if path.is_file()]
+
+
+def is_geographic(sidecar: Path) -> bool:
+    return not sidecar.name.lower().endswith(_NOTES)
 
 
 def carried(source: Path, suffix: str, target: Path, target_suffix: str) -> dict[Path, bytes]:
@@ -55,16 +55,7 @@ def carried(source: Path, suffix: str, target: Path, target_suffix: str) -> dict
         if old.is_file() and old.stat().st_ino not in seen:
             seen.add(old.stat().st_ino)
             data = old.read_bytes()
-            result[new] = (
-                without_statistics(data) if old.name.lower().endswith(".aux.xml") else data
-            )
+            result[new] = still_true(data) if old.name.lower().endswith(".aux.xml") else data
     if any(source.with_name(source.name + end).is_file() for end in _OVERVIEWS):
         drop("its .ovr overviews", "they show the image as it was; build them again if needed")
     return result
-
-
-def nodata(image: Path) -> float | None:
-    """What GDAL has noted beside a file that it could not write to."""
-    path = image.with_name(f"{image.name}.aux.xml")
-    found = re.search(rb"<NoDataValue[^>]*>([^<]+)<", path.read_bytes()) if path.is_file() else None
-    return float(found[1]) if found else None

@@ -1,8 +1,8 @@
 """TIFF, with any number of pages, and its conventions in microscopy and mapping."""
 
-from .reading import read
+from .reading import opened
 from .writing import write
 
 NAMES = dict.fromkeys((".tif", ".tiff", ".btf", ".tf8", ".lsm"), "TIFF")
 
-__all__ = ["NAMES", "read", "write"]
+__all__ = ["NAMES", "opened", "write"]

@@ -18,7 +18,11 @@ def check_complete(file: tifffile.TiffFile) -> None:
     file.filehandle.seek(file.pages.next_page_offset or 0)
     if file.filehandle.read(file.tiff.offsetsize) != bytes(file.tiff.offsetsize):
         raise ValueError(f"it is cut short or damaged after page {len(file.pages)}")
-    declared = (file.imagej_metadata or {}).get("images", 1)
+    imagej, samples = file.imagej_metadata or {}, file.pages.first.samplesperpixel
+    declared = imagej.get("images", 1)
+    planes = imagej.get("slices", 1) * imagej.get("frames", 1)
+    if declared == samples * len(file.pages) and planes <= len(file.pages):
+        declared = len(file.pages)  # Each sample of a pixel was counted as an image.
     if declared > len(file.pages) and not file.series[0].is_truncated:
         raise ValueError(
             f"it is truncated: it declares {declared} images and holds {len(file.pages)}"
@@ -28,9 +32,29 @@ def check_complete(file: tifffile.TiffFile) -> None:
             raise ValueError(f"it is truncated: {absent} of the images that it declares are absent")
 
 
+def check_segments(source: Any) -> None:
+    """tifffile would fill the strips or tiles that are missing with zeros."""
+    needed, held = (
+        math.prod(source.chunked),
+        min(map(len, (source.dataoffsets, source.databytecounts))),
+    )
+    whole = source.is_contiguous and sum(source.databytecounts) >= source.nbytes
+    kind = "tiles" if source.is_tiled else "strips"
+    if held < needed and not whole:
+        raise ValueError(f"it is damaged: a page needs {needed} {kind} and holds {held}")
+    if any(n and not at for at, n in zip(source.dataoffsets, source.databytecounts, strict=False)):
+        raise ValueError(f"it is damaged: some of its {kind} have no place in the file")
+
+
 def stacks(file: tifffile.TiffFile, places: dict[int, list[int]]) -> list[Stack] | None:
     """`places` has, by the offset of each directory, the numbers of the pages that it gave."""
-    result, named = [], False
+    result, named, imagej = [], False, file.imagej_metadata or {}
+    if file.series[0].kind != "imagej" and imagej.get("images", 0) > len(file.pages) > 1:
+        # tifffile gives up on a stack whose channels are the samples of its pages.
+        depth = imagej.get("slices", 1)
+        if depth * imagej.get("frames", 1) == len(file.pages):
+            rows = np.arange(len(file.pages)).reshape(-1, depth).tolist()
+            return [Stack(row, _spacing(file, 0)) for row in rows if depth > 1]
     for number, series in enumerate(file.series):
         own = [x for x in series.pages if x is not None and x.parent is file]
         pages = [i for page in own for i in places.get(page.offset, ())]

@@ -1,77 +1,87 @@
-"""From a TIFF's directories to pages."""
+"""Which of a TIFF's directories are images, and reading them one at a time."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import tifffile
-from PIL import ExifTags, Image
-from tifffile import EXTRASAMPLE, FILETYPE, PHOTOMETRIC, RESUNIT
+from tifffile import FILETYPE
 
-from ..document import Document, Page, Reading, drop
-from . import axes, samples, tags
+from .. import gdal
+from ..document import Document, Page, StoredPage, drop
+from ..limits import Reading
+from . import axes, pages, samples, tags
 
-_UNITS_PER_INCH = {RESUNIT.INCH: 1.0, RESUNIT.CENTIMETER: 2.54}
-_DESCRIPTIVE = {271, 272, tags.ORIENTATION, 297, 306}  # Their loss in another format is no news.
+_OWN_HEADERS = {"micromanager": "Micro-Manager", "scanimage": "ScanImage", "ndtiff": "NDTiff"}
 
 
-def read(path: Path, reading: Reading) -> Document:
+@contextmanager
+def opened(path: Path, reading: Reading) -> Iterator[Document]:
     with tifffile.TiffFile(path) as file:
         if not len(file.pages):
             raise ValueError("it has no pages, or is damaged")
-        sources = _without_overviews(file, list(_directories(file, reading)))
+        sources = _without_overviews(file, list(_directories(file, reading, path)))
         axes.check_complete(file)
-        # The kept tags are raw bytes, so they need the same byte order again.
-        document = Document([], scaling=axes.scaling(file), native={"byteorder": file.byteorder})
+        for flag in _OWN_HEADERS.keys() & file.flags:
+            drop(f"the header of {_OWN_HEADERS[flag]}", "it lies outside the TIFF's tags")
+        images = _with_masks(sources)
+        # A stack may have one directory, with all its blocks of samples in a row.
+        truncated = len(sources) == 1 and file.series[0].is_truncated
+        blocks = file.series[0].size // sources[0].size if truncated else 1
+        reading.check_size(blocks * sources[0].size // min(sources[0].samplesperpixel, 4), path)
+
+        @lru_cache(1)  # A directory with a depth gives several pages.
+        def decode(number: int, block: int) -> tuple[Any, int]:
+            source = images[number][0]
+            if not truncated:
+                return samples.decode(source, path, tags.nodata(source))
+            file.filehandle.seek(source.dataoffsets[0] + block * source.nbytes)
+            values = file.filehandle.read_array(file.byteorder + source.dtype.char, source.size)
+            return samples.arrange(values.reshape(source.shaped)), source.photometric
+
+        def read(number: int, block: int, depth: int) -> Page:
+            (source, mask), (layers, photometric) = images[number], decode(number, block)
+            if depth == len(layers) - 1:
+                decode.cache_clear()
+            page = pages.describe(source, layers[depth], photometric, block == depth == 0)
+            if mask is not None:
+                planes = samples.arrange(mask.asarray(squeeze=False))[0]
+                gdal.mark_mask(page, planes)
+                page.extras["its mask"] = tags.TiffOptions(mask=planes != 0)
+            return page
+
+        document = Document([], scaling=axes.scaling(file))
         places = {}
-        for source in sources:
-            if source.subfiletype & FILETYPE.MASK and document.pages:
-                _attach_mask(document.pages[-1], source)
-                continue
-            if (
-                len(sources) == 1 and file.series[0].is_truncated
-            ):  # One directory for a whole stack.
-                reading.admit(file.series[0].size // source.samplesperpixel)
-                blocks = file.series[0].asarray().reshape(-1, *source.shaped)
-                layers, photometric = (
-                    np.concatenate(list(map(samples.arrange, blocks))),
-                    source.photometric,
-                )
-            else:
-                layers, photometric = samples.decode(source, path)
-            pages = _pages(source, layers, photometric)
-            places[source.offset] = list(
-                range(len(document.pages), len(document.pages) + len(pages))
-            )
-            document.pages += pages
+        for number, (source, _) in enumerate(images):
+            axes.check_segments(source)
+            start, size = len(document.pages), source.size // source.imagedepth
+            document.pages += [
+                StoredPage(partial(read, number, block, depth), size, source.dtype.itemsize)
+                for block in range(blocks)
+                for depth in range(source.imagedepth)
+            ]
+            places[source.offset] = list(range(start, len(document.pages)))
         document.stacks = axes.stacks(file, places)
-        document.pages[0].native["exif"] = _exif(file)
-    first = document.pages[0].native["tiff"]
-    if first["description"] and not first["description"].startswith('{"shape"'):
-        document.own["its description"] = {"TIFF"}
-    if names := [
-        tifffile.TIFF.TAGS.get(x[0], x[0]) for x in first["extratags"] if x[0] not in _DESCRIPTIVE
-    ]:
-        document.own[f"the tags {', '.join(map(str, names))}"] = {"TIFF"}
-    if any("mask" in page.native for page in document.pages):
-        document.own["its mask"] = {"TIFF"}
-    return document
+        yield document
 
 
-def _directories(file: tifffile.TiffFile, reading: Reading) -> Iterator[Any]:
-    """Those of the main chain and below it, refused as soon as they declare too much."""
+def _directories(file: tifffile.TiffFile, reading: Reading, path: Path) -> Iterator[Any]:
+    """Those of the main chain and below it. Raises at the end if they declare too many pixels."""
     pixels = 0
     for frame in file.pages:
         page = frame.aspage()
         for source in (page, *(x.aspage() for x in page.pages or ())):
+            if source.dtype is None:
+                raise ValueError(f"its samples of {source.bitspersample} bits are of no known type")
             if (
                 not source.subfiletype & (FILETYPE.REDUCEDIMAGE | FILETYPE.MASK)
                 or source is file.pages.first
             ):
                 pixels += source.size // min(source.samplesperpixel, 4)
             yield source
-    reading.admit(pixels)
+    reading.check_size(pixels, path)
 
 
 def _without_overviews(file: tifffile.TiffFile, sources: list[Any]) -> list[Any]:
@@ -91,96 +101,12 @@ def _without_overviews(file: tifffile.TiffFile, sources: list[Any]) -> list[Any]
     return whole or sources[:1]
 
 
-def _attach_mask(page: Page, source: Any) -> None:
-    if (source.imagelength, source.imagewidth) != page.colour.shape[:2]:
-        raise ValueError("its mask differs in size from its image")
-    mask = samples.arrange(source.asarray(squeeze=False))[0]
-    page.native["mask"], page.holes = mask, (mask == 0).any(2, keepdims=True)
-
-
-def _exif(file: tifffile.TiffFile) -> bytes | None:
-    """The camera's directories, in the form that the other formats hold them."""
-    present = [
-        code for code in (ExifTags.IFD.Exif, ExifTags.IFD.GPSInfo) if code in file.pages.first.tags
-    ]
-    if not present:
-        return None
-    source, exif = Image.Exif(), Image.Exif()
-    with open(file.filehandle.path, "rb") as stream:
-        source.bigtiff, source.endian = file.is_bigtiff, file.byteorder
-        source.load_from_fp(stream, file.pages.first.offset)
-        exif.update({code: source[code] for code in _DESCRIPTIVE if code in source})
-        for code in present:
-            exif[code] = {
-                k: x for k, x in source.get_ifd(code).items() if k != ExifTags.IFD.Interop
-            }
-    return exif.tobytes()
-
-
-def _pages(source: Any, layers: np.ndarray, photometric: int) -> list[Page]:
-    """`layers` is (depth, H, W, samples)."""
-    file, bits, top = source.parent, source.bitspersample, None
-    geographic = any(code in source.tags for code in tags.GEOGRAPHIC)
-    measured = file.is_imagej or file.is_ome or file.is_lsm
-    palette = photometric == PHOTOMETRIC.PALETTE and not samples.is_display_table(source, measured)
-    if palette:
-        layers, photometric = samples.through_palette(layers, source.colormap), PHOTOMETRIC.RGB
-    elif layers.dtype.kind in "bu" and bits in (1, 2, 4):
-        # A picture is stretched to eight bits. Measurements keep their values.
-        counted = geographic or (measured and bits > 1)
-        layers, top = layers.astype(np.uint8), 2**bits - 1 if counted else None
-        layers = layers if counted else layers * np.uint8(255 // (2**bits - 1))
-    if photometric == PHOTOMETRIC.RGB and layers.shape[-1] < 3:
-        photometric = PHOTOMETRIC.MINISBLACK
-    if photometric not in (0, 1, PHOTOMETRIC.RGB, PHOTOMETRIC.PALETTE, PHOTOMETRIC.SEPARATED):
-        raise ValueError(f"its colour space {photometric!r} is not grey, RGB, CMYK or a palette")
-
-    extras = samples.extra_samples(source, layers.shape[-1], photometric)
-    is_alpha = [False] * (layers.shape[-1] - len(extras)) + [
-        kind != EXTRASAMPLE.UNSPECIFIED for kind in extras
-    ]
-    order = np.argsort(is_alpha, kind="stable")
-    options = {
-        "photometric": photometric,
-        "description": tags.description(source, palette),
-        "software": source.software.encode() or False,
-        "extratags": tags.kept(source, palette or photometric == PHOTOMETRIC.PALETTE),
-        "subfiletype": source.subfiletype & FILETYPE.PAGE,
-    }
-    if photometric == PHOTOMETRIC.PALETTE:
-        options["colormap"] = np.pad(
-            source.colormap, ((0, 0), (0, 256**layers.itemsize - source.colormap.shape[1]))
-        )
-    if layers.shape[-1] > 1:
-        options |= {"planarconfig": source.planarconfig, "extrasamples": extras}
-    dpi = None
-    if "XResolution" in source.tags:
-        options |= {"resolution": source.resolution, "resolutionunit": source.resolutionunit}
-        if factor := _UNITS_PER_INCH.get(source.resolutionunit):
-            dpi = (source.resolution[0] * factor, source.resolution[1] * factor)
-    nodata = tags.nodata(source)
-    pages = [
-        Page.split(
-            layer if sorted(order) == list(order) else layer[..., order],
-            sum(is_alpha),
-            cmyk=photometric == PHOTOMETRIC.SEPARATED,
-            icc=source.iccprofile,
-            dpi=dpi,
-            orientation=int(source.tags.valueof(tags.ORIENTATION, 1)),
-            nodata=nodata,
-            top=top,
-            premultiplied=EXTRASAMPLE.ASSOCALPHA in extras,
-            white_is_zero=photometric == PHOTOMETRIC.MINISWHITE,
-            native={
-                "tiff": options | {"description": None} if i else options,
-                "order": np.argsort(order),
-            },
-        )
-        for i, layer in enumerate(layers)
-    ]
-    if geographic and any(is_alpha):  # GDAL takes alpha for a mask.
-        for page in pages:
-            page.holes = page.alpha[..., :1] == 0
-    if palette and nodata is not None:
-        raise ValueError("it is a map of classes with a no-data value, which cannot be filtered")
-    return pages
+def _with_masks(sources: list[Any]) -> list[tuple[Any, Any]]:
+    """Each image's directory, and that of the mask which follows it, or None."""
+    images: list[tuple[Any, Any]] = []
+    for source in sources:
+        if source.subfiletype & FILETYPE.MASK and images:
+            images[-1] = (images[-1][0], source)
+        else:
+            images.append((source, None))
+    return images

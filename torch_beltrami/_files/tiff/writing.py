@@ -1,6 +1,8 @@
 """From pages to a TIFF."""
 
 import os
+from collections.abc import Iterator
+from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -8,68 +10,108 @@ import tifffile
 from PIL import ExifTags, Image, TiffImagePlugin
 from tifffile import FILETYPE, PHOTOMETRIC, PLANARCONFIG, RESUNIT
 
-from ..document import Document, Page, drop
-from .tags import ORIENTATION
+from ..document import (
+    CMYK,
+    EXIF,
+    PREMULTIPLIED,
+    PROFILE,
+    RESOLUTION,
+    WHITE_IS_ZERO,
+    XMP,
+    Document,
+    Page,
+    drop,
+)
+from . import descriptions, tags
 
 _LARGEST_CLASSIC = 2**32 - 2**25
-_CAMERA_TAGS = (271, 272, 306, 315, 33432)
 _POINTERS = {ExifTags.IFD.Exif: "ExifTag", ExifTags.IFD.GPSInfo: "GPSTag"}
+_EXIF_LAYOUT = {256, 257, tags.ORIENTATION, 282, 283, 296, 531}  # The writer states these anew.
 
 
-def _options(page: Page, exif: Image.Exif) -> dict[str, Any]:
+def _layout(page: Page, exif: Image.Exif) -> dict[str, Any]:
     """For a page that does not come from a TIFF."""
     colours, alphas = page.colour.shape[2], page.alpha.shape[2]
-    photometric = "separated" if page.cmyk else "rgb" if colours == 3 else "minisblack"
-    options: dict[str, Any] = {"photometric": photometric}
+    photometric = "separated" if CMYK in page.extras else "rgb" if colours == 3 else "minisblack"
+    options: dict[str, Any] = {"photometric": photometric, "extratags": []}
     if colours + alphas > 1:
         bands = colours - 1 if photometric == "minisblack" else 0
         extras = ["unspecified"] * bands + ["unassalpha"] * alphas
         options |= {"planarconfig": PLANARCONFIG.CONTIG, "extrasamples": extras}
-    if page.dpi:
-        options |= {"resolution": page.dpi, "resolutionunit": RESUNIT.INCH}
-    tags: list[Any] = [
-        (code, "s", 0, str(exif[code]).encode(), True) for code in _CAMERA_TAGS if code in exif
-    ]
+    if RESOLUTION in page.extras:
+        options |= {"resolution": page.extras[RESOLUTION], "resolutionunit": RESUNIT.INCH}
     if page.orientation != 1:
-        tags.append((ORIENTATION, "H", 1, page.orientation, True))
-    if xmp := page.native.get("xmp"):
-        tags.append((700, "B", len(xmp), xmp, True))
-    return options | {"extratags": tags}
+        options["extratags"].append((tags.ORIENTATION, "H", 1, page.orientation, True))
+    for code in exif.keys() - _EXIF_LAYOUT - _POINTERS.keys():
+        if not isinstance(value := exif[code], str):
+            drop(f"the EXIF tag {ExifTags.TAGS.get(code, code)}", "only text is copied to a TIFF")
+        elif code == ExifTags.Base.Software:
+            options["software"] = value.encode("latin-1", "replace")
+        else:
+            options["extratags"].append((code, "s", 0, value.encode("latin-1", "replace"), True))
+    return options
 
 
-def write(document: Document, file: BinaryIO, suffix: str) -> None:
-    size = sum(page.colour.nbytes + page.alpha.nbytes for page in document.pages)
-    big, exif = size > _LARGEST_CLASSIC or suffix in (".btf", ".tf8"), Image.Exif()
-    exif.load(document.pages[0].native.get("exif") or b"")
-    directories = {
-        name: exif.get_ifd(code) for code, name in _POINTERS.items() if exif.get_ifd(code)
+def _options(page: Page, exif: Image.Exif, old: str, new: str) -> dict[str, Any]:
+    """The arguments of tifffile's `write`, for a file that was named `old` and is now `new`."""
+    options = dict(page.layout.get("tiff") or _layout(page, exif))
+    for stated in (CMYK, PREMULTIPLIED, WHITE_IS_ZERO, RESOLUTION):
+        page.take(stated)
+    for more in page.take_all(tags.TiffOptions):
+        options |= more | {"extratags": options["extratags"] + more.get("extratags", [])}
+    extra = [
+        (tag[0], "s", 0, new.encode(), True)
+        if tag[0] == tags.DOCUMENT_NAME and tag[3].rstrip(b"\0").endswith(old.encode())
+        else tag
+        for tag in options["extratags"]
+    ]
+    texts = [descriptions.renamed(text, old, new) for text in options.pop("descriptions", ())]
+    # Given by its number, a second description would be left out as a duplicate.
+    extra += [("ImageDescription", "s", 0, text, True) for text in texts[1:]]
+    if xmp := page.take(XMP):
+        extra.append((tags.XMP, "B", len(xmp), xmp, True))
+    description = texts[0] if texts else None
+    return options | {
+        "extratags": extra,
+        "description": description,
+        "iccprofile": page.take(PROFILE),
     }
-    if big and directories:
-        drop("its EXIF", "a BigTIFF is written without")
-        directories = {}
-    with tifffile.TiffWriter(
-        file, bigtiff=big, byteorder=document.native.get("byteorder")
-    ) as writer:
-        for i, page in enumerate(document.pages):
-            options, samples = dict(page.native.get("tiff") or _options(page, exif)), page.samples
-            samples = samples[..., page.native.get("order", slice(None))]
+
+
+def write(document: Document, pages: Iterator[Page], file: BinaryIO, path: Path) -> None:
+    size = sum(page.samples * page.itemsize for page in document.pages)
+    big = size > _LARGEST_CLASSIC or path.suffix.lower() in (".btf", ".tf8")
+    directories: dict[str, Any] = {}
+    # Pillow misreads big-endian samples once they are compressed.
+    with tifffile.TiffWriter(file, bigtiff=big, byteorder="<") as writer:
+        for i, page in enumerate(pages):
+            exif = Image.Exif()
+            exif.load(page.take(EXIF) or b"")
+            options = _options(page, exif, document.name, path.name)
+            if i == 0:
+                directories = _directories(exif, big)
+                options["extratags"] += [(name, "I", 1, 8, True) for name in directories]
+            mask, samples = options.pop("mask", None), page.samples
+            samples = samples[..., page.layout.get("order", slice(None))]
             if samples.shape[2] == 1:
                 samples = samples[..., 0]
             elif options["planarconfig"] == PLANARCONFIG.SEPARATE:
                 samples = np.moveaxis(samples, 2, 0)
-            if description := options.get("description"):
-                options["description"] = description.encode()  # As text it would have to be ASCII.
-            if i == 0:
-                options["extratags"] = [
-                    *options["extratags"],
-                    *((x, "I", 1, 8, True) for x in directories),
-                ]
-            writer.write(samples, compression="zlib", iccprofile=page.icc, metadata=None, **options)
-            if (mask := page.native.get("mask")) is not None:
+            writer.write(samples, compression="zlib", metadata=None, **options)
+            if mask is not None:
+                if (mask != mask[..., :1]).any():
+                    raise ValueError("its bands have different masks, which cannot be written")
                 kind = {"photometric": PHOTOMETRIC.MASK, "subfiletype": FILETYPE.MASK}
-                writer.write(mask.all(2), compression="zlib", metadata=None, **kind)
+                writer.write(mask[..., 0], compression="zlib", metadata=None, **kind)
     if directories:
         _append(file, directories)
+
+
+def _directories(exif: Image.Exif, big: bool) -> dict[str, dict[int, Any]]:
+    found = {name: exif.get_ifd(code) for code, name in _POINTERS.items() if exif.get_ifd(code)}
+    if big and found:
+        drop(EXIF, "a BigTIFF is written without")
+    return {} if big else found
 
 
 def _append(file: BinaryIO, directories: dict[str, dict[int, Any]]) -> None:
@@ -87,4 +129,4 @@ def _append(file: BinaryIO, directories: dict[str, dict[int, Any]]) -> None:
                 file.write(bytes(file.seek(0, os.SEEK_END) % 2))
                 file.write(directory.tobytes(start := file.tell()))
                 file.seek(written.pages.first.tags[code].offset + 8)
-                file.write(start.to_bytes(4, "little" if header[:2] == b"II" else "big"))
+                file.write(start.to_bytes(4, "little"))
