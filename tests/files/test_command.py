@@ -15,6 +15,7 @@ from PIL import Image
 
 import torch_beltrami as tb
 from tests.helpers import ROOT, python, torchrun
+from torch_beltrami._atomic import atomic_write
 from torch_beltrami._cli import arguments, main
 from torch_beltrami._models.net import PRETRAINED
 from torch_beltrami._restore.denoising.artefacts import REMOVERS
@@ -117,7 +118,8 @@ def test_a_failed_write_leaves_the_earlier_output(run, photos, monkeypatch):
     run("smooth in -o out")
     before = contents("out")
     monkeypatch.setattr(os, "fsync", fail)
-    assert "No space left" in run("denoise in -o out --overwrite", code=1)
+    complaints = run("denoise in -o out --overwrite", code=1)
+    assert "torch-beltrami: out/a.png: No space left" in complaints
     assert contents("out") == before
 
 
@@ -187,6 +189,27 @@ def test_an_interrupted_folder_is_taken_up_again(run, photos):
     Path("out/a.png").write_text("done")
     run("smooth in -o out --skip-existing")
     assert contents("out") == whole | {"a.png": b"done"}
+
+
+def test_a_quiet_run_says_if_it_did_nothing(run, photos):
+    assert run("smooth in -o out --skip-existing") == ""
+    assert "nothing was done" in run("smooth in -o out --skip-existing")
+
+
+def test_resuming_removes_what_a_killed_run_left_but_not_what_another_is_writing(run, photos):
+    run("smooth in -o out")
+    (left := Path("out/sub", f".{'0' * 32}.partial")).write_text("half")
+    with atomic_write("out/other.bin") as file:
+        file.write(b"whole")
+        file.flush()
+        run("smooth in -o out --skip-existing")
+    assert not left.exists() and Path("out/other.bin").read_bytes() == b"whole"
+
+
+def test_no_progress_bar_goes_into_a_log_and_the_noise_has_a_unit(photos, capsys):
+    assert main("denoise in/a.png in/z.TIFF -o out".split()) == 0
+    said = capsys.readouterr()
+    assert said.err == "" and "standard deviation, in levels of 8 bits" in said.out
 
 
 def test_strength_reaches_the_filter(run, pixels):
