@@ -1,6 +1,8 @@
 """Argument checks. Each error names the argument, its value and what is allowed."""
 
+import inspect
 import math
+import warnings
 import numbers
 import warnings
 from collections.abc import Collection, Iterable
@@ -116,3 +118,11 @@ def blur_kernel(value: object) -> Tensor:
     if kernel.sum().abs() <= 1e-6 * kernel.abs().sum():
         raise ValueError("kernel sums to zero, so it keeps no brightness; a blur sums to about 1")
     return kernel
+
+
+def warn(message: str) -> None:
+    """Warn at the line of the caller's code, however deep in this package the cause was found."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(f"{__package__}."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
