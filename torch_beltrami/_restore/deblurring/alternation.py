@@ -23,6 +23,8 @@ class Schedule(NamedTuple):
     """Of the prior against the data."""
     inner: int
     """The most iterations of each data step."""
+    head_start: int = 0
+    """Iterations on the data alone, before the first round."""
 
     def levels(self, sigma: float) -> list[float]:
         return np.geomspace(
@@ -30,13 +32,11 @@ class Schedule(NamedTuple):
         ).tolist()
 
 
-_SETTLED = 0.03  # A change of the roots that is small beside their noise.
 _TOLERANCE = 0.7  # A data step's error, in units of the denoiser's σ, for each unseen sample.
 
 COLOUR = Schedule(8, 0.28, 1.5, 0.28, 20)
 GREY = COLOUR._replace(rounds=18)  # The network for one plane is twice as fast.
 VOLUME = COLOUR._replace(rounds=12)
-POISSON = Schedule(12, 0.25, 0.8, 0.2, 24)
 
 
 def gaussian(
@@ -93,30 +93,3 @@ class _DataStep:
             solution.addcmul_(direction, length)
             error.addcmul_(moved, length, value=-1)
         return self.canvas.filter(solution, self.back)
-
-
-def poisson(canvas: Canvas, counts: Tensor, prior: Prior, span: float, plan: Schedule) -> Tensor:
-    """The scene whose blur has `counts` as its photon counts. Their roots span about `span`.
-
-    The prior sees roots, whose noise is ½ at any brightness. The data step is Richardson–Lucy's
-    with a pull of the root to the denoised one, which has a closed form and is never negative.
-    """
-    observed = canvas.extend(counts.clamp(min=0))
-    seen = canvas.seen.to(counts.dtype)
-    exposure = canvas.adjoint(seen).clamp_(min=0)
-    dim = 1e-4 * max(counts.mean().item(), 1e-3)
-    root = target = canvas.blur(observed).clamp_(min=dim).sqrt_()
-    observed = observed * seen
-    for i, level in enumerate(plan.levels(0.5 / span)):
-        pull, before = 0.5 * plan.weight / (level * span) ** 2, root
-        for j in range(plan.inner):
-            ahead = (root * (root / before).clamp_(0.5, 2).pow_(j / (j + 2))).square_()
-            expected = ahead * canvas.adjoint(observed / canvas.blur(ahead).clamp_(min=dim)).clamp_(
-                min=0
-            )
-            half, total = pull / 2 * target, exposure + pull
-            before, root = root, (half + (half.square() + total * expected).sqrt_()) / total
-            if j >= 4 and (root - before)[canvas.frame].abs_().max() < _SETTLED:
-                break
-        root = target = (span * prior(root / span, level, i)).clamp_(min=dim**0.5)
-    return canvas.scene(root.square())

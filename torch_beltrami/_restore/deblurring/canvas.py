@@ -1,5 +1,7 @@
 """The scene as a canvas that is larger than the frame, and on which blurring is a product."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -9,10 +11,21 @@ from ..._grid import mirror
 _SEAM = 8  # Room beyond the kernel's reach, in which the canvas's opposite edges meet.
 
 
+def frequencies(size: Sequence[int], like: Tensor) -> list[Tensor]:
+    """In cycles a sample, along each axis of the spectrum of a real image of that size."""
+    waves = [torch.fft.fftfreq(n, dtype=like.dtype, device=like.device) for n in size[:-1]]
+    waves.append(torch.fft.rfftfreq(size[-1], dtype=like.dtype, device=like.device))
+    return [x.view(-1, *[1] * (len(size) - axis)) for axis, x in enumerate(waves, 1)]
+
+
+def squared_length(waves: Sequence[Tensor]) -> Tensor:
+    return sum((x.square() for x in waves[1:]), waves[0].square())
+
+
 class Canvas:
     """A periodic grid around (N, C, *spatial) images. Nothing outside the frame is observed.
 
-    With a `grain`, the scene is what the canvas holds blurred by a bell of that width.
+    With a `grain`, the scene is what the canvas holds blurred by a Gaussian of that width.
     """
 
     def __init__(
@@ -30,7 +43,7 @@ class Canvas:
         taps = image.new_zeros(self.size)
         taps[tuple(map(slice, kernel.shape))] = kernel.to(image)
         self.spectrum = torch.fft.rfftn(taps.roll([-(k // 2) for k in kernel.shape], self.axes))
-        self._grain = self.bell(grain) if grain else None
+        self._grain = self.gaussian(grain) if grain else None
         if self._grain is not None:
             self.spectrum *= self._grain
         self.seen = image.new_zeros(
@@ -53,16 +66,27 @@ class Canvas:
 
     def roughness(self) -> Tensor:
         """The spectrum of minus a quarter of the Laplacian, along the axes that are blurred."""
-        total = torch.zeros_like(self.spectrum.real)
+        total, waves = (
+            torch.zeros_like(self.spectrum.real),
+            frequencies(self.size, self.spectrum.real),
+        )
+        return sum(((torch.pi * waves[axis]).sin().square() for axis in self._blurred), total)
+
+    def gaussian(self, width: float) -> Tensor:
+        """The spectrum of a sampled Gaussian with that deviation, along the blurred axes."""
+        total = torch.ones_like(self.spectrum.real)
         for axis in self._blurred:
-            waves = torch.arange(total.shape[axis], device=total.device).to(total.dtype)
-            angles = waves * (torch.pi / self.size[axis])
-            total += angles.sin().square().view(-1, *[1] * (-axis - 1))
+            places = torch.arange(self.size[axis], device=total.device).to(total.dtype)
+            taps = (-0.5 * (places.minimum(self.size[axis] - places) / width).square()).exp()
+            gains = torch.fft.fft(taps / taps.sum()).real[: total.shape[axis]]
+            total *= gains.view(-1, *[1] * (-axis - 1))
         return total
 
-    def bell(self, width: float) -> Tensor:
-        """The spectrum of a discrete Gaussian."""
-        return self.roughness().mul_(-2 * width**2).exp_()
+    def embed(self, image: Tensor) -> Tensor:
+        """With zeros outside the frame."""
+        result = image.new_zeros(*image.shape[:2], *self.size)
+        result[self.frame] = image
+        return result
 
     def scene(self, x: Tensor) -> Tensor:
         """Within the frame."""

@@ -1,11 +1,12 @@
 """How fine the detail of a scene in counts has to be.
 
 Fitted freely, a bright blob collapses into points, which explain its counts just as well. So the
-scene is sought as another one blurred by a bell, the widest that the counts do not speak against.
-This is the method of sieves (Snyder and Miller, 1985).
+scene is sought as another one blurred by a Gaussian, whose width is called the grain here. This is
+the method of sieves (Snyder and Miller, 1985). The grain is the one with the least estimated error.
 """
 
-import math
+from bisect import bisect_left
+from functools import cache
 
 import torch
 from torch import Tensor
@@ -13,13 +14,24 @@ from torch.nn.functional import interpolate
 
 from ..tiling import Region
 from .canvas import Canvas
+from .counts import richardson_lucy
 
-_WIDTHS = (0.5, 0.7, 0.9, 1.1)  # In samples.
-_SPARSE = 4.0
-_SAMPLES = 128**2
-_ITERATIONS = 100
-_AROUND = 4.0  # The width of the bell over which the deviance is summed.
-_AGAINST = 10.0  # A rise of that sum that chance does not explain.
+_WIDTHS = (0.0, 0.45, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0, 1.1, 1.25, 1.4, 1.6)  # In samples.
+_WIDEST_IN_A_PICTURE = 0.5  # Only objects on a dark ground collapse. Elsewhere edges matter more.
+_SPARSE = 4.0  # In a sparse scene the brightest sample is this many times the median,
+_GATHERED = 0.6  # and the brightest tenth holds this share of all that exceeds the median.
+_SAMPLES = 128**2  # The size of the part on which the grain is chosen.
+_ITERATIONS = 80
+_NUDGE = 0.3  # The perturbation that measures a fit's sensitivity, in deviations of the noise.
+_DAMPING = 1e-3  # Errors are weighed as if deblurred, down to this power of the kernel.
+
+
+def is_sparse(counts: Tensor) -> bool:
+    values = counts.flatten().sort().values
+    median = values[len(values) // 2]
+    above = (values - median).clamp_(min=0)
+    brightest = above[-max(1, len(values) // 10) :]
+    return bool((values[-1] > _SPARSE * median) & (brightest.sum() > _GATHERED * above.sum()))
 
 
 def sharpest_part(counts: Tensor, kernel: Tensor) -> Region:
@@ -36,30 +48,25 @@ def sharpest_part(counts: Tensor, kernel: Tensor) -> Region:
     return tuple(region)
 
 
-def widest(kernel: Tensor, counts: Tensor, holes: Tensor | None) -> float:
+def best(kernel: Tensor, counts: Tensor, holes: Tensor | None) -> float:
     """The grain of (1, C, *spatial) `counts`, or zero if they hold points."""
-    canvas, found = Canvas(kernel, counts, holes), 0.0
-    free = _deviance(canvas, counts)
-    area = (2 * math.pi * _AROUND**2) ** (kernel.ndim / 2)
-    # Only objects on a dark ground collapse. Elsewhere the edges are worth more.
-    sparse = counts.max() > _SPARSE * counts.median()
-    for width in _WIDTHS if sparse else _WIDTHS[:1]:
-        rise = _deviance(Canvas(kernel, counts, holes, width), counts) - free
-        if area * canvas.filter(rise, canvas.bell(_AROUND)).max() > _AGAINST:
-            break
-        found = width
-    return found
+    counts, plain = counts.clamp(min=0), Canvas(kernel, counts, holes)
+    signs = torch.randn(counts.shape, generator=torch.Generator().manual_seed(0), device="cpu")
+    noise = signs.sign().to(counts) * counts.sqrt()
+    weights = (plain.spectrum.abs().square() + _DAMPING).rsqrt()
 
+    def weighed(x: Tensor) -> Tensor:
+        return plain.filter(plain.embed(x) * plain.seen, weights)
 
-def _deviance(canvas: Canvas, counts: Tensor) -> Tensor:
-    """Of each sample, after accelerated Richardson–Lucy iterations."""
-    observed, seen = canvas.extend(counts.clamp(min=0)), canvas.seen.to(counts.dtype)
-    exposure = canvas.adjoint(seen).clamp_(min=1e-3)
-    x = before = canvas.blur(observed).clamp_(min=1e-3)
-    observed *= seen
-    for i in range(_ITERATIONS):
-        ahead = x * (x / before).clamp_(0.25, 4).pow_(i / (i + 3))
-        ratio = observed / canvas.blur(ahead).clamp_(min=1e-4)
-        before, x = x, (ahead * canvas.adjoint(ratio) / exposure).clamp_(min=1e-6)
-    fit = canvas.blur(x).clamp_(min=1e-4)
-    return 2 * seen * (fit - observed + torch.xlogy(observed, observed / fit))
+    @cache
+    def risk(width: float) -> float:
+        """Stein's unbiased estimate, up to a constant, with Monte Carlo for the divergence."""
+        canvas = Canvas(kernel, counts, holes, width)
+        both = richardson_lucy(canvas, torch.cat([counts, counts + _NUDGE * noise]), _ITERATIONS)
+        fit, nudged = canvas.blur(both)[canvas.frame].split(1)
+        follows_noise = (weighed(noise) * weighed(nudged - fit)).sum() / _NUDGE
+        return (weighed(fit - counts).square().sum() + 2 * follows_noise).item()
+
+    widths = _WIDTHS if is_sparse(counts) else (0.0, _WIDEST_IN_A_PICTURE)
+    places = range(len(widths) - 1)
+    return widths[bisect_left(places, True, key=lambda i: risk(widths[i + 1]) > risk(widths[i]))]
