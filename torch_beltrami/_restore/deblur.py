@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import torch
@@ -12,13 +12,23 @@ from .. import _checks
 from .._kernels.modes import eagerly
 from .._models.net import MAX_SIGMA
 from . import channels, networks, noise_maps, white_noise
-from .deblurring import alternation, flow, grain
+from .deblurring import (
+    alternation,
+    counts,
+    flow,
+    grain,
+    highlights,
+    model_error,
+    outliers,
+    suspicions,
+)
+from .deblurring import gamma as curves
 from .deblurring.alternation import Schedule
 from .deblurring.canvas import Canvas
 from .deblurring.kernel import normalised
-from .holes import for_each
+from .holes import fill, for_each, put_back
 from .images import AnyImage, ChannelAxis, Missing, Pixels, narrow, unpack, widen
-from .ranges import extremes, scene_range, signal_range
+from .ranges import extremes, nominal_range, quantiles, sample, scene_range, signal_range
 from .tiling import Region, Tiling, Units, filter_tiles, part, progress_bar
 
 _LIMIT = 1e5
@@ -33,6 +43,7 @@ def deblur(
     sigma: float | None = None,
     *,
     noise: str = "gaussian",
+    gamma: float | str | None = None,
     missing: Missing = None,
     channel_axis: ChannelAxis = "auto",
     beta: float | None = None,
@@ -44,18 +55,21 @@ def deblur(
 ) -> AnyImage:
     """Undo a known blur. Steps towards the data alternate with a pretrained `BeltramiNet`.
 
-    What lies outside the frame is taken as unknown. Returns the same kind of image with the same
-    dtype, and no gradient.
+    What lies outside the frame is taken as unknown, and so are clipped highlights, hot pixels and
+    cosmic rays. Returns the same kind of image with the same dtype, and no gradient.
 
     Args:
         image: As for `denoise`.
         kernel: A tensor or array, centred on index `size // 2`. It is scaled to sum to one. With
             three axes, it makes the image a volume.
-        sigma: The deviation of the noise in the units of the data, or None to estimate it; an
-            image with no negative sample then gets none. For counts, that of the read noise,
-            by default none.
+        sigma: The deviation of the noise in the units of the data. By default it is estimated,
+            with an allowance for whatever else keeps the image from being an exact blur, and an
+            image with no negative sample gets none. For counts it is the deviation of the read
+            noise, by default zero.
         noise: "gaussian", or "poisson" for photon counts or a multiple of them. The result is
             then never negative, and has the image's sum.
+        gamma: A camera blurs linear light and then encodes it. Pass "srgb" for an ordinary
+            photograph, or an exponent such as 2.2, to deblur in linear light.
         beta, lam: Giving either selects the paper's variational flow, which mirrors the scene at
             the frame and takes the image in one piece. β is in the units of the data.
         tile: The side of the pieces that the network sees of a large image, or None for one piece.
@@ -64,7 +78,7 @@ def deblur(
     The other arguments are those of `denoise`.
     """
     taps = normalised(kernel)
-    deblurrer = Deblurrer(taps, noise, beta, lam, data_range, tile, device, progress)
+    deblurrer = Deblurrer(taps, noise, beta, lam, data_range, tile, device, progress, gamma)
     return deblurrer(unpack(image, channel_axis, missing, taps.ndim), sigma)
 
 
@@ -80,8 +94,10 @@ class Deblurrer:
     tile: int | None = 1024
     device: torch.device | str | None = None
     progress: bool = True
+    gamma: curves.Gamma | None = None
 
     def __post_init__(self) -> None:
+        self.gamma = curves.checked(self.gamma)
         _checks.choice("noise", self.noise, ("gaussian", "poisson"))
         for name in ("beta", "lam", "data_range"):
             if getattr(self, name) is not None:
@@ -103,7 +119,27 @@ class Deblurrer:
             )
         place = pixels.values.device if self.device is None else self.device
         self.like = torch.empty(0, dtype=torch.float32, device=place)
-        return for_each(pixels, lambda _, image, out, holes: self._image(image, out, holes, sigma))
+        work = self._image if self.gamma is None else partial(self._in_linear_light, self.gamma)
+        return for_each(pixels, lambda _, image, out, holes: work(image, out, holes, sigma))
+
+    def _in_linear_light(
+        self,
+        gamma: curves.Gamma,
+        image: Tensor,
+        out: Tensor,
+        holes: Tensor | None,
+        sigma: float | None,
+    ) -> None:
+        """White keeps its value, so that `data_range` and β keep their meaning."""
+        white = nominal_range(image, self.data_range)
+        if sigma is not None:
+            sigma = white * curves.linear_deviation(
+                sigma / white, widen(sample(image)) / white, gamma
+            )
+        light = curves.decode(widen(image) / white, gamma).mul_(white)
+        self._image(light, result := light.clone(), holes, sigma)
+        for rows, target in zip(result.split(256, -2), out.split(256, -2), strict=True):
+            target.copy_(narrow(curves.encode(rows / white, gamma).mul_(white), out.dtype))
 
     def _image(self, image: Tensor, out: Tensor, holes: Tensor | None, sigma: float | None) -> None:
         if self.beta or self.lam:
@@ -115,11 +151,27 @@ class Deblurrer:
             if (units := channels.own_units(source)) is not None:
                 own = holes if holes is None or group.copies else group.read(holes)
                 own = own.any(0, True) if own is not None and group.copies else own
-                if self.noise == "poisson":
-                    self._counts(source, result, own, sigma or 0.0)
-                else:
-                    self._gaussian(source, result, own, sigma, units)
+                self._group(source, result, own, sigma, units)
             group.write(out, result)
+
+    def _group(
+        self, image: Tensor, out: Tensor, holes: Tensor | None, sigma: float | None, units: Units
+    ) -> None:
+        """Channels that are deblurred together. Samples that break the model are left out."""
+        tiling = self._tilings()[0]
+        photon = white_noise.photon_gain(image) if self.noise == "poisson" else 0.0
+        image, wrong = outliers.repair(image, self.kernel, units, tiling, photon)
+        bright = highlights.find(image, self.kernel, tiling)
+        masks = [holes, wrong] if bright is None else [holes, wrong, bright.clipped, bright.glare]
+        present = [mask for mask in masks if mask is not None]
+        unknown = reduce(torch.logical_or, present) if present else None
+        scene = image if bright is None else fill(image, bright.glare)
+        if self.noise == "poisson":
+            self._counts(scene, out, holes, unknown, sigma or 0.0)
+        else:
+            self._gaussian(scene, out, holes, unknown, sigma, units)
+        if bright is not None:
+            put_back(out, torch.full_like(out, extremes(image)[1]), bright.lamps)
 
     def _flow(self, image: Tensor, out: Tensor, sigma: float | None) -> None:
         low, high = signal_range(image)
@@ -176,15 +228,41 @@ class Deblurrer:
         with progress_bar(rounds, "round", self.progress) as bar:
             filter_tiles(sharpen, image, out, units, tiling)
 
+    def _deviation(
+        self, image: Tensor, holes: Tensor | None, unknown: Tensor | None, units: Units
+    ) -> float:
+        """That of the noise, or what the error of the model calls for if that is more."""
+        noise = white_noise.estimate_around(image, holes)
+        cpu, parts = self.like.new_empty(0, device="cpu"), []
+        for region in model_error.parts(image.shape[1:], self.kernel):
+            x = units.apply(part(image, region), cpu)[0]
+            known = (
+                torch.ones_like(x, dtype=torch.bool)
+                if unknown is None
+                else ~part(unknown, region).cpu()
+            )
+            parts.append((x, known))
+        scale = float(units.scale)
+        error = model_error.measure(parts, self.kernel)
+        caution = suspicions.too_wide(parts, self.kernel, noise / scale)
+        sigma = model_error.allowance(caution * scale * error.deviation, noise)
+        if error.even and holes is None:  # It may be a camera's noise, which is coarse.
+            coarse = noise_maps.for_white_filter(image, noise, units, self.like.device)
+            return max(sigma, (sigma * coarse) ** 0.5)  # The one is too low then, the other high.
+        return sigma
+
     def _gaussian(
-        self, image: Tensor, out: Tensor, holes: Tensor | None, given: float | None, units: Units
+        self,
+        image: Tensor,
+        out: Tensor,
+        holes: Tensor | None,
+        unknown: Tensor | None,
+        given: float | None,
+        units: Units,
     ) -> None:
-        sigma = (
-            noise_maps.for_white_filter(image, holes, units, self.like.device)
-            if given is None
-            else given
-        )
+        sigma = self._deviation(image, holes, unknown, units) if given is None else given
         (low, high), (least, most) = scene_range(image, sigma), extremes(image)
+        suspicions.check_stars(quantiles(image, 0.25, 0.75), most)
         scale = max(self.data_range or high - low, 4 * sigma) or most - least
         # Left to itself, it takes an image with no negative sample for one of light.
         light = given is None and least >= 0
@@ -192,20 +270,29 @@ class Deblurrer:
         solve = partial(alternation.gaussian, sigma=max(sigma / scale, _LEAST_SIGMA), floor=floor)
         planar = alternation.GREY if len(image) == 1 else alternation.COLOUR
         plan = planar if image.ndim == 3 else alternation.VOLUME
-        self._tiles(solve, plan, image, out, holes, Units(low, scale, _LIMIT))
+        self._tiles(solve, plan, image, out, unknown, Units(low, scale, _LIMIT))
         if light and out.is_floating_point():
             out.clamp_(min=0)  # Against rounding.
 
-    def _counts(self, image: Tensor, out: Tensor, holes: Tensor | None, read_noise: float) -> None:
+    def _counts(
+        self,
+        image: Tensor,
+        out: Tensor,
+        holes: Tensor | None,
+        unknown: Tensor | None,
+        read_noise: float,
+    ) -> None:
         gain, values = white_noise.photon_gain(image), widen(image).clone()
         # Read noise of σ is like the shot noise of σ² more photons.
         extra = read_noise**2 / gain
         low, high = (max(x + extra, 0) / gain for x in signal_range(image))
-        solve = partial(alternation.poisson, span=max(high**0.5 - low**0.5, 2.0))
+        solve = partial(counts.poisson, span=max(high**0.5 - low**0.5, 2.0))
         units, region = Units(-extra, gain), grain.sharpest_part(values, self.kernel)
-        gaps = None if holes is None else part(holes, region).to(self.like.device)
-        width = grain.widest(self.kernel, units.apply(part(image, region), self.like), gaps)
-        self._tiles(solve, alternation.POISSON, image, values, holes, units, width)
+        gaps = None if unknown is None else part(unknown, region).to(self.like.device)
+        piece = units.apply(part(image, region), self.like)
+        width = grain.best(self.kernel, piece, gaps)
+        plan = counts.SPARSE if grain.is_sparse(piece) else counts.PICTURE
+        self._tiles(solve, plan, image, values, unknown, units, width)
         values.clamp_(min=0)
         for channel, result, i in zip(image, values, range(len(image)), strict=True):
             counted = slice(None) if holes is None else ~holes[i]

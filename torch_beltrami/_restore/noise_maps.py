@@ -11,7 +11,7 @@ from .._models.estimator import Noise
 from .._models.net import BeltramiNet
 from .._models.stages import enlarge
 from .._models.structure import WINDOW, fine_floor
-from . import channels, networks, white_noise
+from . import channels, networks
 from .defects import find_flat
 from .tiling import Tiling, Units, part
 
@@ -90,17 +90,11 @@ def trust(found: Noise, image: Tensor, units: Units) -> Tensor:
     return share(torch.maximum(bare, (found.total - floor).amax(1, keepdim=True)))
 
 
-def for_white_filter(
-    image: Tensor, holes: Tensor | None, units: Units, device: torch.device
-) -> float:
-    """The deviation to tell a filter that expects white noise.
+def for_white_filter(image: Tensor, white: float, units: Units, device: torch.device) -> float:
+    """The deviation to tell a filter that expects white noise, given that of the finest scale.
 
     Camera noise is weak at the finest scale, where the blur has left nothing to save either.
     """
-    # In a smooth image, the seams of many filled holes would pass for noise.
-    if holes is not None and holes.diff().sum() + holes.diff(dim=-2).sum() > holes.numel() / 50:
-        return white_noise.between_holes(image, holes) or white_noise.estimate(image)
-    white = white_noise.estimate(image)
     plane = image if image.ndim == 3 else image[:, image.shape[1] // 2]
     found = find(networks.shipped(len(image), device, blind=True), plane, units)
     middle = found.bands[:, 1::SCALES].exp().median().item() * float(units.scale)

@@ -10,6 +10,7 @@ from .images import widen
 
 _MOST_PATCHES = 20_000
 _PATCHES_PER_DIMENSION = 20
+_LEVEL = 1.9  # The lowest eigenvalues span 1.1 to 1.3 under white noise, and over 2 in a JPEG.
 
 
 def estimate(image: Tensor) -> float:
@@ -22,23 +23,43 @@ def estimate(image: Tensor) -> float:
     if image.ndim == 4:
         slices = image.unbind(1)[:: max(1, image.shape[1] // 9)]
         return float(np.median([estimate(plane) for plane in slices]))
+    unit, values = _eigenvalues(image)
+    if not len(values):
+        return 0.0
+    for kept in range(len(values), 0, -1):
+        if values[:kept].mean() <= values[kept // 2]:
+            break
+    return unit * math.sqrt(values[:kept].mean())
+
+
+def is_intact(image: Tensor) -> bool:
+    """Whether (C, *spatial) has a floor of white noise, which compression or denoising removes."""
+    _, values = _eigenvalues(image if image.ndim == 3 else image[:, image.shape[1] // 2])
+    return bool(len(values)) and bool(values[3 * len(values) // 10] < _LEVEL * values[0])
+
+
+def _eigenvalues(image: Tensor) -> tuple[float, Tensor]:
+    """A unit, and in it those of the patches' covariance, rising; none if patches are few."""
     patches = _patches(image)
     varying = (patches != patches[:, :, :1]).any(2)
     # Padding, burnt-out sky and constant channels hold no noise, and would hide that of the rest.
     patches = patches[varying.any(1)][:, varying.any(0)].flatten(1)
     count, dimensions = patches.shape
     if count <= 2 * dimensions or dimensions == 0:
-        return 0.0
+        return 0.0, patches.new_empty(0)
     unit = patches.abs().max().item()  # So that no square overflows or vanishes.
-    values = torch.linalg.eigvalsh(torch.cov(patches.T / unit)).clamp(min=0)
-    for kept in range(dimensions, 0, -1):
-        if values[:kept].mean() <= values[kept // 2]:
-            break
-    return unit * math.sqrt(values[:kept].mean())
+    return unit, torch.linalg.eigvalsh(torch.cov(patches.T / unit)).clamp(min=0)
 
 
-def between_holes(image: Tensor, holes: Tensor) -> float:
-    """The same for a blurred image, from runs of four valid samples; or zero if it has none."""
+def estimate_around(image: Tensor, holes: Tensor | None) -> float:
+    """The same for a blurred image, where the seams of many filled holes would pass for noise."""
+    if holes is not None and holes.diff().sum() + holes.diff(dim=-2).sum() > holes.numel() / 50:
+        return _between_holes(image, holes) or estimate(image)
+    return estimate(image)
+
+
+def _between_holes(image: Tensor, holes: Tensor) -> float:
+    """From runs of four valid samples; or zero if there are none."""
     rows = slice(None, None, max(1, image[0].numel() // 1_000_000))
     values = widen(image[..., rows, :]).masked_fill(holes[..., rows, :], torch.nan)
     thirds = values.diff(3).abs()

@@ -1,0 +1,78 @@
+"""Signs that the kernel or the noise model does not suit an image. All tensors are on the CPU."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from ... import _checks
+
+_ROUND = 0.9  # A kernel counts as round if it correlates this well with a Gaussian.
+_APERTURE = 0.4  # In pixels: no camera gives an edge with less blur than this Gaussian.
+_CLEAR = 30  # An edge is measured if it is this many deviations of the noise high,
+_STRONG = 0.25  # and this share of the highest,
+_ONE_WAY = 0.9  # and this share of the changes across it have one sign.
+_LEAST_EDGES = 20
+_STEEPEST = 0.9  # The quantile of the edges that is compared with the kernel's.
+_TOO_STEEP = 1.05  # Nine photographs in ten stay below this ratio under their exact kernel.
+_SURELY, _CAUTION = 1.17, 6  # Print stays below this ratio. Beyond, the error grows by this power.
+
+_STAR = 4  # A bright point rises this many times the sky's level above it,
+_SKY = 0.08  # and half of the image lies within this share of the point's height.
+
+
+def too_wide(parts: Sequence[tuple[Tensor, Tensor]], kernel: Tensor, sigma: float) -> float:
+    """Warn if the image's edges are steeper than the kernel allows. Gives a factor on the error.
+
+    A round kernel is often a guess, and has no gaps in its spectrum in which an error would show.
+    Each of the `parts` is a (C, H, W) piece of the image, and where it is known.
+    """
+    ratios = [kernel.new_empty(0)]
+    for axis in (0, 1) if kernel.ndim == 2 and _is_round(kernel) else ():
+        # The steepest slope of a blurred step is 1/(σ√2π).
+        bound = (kernel.sum(1 - axis).max().item() ** -2 + 2 * math.pi * _APERTURE**2) ** -0.5
+        planes = (x.masked_fill(~known, torch.nan).mean(0).movedim(axis, 1) for x, known in parts)
+        ratios.append(_steepness(list(planes), math.ceil(1 / bound), sigma) / bound)
+    found = torch.cat(ratios)
+    if len(found) < _LEAST_EDGES or (ratio := found.quantile(_STEEPEST).item()) <= _TOO_STEEP:
+        return 1.0
+    _checks.warn(
+        f"the image has edges {ratio - 1:.0%} steeper than this kernel allows. Unless it was "
+        "sharpened or denoised, the kernel is too wide and will cause halos; try a narrower one"
+    )
+    return min(max(ratio / _SURELY, 1), 1.25) ** _CAUTION
+
+
+def _is_round(kernel: Tensor) -> bool:
+    places = torch.meshgrid(*(torch.arange(n, device="cpu") for n in kernel.shape), indexing="ij")
+    squares = sum((x - (x * kernel).sum()).square() for x in places)
+    gaussian = (-squares / (squares * kernel).sum().clamp(min=1e-3)).exp()
+    return bool(F.cosine_similarity(kernel.flatten(), gaussian.flatten(), 0) > _ROUND)
+
+
+def _steepness(planes: Sequence[Tensor], reach: int, sigma: float) -> Tensor:
+    """For each clear step along a row, the share of its height that lies between two neighbours."""
+    wide = [x.diff().unfold(1, 2 * reach + 1, 1) for x in planes if x.shape[1] > 2 * reach + 1]
+    if not wide:
+        return planes[0].new_empty(0)
+    changes = torch.cat([x.flatten(0, 1) for x in wide])
+    height, sizes = changes.sum(1).abs(), changes.abs()
+    least = max(_CLEAR * sigma, _STRONG * height.nan_to_num().max().item())
+    height, sizes = height[height > least], sizes[height > least]
+    steps = (height > _ONE_WAY * sizes.sum(1)) & (sizes[:, reach] == sizes.amax(1))
+    return (sizes[:, reach] / sizes.sum(1))[steps]
+
+
+def check_stars(levels: Sequence[float], highest: float) -> None:
+    """Under the Gaussian model, the shot noise of a bright point is fitted with a black ring.
+
+    `levels` are the image's first and third quartiles.
+    """
+    sky, upper = levels
+    if upper > sky and highest - sky > max((upper - sky) / _SKY, _STAR * abs(sky)):
+        _checks.warn(
+            "the image shows bright points on a dark ground, which may get black rings; if it "
+            "holds photon counts, choose the noise 'poisson'"
+        )
