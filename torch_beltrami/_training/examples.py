@@ -14,7 +14,7 @@ from torch import Tensor
 from .._restore.images import widen
 from .simulation import KINDS, Dice, choose_kind, simulate
 
-_VALIDATION_SIDE = 256
+_VALIDATION_SIDES = {2: 256, 3: 64}  # By the number of axes.
 _DEFECTS = 0.08  # The share of simulated patches that have stuck samples.
 
 
@@ -48,7 +48,7 @@ class Pairs(NamedTuple):
 
 
 def split(examples: Sequence[Example], share: float) -> tuple[list[Example], list[Example]]:
-    """Hold out evenly spaced images; of a single image, the last rows."""
+    """Hold out evenly spaced images; of a single image, the last rows, or slices of a volume."""
     if share == 0:
         return list(examples), []
     if len(examples) == 1:
@@ -111,8 +111,9 @@ class Sampler:
         rng, level, result = np.random.default_rng(0), (2 * self.sigma[0] + self.sigma[1]) / 3, []
         kinds = cycle([name for name in self.noise or () if name != "none"] or ["none"])
         for example in examples:
-            starts = [max(n - _VALIDATION_SIDE, 0) // 2 for n in example.clean.shape[1:]]
-            middle = example.crop(*(slice(start, start + _VALIDATION_SIDE) for start in starts))
+            side = _VALIDATION_SIDES[example.clean.ndim - 1]
+            starts = [max(n - side, 0) // 2 for n in example.clean.shape[1:]]
+            middle = example.crop(*(slice(start, start + side) for start in starts))
             if self.noise:
                 tensors = _pair(*simulate(KINDS[next(kinds)], middle.stacked()[0], Dice(rng)))
             else:

@@ -1,11 +1,13 @@
 """`tb.fit`: from folders or lists of images to a trained model."""
 
+import math
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from .. import _checks
@@ -15,8 +17,10 @@ from .._restore.images import ChannelAxis, unpack
 from .._restore.networks import white_units
 from .._restore.noise_maps import deviations, overall
 from .._restore.ranges import nominal_range
+from . import self_supervised
 from .examples import Example, Sampler, fingerprint, split
-from .loop import FitResult, Trainer, is_blind, takes_sigma
+from .loop import FitResult, Trainer
+from .objective import Supervised, is_blind, psnr, takes_sigma
 from .simulation import KINDS
 
 Images = PathLike | Iterable[Any]
@@ -24,15 +28,15 @@ Images = PathLike | Iterable[Any]
 
 def fit(
     model: nn.Module,
-    clean: Images,
+    clean: Images | None = None,
     noisy: Images | None = None,
     *,
     sigma: float | tuple[float, float] | None = None,
     noise: str | Sequence[str] | None = None,
-    steps: int = 500,
+    steps: int | None = None,
     batch_size: int = 8,
-    patch_size: int = 48,
-    lr: float = 0.02,
+    patch_size: int | None = None,
+    lr: float | None = None,
     validation: float = 0.1,
     augment: str = "flips",
     data_range: float | None = None,
@@ -46,17 +50,25 @@ def fit(
 
     The model sees patches scaled to [0, 1], and their noise level if its `forward` has an
     argument named `sigma`. With pairs, that level is the estimate that `denoise` will give it.
-    A blind `BeltramiNet` finds the noise itself, in patches of twice the side.
+    A blind `BeltramiNet` finds the noise itself, in patches of twice the side. A model with
+    `ndim=3` learns from volumes.
+
+    With `noisy` alone, the targets are what `tb.denoise` makes of the images, or pixels that are
+    hidden from the model, whichever suits the model and the noise. The model ends in the state
+    that did best on the validation images, which may be the one that it came in.
 
     Args:
-        clean: A folder of image files, or images of any kind that `denoise` takes.
+        clean: A folder of image files, or images of any kind that `denoise` takes. A second,
+            independent noisy shot of each scene serves too.
         noisy: Their noisy versions: a folder with the same names, or images in the same order.
         sigma: In place of `noisy`, add Gaussian noise of this deviation, or from this range, in
             the units of the data.
         noise: In place of either, simulate "real" noise of all kinds, or of some: "camera",
             "raw", "photons", "grain", "luminance", "uneven", "white" and "none".
-        steps: The number of updates.
+        steps: The number of updates: 500, or 300 without clean images.
+        patch_size: The side of the patches: 48, or 20 for a layer on volumes.
         lr: The learning rate of logarithms such as β. Convolutions take half, the rest a quarter.
+            It is 0.02; without clean images, 0.08 for a layer and 0.002 for a network.
         validation: The share of the images to hold out.
         augment: "none", "flips" (and quarter turns), or "all": with synthetic noise, also
             changes of scale, hue and saturation.
@@ -68,6 +80,8 @@ def fit(
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be an nn.Module, got {model!r}")
+    if clean is None and (noisy is None or sigma is not None or noise is not None):
+        raise ValueError("pass clean images, or noisy images alone, without sigma or noise")
     if sum(x is not None for x in (noisy, sigma, noise)) != 1:
         raise ValueError(
             "pass either noisy images or sigma, for white noise, or noise='real', for simulated "
@@ -75,6 +89,16 @@ def fit(
         )
     if not _checks.number("validation", validation, zero=True) < 1:
         raise ValueError(f"validation must be a share below 1, got {validation!r}")
+    ndim = 3 if takes_volumes(model) else 2
+    if ndim == 3 and noise is not None:
+        raise ValueError("noise is simulated for pictures; for volumes, pass sigma or noisy")
+    if patch_size is None:
+        patch_size = 20 if ndim == 3 and not isinstance(model, BeltramiNet) else 48
+    if lr is None:
+        lr = 0.02 if clean is not None else 0.002 if self_supervised.is_network(model) else 0.08
+    if steps is None:
+        steps = 300 if clean is None else 500
+    lr, steps = _checks.number("lr", lr), _checks.integer("steps", steps)
     settings: dict[str, Any] = {
         "sigma": _noise_range(sigma),
         "batch_size": _checks.integer("batch_size", batch_size),
@@ -88,26 +112,38 @@ def fit(
         raise FileNotFoundError(f"checkpoint is in the folder {path.parent}, which does not exist")
     every = _checks.integer("checkpoint_every", checkpoint_every)
 
-    ndim = 3 if isinstance(model, BeltramiNet) and model.ndim == 3 else 2
-    if ndim == 3 and sigma is None:
-        raise ValueError("a network for volumes learns from clean volumes and sigma alone")
     examples = list(_examples(clean, noisy, data_range, ndim))
     if noisy is not None and takes_sigma(model):
         examples = [_as_denoise_sees(example, data_range) for example in examples]
     training, held_out = split(examples, validation)
     side = 2 * patch_size if is_blind(model) else patch_size
     settings["patch_size"] = min(side, *(n for x in training for n in x.clean.shape[1:]))
-    sampler = Sampler(training, **settings)
-    lr, steps = _checks.number("lr", lr), _checks.integer("steps", steps)
-    trainer = Trainer(model, sampler, lr, steps, bool(fast))
     # What a checkpoint must agree on. Rate and length may change, to rescue or extend a run.
     shapes = {name: list(value.shape) for name, value in model.state_dict().items()}
     run = {**settings, "images": fingerprint(training), "model": shapes}
-    mode = model.training
+    if clean is None:
+        kind, examples = self_supervised.choose(examples, model, progress)
+        training, held_out = split(examples, validation)
+        run["targets"] = kind.targets
+    sampler = Sampler(training, **settings)
+    pairs = sampler.validation(held_out)
+    objective = kind(model, pairs) if clean is None else Supervised(model, pairs, bool(noise))
+    trainer, mode = Trainer(objective, sampler, lr, steps, bool(fast)), model.training
     try:
-        return trainer.run(sampler.validation(held_out), path, every, run, progress)
+        first, last = trainer.run(path, every, run, progress)
     finally:
         model.train(mode)
+    if isinstance(objective, self_supervised.WithoutClean):
+        errors, kept = objective.keep_best(trainer.done)
+        unknown = (math.nan, math.nan, math.nan)
+        return FitResult(*unknown, trainer.seconds, *errors, objective.targets, kept)
+    before = torch.tensor([psnr(x.noisy, x.clean) for x in pairs]).mean().item()
+    return FitResult(before, first, last, trainer.seconds)
+
+
+def takes_volumes(model: nn.Module) -> bool:
+    """Whether it is a layer or network with `ndim=3`, or wraps one."""
+    return any(getattr(part, "ndim", None) == 3 for part in model.modules())
 
 
 def _kinds(noise: str | Sequence[str] | None) -> list[str] | None:
@@ -135,7 +171,7 @@ def _gather(role: str, images: Images, ndim: int) -> dict[str, Tensor]:
     if isinstance(images, str | os.PathLike):
         from .._files.formats import read_folder  # Loads the codecs.
 
-        named, axis = read_folder(Path(images)), -1
+        named, axis = read_folder(Path(images), ndim), -1
     else:
         named, axis = {f"image {i}": image for i, image in enumerate(images)}, "auto"
     if not named:
@@ -154,16 +190,18 @@ def _gather(role: str, images: Images, ndim: int) -> dict[str, Tensor]:
 
 
 def _examples(
-    clean: Images, noisy: Images | None, data_range: float | None, ndim: int
+    clean: Images | None, noisy: Images | None, data_range: float | None, ndim: int
 ) -> Iterator[Example]:
-    targets = _gather("clean", clean, ndim)
+    """Without clean images, each noisy one is its own target."""
+    targets = {} if clean is None else _gather("clean", clean, ndim)
     sources = None if noisy is None else _gather("noisy", noisy, ndim)
+    targets = targets or sources or {}
     if sources is not None and (alone := sorted(targets.keys() ^ sources.keys())):
         role = "noisy" if alone[0] in targets else "clean"
         raise ValueError(f"{alone[0]} has no {role} partner ({len(alone)} unmatched in all)")
     channels = {len(image) for image in targets.values()}
     if len(channels) > 1 and channels != {1, 3}:
-        raise ValueError(f"the clean images differ in their number of channels: {sorted(channels)}")
+        raise ValueError(f"the images differ in their number of channels: {sorted(channels)}")
     for name, target in targets.items():
         shape, source = (
             (max(channels), *[-1] * ndim),
