@@ -4,13 +4,13 @@ import importlib
 import sys
 from collections.abc import Sequence
 
-from .arguments import join_negative_numbers, make_parser
+from .arguments import parse
 from .messages import explain
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Exits with 0 on success, 1 if anything failed, and 2 on wrong usage."""
-    args = make_parser().parse_args(join_negative_numbers(sys.argv[1:] if argv is None else argv))
+    args = parse(sys.argv[1:] if argv is None else argv)
     module, _, function = args.run.partition(".")
     try:
         importlib.import_module(".._api", __name__)

@@ -24,12 +24,13 @@ _EXAMPLES = {
         "smooth stack.tif -o smooth.tif --volume --spacing 2,1,1",
     ],
     "deblur": [
-        "deblur shaken.png -o sharp.png --kernel motion:15,30",
+        "deblur shaken.png -o sharp.png --kernel motion:15,30 --gamma srgb",
         "deblur scans/ -o sharp/ --kernel psf.csv",
         "deblur stack.tif -o sharp.tif --kernel psf.tif --volume --noise poisson",
     ],
     "fit": [
         "fit --clean clean/ --noisy noisy/ -o model.pt",
+        "fit --noisy noisy/ -o model.pt",
         "fit --clean photos/ --sigma 25 -o model.pt",
         "fit --clean photos/ --noise camera --start blind_color -o model.pt",
         "denoise new/ -o cleaned/ --model model.pt",
@@ -60,6 +61,13 @@ def _spacing(text: str) -> tuple[float, ...]:
     return tuple(map(_positive, text.split(",")))
 
 
+def _gamma(text: str) -> float | str:
+    try:
+        return "srgb" if text.lower() == "srgb" else _positive(text)
+    except argparse.ArgumentTypeError:
+        raise argparse.ArgumentTypeError(f"must be srgb or above 0, got {text!r}") from None
+
+
 def _artefacts(text: str) -> list[str]:
     names = [name.strip().replace("-", "_") for name in text.split(",")]
     if not set(names) <= set(ARTEFACTS):
@@ -88,7 +96,7 @@ def _device(text: str) -> str:
     return text
 
 
-def join_negative_numbers(words: Sequence[str]) -> list[str]:
+def _join_negative_numbers(words: Sequence[str]) -> list[str]:
     """argparse takes -3.4e+38 and -inf for options, unless they follow an equals sign."""
     result: list[str] = []
     for word in words:
@@ -183,10 +191,14 @@ def make_parser() -> argparse.ArgumentParser:
     text = "poisson for photon counts: the result is never negative, and keeps their sum"
     deblur.add_argument("--noise", choices=("gaussian", "poisson"), default="gaussian", help=text)
 
+    text = "srgb or an exponent: deblur in linear light, as suits a photograph (default: 1)"
+    deblur.add_argument("--gamma", type=_gamma, metavar="G", help=text)
+
     learn = command("fit", "fit.run", "learn a model; an interrupted run resumes when repeated")
     add, noise = learn.add_argument, learn.add_mutually_exclusive_group()
-    add("--clean", type=Path, required=True, metavar="DIR", help="clean images")
-    noise.add_argument("--noisy", type=Path, metavar="DIR", help="noisy images of the same names")
+    add("--clean", type=Path, metavar="DIR", help="clean images, or second noisy shots")
+    text = "noisy images of the same names; without --clean, the model learns from these alone"
+    noise.add_argument("--noisy", type=Path, metavar="DIR", help=text)
     text = "add noise of this deviation, in the files' units (default: a tenth of the range)"
     noise.add_argument("--sigma", type=_positive, metavar="S", help=text)
     text = f"simulate real noise of all kinds, or of some, parted by commas: {', '.join(KINDS)}"
@@ -194,8 +206,21 @@ def make_parser() -> argparse.ArgumentParser:
     add("-o", "--output", type=Path, required=True, metavar="FILE", help="the model to write")
     text = f"layer (five steps, the default), a model file, or a network: {', '.join(PRETRAINED)}"
     add("--start", default="layer", metavar="MODEL", help=text)
-    add("--steps", type=_count, default=500, metavar="N", help="updates (default: 500)")
-    add("--lr", type=_positive, help="learning rate (default: 0.05, or 0.002 for a network)")
+    add("--steps", type=_count, metavar="N", help="updates (default: 500, or 300 without --clean)")
+    add("--volume", action="store_true", help="learn a layer for volumes from stacks")
+    add(
+        "--lr",
+        type=_positive,
+        help="learning rate (default: 0.002 for a network, more for a layer)",
+    )
     add("--seed", type=_number(int, zero=True), default=0, help="(default: 0)")
     _add_common(learn)
     return parser
+
+
+def parse(words: Sequence[str]) -> argparse.Namespace:
+    parser = make_parser()
+    args = parser.parse_args(_join_negative_numbers(words))
+    if args.run == "fit.run" and args.clean is None and args.noisy is None:
+        parser.error("fit needs --clean, --noisy or both")
+    return args

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._atomic import atomic_write
 from .._training.fit import fit
-from .._training.loop import psnr
+from .._training.objective import psnr
 from .fit import starting_layer
 
 _SIGMA = 25

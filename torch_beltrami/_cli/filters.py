@@ -6,6 +6,7 @@ from pathlib import Path
 
 import torch
 
+from .._files import pillow
 from .._files.blur import read_kernel
 from .._files.document import Document
 from .._layers.beltrami import BeltramiDiffusion
@@ -76,6 +77,13 @@ def denoise(args: argparse.Namespace) -> int:
     return process(args, prepare, [] if args.model is None else [args.model])
 
 
+def _is_photograph(document: Document, pixels: Pixels) -> bool:
+    """Measurements are linear, and seldom come as a JPEG or as one RGB picture of 8 bits."""
+    rgb = pixels.values.shape[1] == 3 and pixels.values.dtype == torch.uint8
+    jpeg = pillow.NAMES.get(Path(document.name).suffix.lower()) == "JPEG"
+    return jpeg or (rgb and len(document.pages) == 1)
+
+
 def deblur(args: argparse.Namespace) -> int:
     taps = read_kernel(args.kernel)
     if taps.ndim == 3 and taps.shape[0] == taps.shape[1] != taps.shape[2] and not args.volume:
@@ -93,11 +101,14 @@ def deblur(args: argparse.Namespace) -> int:
             "data_range": args.data_range,
             "device": _device(args),
             "progress": not args.quiet,
+            "gamma": args.gamma,
         }
 
         def sharpen(pixels: Pixels, _: Spacing) -> object:
             if kernel.ndim > pixels.layout.ndim:
                 raise ValueError("the kernel has three axes, and the file has no Z axis")
+            if args.gamma is None and args.noise == "gaussian" and _is_photograph(document, pixels):
+                remarks[:] = ["if it is a photograph from a camera, --gamma srgb will do better"]
             own = kernel[(None,) * (pixels.layout.ndim - kernel.ndim)]
             return Deblurrer(own, args.noise, **options)(pixels, sigma)
 
