@@ -1,11 +1,14 @@
 """Deblurring with light from outside the frame. The peers are tuned on the very images scored."""
 
+import io
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 import numpy as np
 import torch
 from common import in_new_process, load, parser, race, table
+from PIL import Image
 from scipy import ndimage, signal
 from skimage import data, restoration
 
@@ -166,6 +169,117 @@ def science() -> Iterator[list[object]]:
         ]
 
 
+def decibels(image: np.ndarray, scene: np.ndarray) -> float:
+    return float(-10 * np.log10(np.mean((image.clip(0, 1) - scene.clip(0, 1)) ** 2)))
+
+
+def shaken() -> Iterator[list[object]]:
+    """Levin's captures: without a rim of 15 pixels, at the best shift of up to 6."""
+    kernels, scores = np.load(args.data / "levin09.npz"), []
+    for path in sorted((args.data / "levin16/blurred").iterdir()):
+        name, number = path.stem.split("_")
+        image, scene = (
+            np.array(Image.open(x).convert("L"), "f4") / 255
+            for x in (path, args.data / f"levin16/sharp/{name}.png")
+        )
+        shifts = [(i, j) for i in range(-6, 7) for j in range(-6, 7)]
+        inner = np.s_[15:-15, 15:-15]
+        scores.append(
+            [
+                max(decibels(np.roll(x, by, (0, 1))[inner], scene[inner]) for by in shifts)
+                for x in (image, tb.deblur(image, kernels[number][::-1, ::-1], progress=False))
+            ]
+        )
+    yield [*np.mean(scores, 0), float(np.min(np.diff(scores)))]
+
+
+def spoiled(kind: str, scene: np.ndarray, kernel: np.ndarray, rng: np.random.Generator) -> Problem:
+    """An 8-bit photograph that breaks the model in one way."""
+    scene = scene / np.quantile(scene, 0.9) if kind == "Clipped" else scene
+    power = 2.2 if kind == "Blurred in linear light" else 1
+    ((image, _, scene),) = photograph([scene**power], [kernel], 0.0)
+    image, scene = image.clip(0) ** (1 / power), scene ** (1 / power)
+    image = image + rng.normal(0, 0.03 if kind == "Denoised first" else 0.004, image.shape)
+    if kind == "Denoised first":
+        image = tb.denoise(torch.from_numpy(image), progress=False).numpy()
+    if kind == "Hot pixels":
+        image += (rng.random(image.shape) < 0.002) * rng.uniform(0.2, 1, image.shape)
+    levels = (255 * image.clip(0, 1)).round().astype("u1").transpose(1, 2, 0)
+    if kind == "Compressed":
+        Image.fromarray(levels).save(
+            file := io.BytesIO(), "JPEG", quality=int(rng.integers(70, 96))
+        )
+        levels = np.array(Image.open(file))
+    return levels.transpose(2, 0, 1).astype("f4") / 255, kernel, scene
+
+
+def inexact() -> Iterator[list[object]]:
+    """On scikit-image's photographs, which took no part in fitting the constants."""
+    shakes = np.load(args.data / "levin09.npz")
+    kernels = [shakes["k1"], bell(1.5, 1.5), shakes["k3"], np.eye(11), shakes["k7"], bell(1, 1)]
+    sources = (
+        data.astronaut(),
+        data.chelsea(),
+        data.coffee(),
+        data.rocket(),
+        data.stereo_motorcycle()[0],
+        data.immunohistochemistry(),
+    )
+    scenes = [x[100:280, 150:330].transpose(2, 0, 1) / 255 for x in sources]
+    kinds = ("Compressed", "Denoised first", "Clipped", "Hot pixels", "Blurred in linear light")
+    for turn, kind in enumerate(kinds):
+        rng, rows = np.random.default_rng(turn), []
+        for scene, kernel in zip(scenes, kernels[turn:] + kernels[:turn], strict=True):
+            image, kernel, scene = spoiled(kind, scene, kernel / kernel.sum(), rng)
+            sigmas = (None, *np.geomspace(0.002, 0.032, 7).tolist())
+            own, *told = (decibels(ours(image, kernel, sigma=x), scene) for x in sigmas)
+            rows.append(
+                [before := decibels(image, scene), own, max(told), own - max(told), own - before]
+            )
+        yield [kind, *np.mean(rows, 0)[:3], *np.min(rows, 0)[3:]]
+
+
+def guessed() -> Iterator[list[object]]:
+    """A Gaussian that is half again too wide, on clean photographs of 8 bits."""
+    scenes = [
+        data.camera(),
+        data.astronaut()[..., 1],
+        data.coffee()[..., 1],
+        data.chelsea()[..., 1],
+    ]
+    for width in (0.8, 1.2, 2.0):
+        problems = photograph(
+            [x[None, 40:300, 140:400] / 255 for x in scenes], [bell(width, width)], 0.002
+        )
+        wide, leads, warned = bell(1.5 * width, 1.5 * width, radius=10), [], []
+        for image, _, scene in problems:
+            image = (255 * image).round() / 255
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always")
+                own = decibels(ours(image, wide), scene)
+            leads.append(own - decibels(peer(restoration.richardson_lucy, 10, image, wide), scene))
+            warned.append(bool(caught))
+        silent = [lead for lead, told in zip(leads, warned, strict=True) if not told]
+        yield [str(width), float(np.mean(leads)), f"{sum(warned)} of 4", min(silent, default="")]
+
+
+def stars() -> Iterator[list[object]]:
+    """The lead over Richardson–Lucy at its best count of iterations."""
+    squares = np.hypot(*np.mgrid[-8:9, -8:9]) ** 2
+    kernels = [bell(1.2, 1.2), bell(2, 2), *((1 + squares / x) ** -2.5 for x in (6, 12))]
+    rng = np.random.default_rng(7)
+    for width in (0.5, 0.75, 1.0, 1.25, 1.5):
+        row: list[object] = [str(width)]
+        for kernel in kernels:
+            sky = np.zeros((1, 144, 144))
+            sky[(0, *rng.integers(16, 128, (2, 50)))] = rng.uniform(200, 12000, 50)
+            sky = 5 + ndimage.gaussian_filter(sky, width, axes=(1, 2))
+            problems = photograph([sky], [kernel / kernel.sum()], None)
+            best = tuned(restoration.richardson_lucy, (5, 10, 20, 50, 100, 200), problems)
+            row.append(score(partial(ours, noise="poisson"), problems) - best)
+        yield row
+
+
 def cost() -> None:
     mosaic = np.tile(data.astronaut().transpose(2, 0, 1) / 255, (1, 3, 3))[:, :1042, :1042]
     ((image, kernel, _),) = photograph([mosaic], [np.eye(19) / 19], 0.01)
@@ -183,12 +297,19 @@ def cost() -> None:
 
 
 options = parser(__doc__, data=True)
-options.add_argument("--only", choices=["pictures", "science", "cost"])
+options.add_argument("--only", choices=["pictures", "inexact", "science", "stars", "cost"])
 args = options.parse_args()
 if args.only in (None, "pictures"):
     names = ["Wiener", "Richardson–Lucy", "The flow", "Ours", "Ours, kernel 10 % too wide"]
     table(["Images and kernel", "Noise", "Input", *names], pictures())
 if args.only in (None, "science"):
     table(["Scene", "Input", "Richardson–Lucy, at its best", "Ours"], science())
+if args.only in (None, "stars"):
+    table(["Stars' width", "Gaussian 1.2", "Gaussian 2", "Narrow Moffat", "Wide Moffat"], stars())
+if args.only in (None, "inexact"):
+    table(["Levin's captures", "Ours", "Least gain"], shaken())
+    names = ["Input", "Ours", "The best sigma", "Worst against that", "Worst against the input"]
+    table(["Photographs", *names], inexact())
+    table(["True width", "Against Richardson–Lucy", "Warned", "Worst without a warning"], guessed())
 if args.only in (None, "cost"):
     cost()

@@ -2,7 +2,6 @@
 
 import inspect
 import math
-import warnings
 import numbers
 import warnings
 from collections.abc import Collection, Iterable

@@ -29,7 +29,6 @@ _HIDDEN = 0.06  # The share of the pixels.
 _REACH = 2  # A hidden pixel shows the value of another that is at most this far away.
 _VALIDATION_PIXELS = 20_000  # Masks are drawn until this many were hidden, or up to `_MOST_MASKS`.
 _MOST_MASKS = 8
-_LAYER_PARAMETERS = 1000  # A model with more could learn to tell which pixels are hidden.
 _NUDGE = 0.1  # The perturbation that measures a model's sensitivity, in deviations of the noise.
 _NOISE_SHARES = (0.5, 1.0)  # The noise is between these shares of the error at hidden pixels.
 _MOST_LEFT = 0.25  # If `denoise` leaves more of the noise's energy, it does not know this noise.
@@ -37,7 +36,8 @@ _TEACHER_ERROR = 0.1  # About the share of the noise's energy by which `denoise`
 
 
 def is_network(model: nn.Module) -> bool:
-    return sum(p.numel() for p in model.parameters()) > _LAYER_PARAMETERS
+    """Whether it has learned filters, with which it could tell which pixels are hidden."""
+    return any(name.endswith("weight") for name, _ in model.named_parameters())
 
 
 class WithoutClean(Objective):
