@@ -5,7 +5,6 @@ scene is sought as another one blurred by a Gaussian, whose width is called the 
 the method of sieves (Snyder and Miller, 1985). The grain is the one with the least estimated error.
 """
 
-from bisect import bisect_left
 from functools import cache
 
 import torch
@@ -68,5 +67,6 @@ def best(kernel: Tensor, counts: Tensor, holes: Tensor | None) -> float:
         return (weighed(fit - counts).square().sum() + 2 * follows_noise).item()
 
     widths = _WIDTHS if is_sparse(counts) else (0.0, _WIDEST_IN_A_PICTURE)
-    places = range(len(widths) - 1)
-    return widths[bisect_left(places, True, key=lambda i: risk(widths[i + 1]) > risk(widths[i]))]
+    # Between narrow widths the risk hardly changes, and by chance. So the search starts coarse.
+    start = min(range(0, len(widths), 3), key=lambda i: risk(widths[i]))
+    return min(widths[max(start - 2, 0) : start + 3], key=risk)

@@ -10,14 +10,14 @@ from torch.nn import functional as F
 from ... import _checks
 
 _ROUND = 0.9  # A kernel counts as round if it correlates this well with a Gaussian.
-_APERTURE = 0.4  # In pixels: no camera gives an edge with less blur than this Gaussian.
+_APERTURE = 0.55  # In pixels: the edges of a sharp photograph are blurred by about this Gaussian.
 _CLEAR = 30  # An edge is measured if it is this many deviations of the noise high,
 _STRONG = 0.25  # and this share of the highest,
 _ONE_WAY = 0.9  # and this share of the changes across it have one sign.
 _LEAST_EDGES = 20
 _STEEPEST = 0.9  # The quantile of the edges that is compared with the kernel's.
-_TOO_STEEP = 1.05  # Nine photographs in ten stay below this ratio under their exact kernel.
-_SURELY, _CAUTION = 1.17, 6  # Print stays below this ratio. Beyond, the error grows by this power.
+_TOO_STEEP = 1.03  # Most photographs stay below this ratio under their exact kernel.
+_SURELY, _CAUTION = 1.2, 6  # Print stays below this ratio. Beyond, the error grows by this power.
 
 _STAR = 4  # A bright point rises this many times the sky's level above it,
 _SKY = 0.08  # and half of the image lies within this share of the point's height.
