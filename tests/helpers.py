@@ -7,16 +7,14 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from packaging.version import Version
 
 from torch_beltrami._restore.denoising.options import Options
 from torch_beltrami._restore.denoising.pipeline import denoise_all
 from torch_beltrami._restore.images import unpack
 
 ROOT = Path(__file__).parent.parent
-HAS_TRITON = bool(find_spec("triton")) and tuple(map(int, version("triton").split(".")[:2])) >= (
-    3,
-    3,
-)
+HAS_TRITON = bool(find_spec("triton")) and Version(version("triton")) >= Version("3.4")
 
 
 def rand(*shape, grad=False):

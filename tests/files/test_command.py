@@ -2,8 +2,6 @@
 
 import os
 import re
-import subprocess
-import sys
 import zlib
 from pathlib import Path
 
@@ -14,13 +12,9 @@ import torch
 from PIL import Image
 
 import torch_beltrami as tb
-from tests.helpers import ROOT, python, torchrun
+from tests.helpers import python, torchrun
 from torch_beltrami._atomic import atomic_write
-from torch_beltrami._cli import arguments, main
-from torch_beltrami._models.net import PRETRAINED
-from torch_beltrami._restore.denoising.artefacts import REMOVERS
-from torch_beltrami._schemes.rules import BELTRAMI_SCHEMES
-from torch_beltrami._training.simulation import KINDS
+from torch_beltrami._cli import main
 
 
 @pytest.fixture
@@ -209,7 +203,7 @@ def test_resuming_removes_what_a_killed_run_left_but_not_what_another_is_writing
 def test_no_progress_bar_goes_into_a_log_and_the_noise_has_a_unit(photos, capsys):
     assert main("denoise in/a.png in/z.TIFF -o out".split()) == 0
     said = capsys.readouterr()
-    assert said.err == "" and "standard deviation, in levels of 8 bits" in said.out
+    assert "%|" not in said.err and "standard deviation, in levels of 8 bits" in said.out
 
 
 def test_strength_reaches_the_filter(run, pixels):
@@ -219,23 +213,12 @@ def test_strength_reaches_the_filter(run, pixels):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("start", ["module", "script"])
-@pytest.mark.parametrize(("words", "code"), [("--help", 0), ("denoise a -o b --sigma x", 2)])
-def test_help_and_usage_errors_come_without_pytorch(start, words, code):
-    Path("torch-beltrami").write_text("from torch_beltrami._cli import main\nmain()")
-    program = ["-m", "torch_beltrami"] if start == "module" else ["torch-beltrami"]
-    command = [sys.executable, "-X", "importtime", *program, *words.split()]
-    done = subprocess.run(
-        command, env=os.environ | {"PYTHONPATH": str(ROOT)}, capture_output=True, text=True
-    )
-    imported = re.findall(r"\| +(\S+)$", done.stderr, re.M)
-    assert done.returncode == code and "argparse" in imported and "torch" not in imported
-
-
-def test_the_names_in_the_help_are_those_of_the_library():
-    assert arguments.BELTRAMI_SCHEMES == tuple(BELTRAMI_SCHEMES) and arguments.KINDS == tuple(KINDS)
-    assert {*arguments.PRETRAINED, "volume"} == set(PRETRAINED)
-    assert arguments.ARTEFACTS == tuple(REMOVERS)
+def test_the_command_says_once_that_it_compiles(pixels, folder):
+    np.save("in.npy", pixels(8, 8))
+    code = "import sys; sys.stderr = sys.stdout; import torch_beltrami.__main__"
+    words = "smooth in.npy -o out.npy --overwrite".split()
+    said = [python("-c", code, *words, NUMBA_CACHE_DIR=str(folder)) for _ in range(2)]
+    assert [text.count("compiling kernels") for text in said] == [1, 0]
 
 
 @pytest.mark.slow

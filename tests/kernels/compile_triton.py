@@ -17,11 +17,15 @@ target = GPUTarget(vendor, int(architecture) if vendor == "cuda" else architectu
 
 def build(kernel, programs, args, named):
     named["INDEX"] = tl.int64 if args[0].dtype == torch.float64 else tl.int32
+    options = {"num_warps": named.pop("num_warps", 4)}
     constants = {(kernel.arg_names.index(name),): value for name, value in named.items()}
     signature = dict.fromkeys(kernel.arg_names, "constexpr")
     for name, x in zip(kernel.arg_names, args, strict=False):
-        signature[name] = f"*fp{8 * x.element_size()}" if torch.is_tensor(x) else "i32"
-    compiled = triton.compile(ASTSource(kernel, signature, constants), target=target)
+        if torch.is_tensor(x):
+            signature[name] = f"*fp{8 * x.element_size()}"
+        else:
+            signature[name] = "fp32" if isinstance(x, float) else "i32" if abs(x) < 2**31 else "i64"
+    compiled = triton.compile(ASTSource(kernel, signature, constants), target, options)
     assert compiled.asm["cubin" if vendor == "cuda" else "hsaco"]
     print(kernel.__name__.partition("_")[0])
 

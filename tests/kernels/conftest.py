@@ -38,9 +38,10 @@ class Launch(NamedTuple):
 @pytest.fixture
 def launches(monkeypatch):
     """Every launch of a Triton kernel."""
-    pytest.importorskip("triton", "3.3")
+    pytest.importorskip("triton", "3.4")
     from torch_beltrami._kernels.triton import launch
 
+    monkeypatch.setattr("torch_beltrami._kernels._plans", {})
     seen, start = [], launch._start
 
     def record(kernel, programs, args, constants):

@@ -86,6 +86,7 @@ def test_triton_agrees_with_pytorch(scheme, shape, dtype, rich, stencil):
 def test_triton_agrees_across_blocks_and_with_wide_offsets(wide, monkeypatch):
     monkeypatch.setattr("torch_beltrami._kernels.triton.launch.WIDE_FROM", 0 if wide else 2**31)
     monkeypatch.setattr("torch_beltrami._kernels.triton.passes._BLOCK", 16)
+    monkeypatch.setattr("torch_beltrami._kernels._plans", {})
     assert_agree("triton", (1, 2, 5, 7), torch.float64, True, GPU)
 
 
@@ -93,7 +94,7 @@ def test_triton_agrees_across_blocks_and_with_wide_offsets(wide, monkeypatch):
 @pytest.mark.parametrize("dim", [-1, -2])
 @pytest.mark.parametrize("row_sums", [False, True])
 def test_the_triton_solve_carries_across_tiles(dim, row_sums, monkeypatch):
-    monkeypatch.setattr("torch_beltrami._kernels.triton.tridiagonal._TILE", 32)
+    monkeypatch.setattr("torch_beltrami._kernels.triton.tiles._TILE", 32)
     lower, upper, rhs = (-rand(2, c, 10, 9).to(GPU) for c in (1, 1, 2))
     lower.select(dim, 0).fill_(torch.nan)
     upper.select(dim, -1).fill_(torch.nan)

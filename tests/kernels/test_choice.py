@@ -22,7 +22,7 @@ DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
     ],
 )
 def test_the_device_decides(backend, device, expected):
-    pytest.importorskip("triton", "3.3")
+    pytest.importorskip("triton", "3.4")
     assert _kernels.choose(backend, torch.device(device)) == expected
 
 

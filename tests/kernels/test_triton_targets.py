@@ -4,7 +4,7 @@ import pytest
 
 from tests.helpers import ROOT, python
 
-pytest.importorskip("triton", "3.3")
+pytest.importorskip("triton", "3.4")
 
 
 @pytest.mark.slow

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Sequence
 
 from .arguments import parse
-from .messages import explain
+from .messages import explain, note_on_compiling
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -13,8 +13,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = parse(sys.argv[1:] if argv is None else argv)
     module, _, function = args.run.partition(".")
     try:
-        importlib.import_module(".._api", __name__)
-        return int(getattr(importlib.import_module(f"{__name__}.{module}"), function)(args))
+        with note_on_compiling(not getattr(args, "quiet", False)):
+            return int(getattr(importlib.import_module(f"{__name__}.{module}"), function)(args))
     except KeyboardInterrupt:
         print("torch-beltrami: interrupted", file=sys.stderr)
         return 130

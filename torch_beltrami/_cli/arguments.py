@@ -7,13 +7,13 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from .._version import __version__
+import torch
 
-# Help and usage errors come before PyTorch is imported, so these are stated here. A test compares.
-BELTRAMI_SCHEMES = ("douglas", "lod", "aos", "explicit")
-PRETRAINED = ("blind_color", "blind_gray", "color", "gray")
-ARTEFACTS = ("stripes", "hot_pixels")
-KINDS = ("camera", "raw", "photons", "grain", "luminance", "uneven", "white", "none")
+from .._models.net import PRETRAINED
+from .._restore.denoising.artefacts import REMOVERS
+from .._schemes.rules import BELTRAMI_SCHEMES
+from .._training.simulation import KINDS
+from .._version import __version__
 
 _NEGATIVE = re.compile(r"-([\d.]+(e[+-]?\d+)?|inf(inity)?|nan)", re.IGNORECASE)
 _EXAMPLES = {
@@ -70,8 +70,8 @@ def _gamma(text: str) -> float | str:
 
 def _artefacts(text: str) -> list[str]:
     names = [name.strip().replace("-", "_") for name in text.split(",")]
-    if not set(names) <= set(ARTEFACTS):
-        raise argparse.ArgumentTypeError(f"must be any of {', '.join(ARTEFACTS)}, got {text!r}")
+    if not set(names) <= set(REMOVERS):
+        raise argparse.ArgumentTypeError(f"must be any of {', '.join(REMOVERS)}, got {text!r}")
     return names
 
 
@@ -84,10 +84,6 @@ def _channel_axis(text: str) -> int | str | None:
 
 
 def _device(text: str) -> str:
-    if text == "cpu":
-        return text
-    import torch
-
     try:
         torch.ones(1, device=text).item()
     except Exception as error:  # Each back end refuses in its own way.

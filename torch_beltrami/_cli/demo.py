@@ -35,7 +35,7 @@ def run(args: argparse.Namespace) -> int:
             "the demo takes its photographs from scikit-image: pip install scikit-image"
         ) from None
     args.output.mkdir(parents=True, exist_ok=True)
-    print("Learning on three photographs. The first run also compiles the kernels.", flush=True)
+    print("Learning on three photographs.", flush=True)
     layer = starting_layer()
     photographs = [data.chelsea(), data.coffee(), data.rocket()]
     fit(layer, photographs, sigma=_SIGMA, steps=400, lr=0.05, validation=0)

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from .._grid import Grid, Spacing, face_mean, is_fixed, sample_mean
-from .._kernels.operators import fused
+from .._kernels.formulas.faces import unmasked
+from .._kernels.operators import Fused
 from .._kernels.settings import FUSED_SCHEMES, pivot_floor
 from .._schemes.operator import Operator
 from .._schemes.rules import BELTRAMI_SCHEMES
@@ -117,16 +118,14 @@ def definition(
     return BELTRAMI_SCHEMES[scheme](op, u, dt)
 
 
-def _unmasked(*args: Any) -> Tensor:
-    return definition(*args[:6], None, *args[6:])  # type: ignore[call-arg]
+_unmasked = unmasked(definition)
 
-
-# Exported programs name the first two operators, so their arguments stay as they are.
+# Exported programs name these operators, so their arguments stay as they are.
 _TENSORS = "Tensor u, Tensor? target, Tensor? guide, Tensor beta, Tensor lam, Tensor dt"
 _OPTIONS = "str scheme, str stencil, float[] spacing"
-_fused = fused("step", _TENSORS, _OPTIONS, lambda *x: _unmasked(*x[:-1], 0.0, x[-1]), flops=25)
-_fused_robust = fused("robust_step", _TENSORS, f"{_OPTIONS}, float eps", _unmasked, flops=28)
-_fused_masked = fused(
+_fused = Fused("step", _TENSORS, _OPTIONS, lambda *x: _unmasked(*x[:-1], 0.0, x[-1]), flops=25)
+_fused_robust = Fused("robust_step", _TENSORS, f"{_OPTIONS}, float eps", _unmasked, flops=28)
+_fused_masked = Fused(
     "masked_step", f"{_TENSORS}, Tensor mask", f"{_OPTIONS}, float eps", definition, flops=28
 )
 
@@ -138,13 +137,19 @@ class Method(NamedTuple):
     backend: str
 
 
-def step(tensors: Sequence[Any], mask: Tensor | None, method: Method, eps: float) -> Tensor:
-    """From (u, target, guide, beta, lam, dt), by the fastest path that can serve."""
+def stepper(
+    like: Sequence[Any], mask: Tensor | None, method: Method, eps: float
+) -> Callable[..., Tensor]:
+    """The fastest function from (u, target, guide, beta, lam, dt) to the next u.
+
+    It serves tensors with the shapes and strides of those in `like`.
+    """
     scheme, stencil, spacing, backend = method
-    fast = scheme in FUSED_SCHEMES and len(spacing) > 1 and is_fixed(spacing)
-    if not fast or mask is not None:
-        function: Callable[..., Tensor] = _fused_masked if fast else definition
-        return function(*tensors, mask, scheme, stencil, spacing, eps, backend)
+    if scheme not in FUSED_SCHEMES or not is_fixed(spacing):
+        return lambda *tensors: definition(*tensors, mask, scheme, stencil, spacing, eps, backend)  # type: ignore[call-arg]
+    if mask is not None:
+        masked = _fused_masked.bound(*like, mask, scheme, stencil, spacing, eps, backend)
+        return lambda *tensors: masked(*tensors, mask)
     if eps:
-        return _fused_robust(*tensors, scheme, stencil, spacing, eps, backend)
-    return _fused(*tensors, *method)
+        return _fused_robust.bound(*like, scheme, stencil, spacing, eps, backend)
+    return _fused.bound(*like, *method)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._grid import Grid, face_mean, pad, pairs
-from .._kernels.operators import fused
+from .._kernels.operators import Fused
 from .._schemes.operator import Operator
 from .._schemes.rules import strang
 
@@ -47,15 +47,15 @@ def _flow(u: Tensor, *args: Any) -> Tensor:
 
 
 _WEIGHTS = "Tensor across, Tensor? down, Tensor? through"
-_fused_edges = fused(
+_fused_edges = Fused(
     "edge_weights",
     "Tensor inside, Tensor guide, Tensor? hint, Tensor beta",
     "int axis, float tiny",
     _edges,
     flops=3,
 )
-_fused_flow = fused("conduct", f"Tensor u, {_WEIGHTS}", "int ndim", _flow, flops=4)
-_fused_relax = fused(
+_fused_flow = Fused("conduct", f"Tensor u, {_WEIGHTS}", "int ndim", _flow, flops=4)
+_fused_relax = Fused(
     "relax",
     f"Tensor u, {_WEIGHTS}, Tensor dt",
     "int ndim",

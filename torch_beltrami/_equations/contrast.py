@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._grid import Grid, pad
-from .._kernels.operators import fused
+from .._kernels.operators import Fused
 
 PHOTOGRAPH = 0.043
 """The mean difference between neighbours in RGB photographs in [0, 1], as a norm over channels."""
@@ -26,7 +26,7 @@ def _definition(inside: Tensor, z: Tensor, tiny: float, backend: str) -> Tensor:
     return sum(norms[1:], norms[0])
 
 
-_differences = fused("differences", "Tensor inside, Tensor z", "float tiny", _definition, flops=3)
+_differences = Fused("differences", "Tensor inside, Tensor z", "float tiny", _definition, flops=3)
 
 
 def gain(z: Tensor, mask: Tensor | None, backend: str) -> Tensor:

@@ -8,7 +8,6 @@ from torch import Tensor
 from .. import _kernels
 from .._grid import pad
 from .._kernels import modes
-from .._kernels.memory import spare
 
 _FEW_TAPS = 9  # In PyTorch each tap is a pass over the image; beyond this many the FFT is faster.
 _KERNEL_TAPS = 500  # The same for the CPU's kernel.
@@ -41,9 +40,7 @@ class Convolution:
         for axis in self.axes:
             before, after = self._margins(axis)
             head, tail = u.narrow(axis, 1, before), u.narrow(axis, -after - 1, after)
-            shape = list(u.shape)
-            shape[axis] += before + after
-            u = torch.cat([head.flip(axis), u, tail.flip(axis)], axis, out=spare(u, shape))
+            u = torch.cat([head.flip(axis), u, tail.flip(axis)], axis)
         return self._convolve(u)
 
     def adjoint(self, u: Tensor) -> Tensor:
@@ -101,18 +98,9 @@ class Convolution:
 
     def _with_zeros(self, u: Tensor) -> Tensor:
         """As many on every side as the kernel reaches."""
-        reaches = [n - 1 for n in self.kernel.shape]
-        size = [u.shape[axis] + 2 * reaches[axis] for axis in self.axes]
-        out = spare(u, (*u.shape[: self.axes[0]], *size))
-        if out is None:
-            return torch.nn.functional.pad(u, [n for n in reversed(reaches) for _ in range(2)])
-        inner = out
-        for axis in self.axes:
-            head, inner, tail = inner.split([reaches[axis], u.shape[axis], reaches[axis]], axis)
-            head.zero_()
-            tail.zero_()
-        inner.copy_(u)
-        return out
+        return torch.nn.functional.pad(
+            u, [n - 1 for n in self.kernel.shape[::-1] for _ in range(2)]
+        )
 
     def _by_taps(self, u: Tensor, taps: Tensor) -> Tensor:
         terms = []

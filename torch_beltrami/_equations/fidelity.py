@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from .. import _checks
 from .._interop import like_input, plain
-from .._kernels.memory import over, spare
+from .._kernels.pooling import pooled
 from .._module import Module
 from .convolution import Convolution
 
@@ -150,10 +150,10 @@ class Blur(Fidelity):
             seen = Convolution(torch.ones_like(self.kernel), mask, "unknown").apply(1 - mask) < 0.5
 
         def pull(u: Tensor) -> tuple[Tensor, Tensor]:
-            blurred = k.apply(u)
-            error = torch.sub(observed, blurred, out=over(blurred))
-            force = k.adjoint(error if seen is None else error * seen)
-            return torch.addcdiv(u, force, weight, out=spare(u, u.shape)), weight
+            with pooled(u):
+                error = observed - k.apply(u)
+                force = k.adjoint(error if seen is None else error * seen)
+                return torch.addcdiv(u, force, weight), weight
 
         return pull
 

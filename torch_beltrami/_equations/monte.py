@@ -7,7 +7,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from .._grid import Grid, Spacing, face_mean, is_fixed, mirror, pad, pairs
-from .._kernels.operators import fused
+from .._kernels.operators import Fused
 from .._schemes.operator import Operator
 from .._schemes.rules import constrained_aos, explicit
 
@@ -89,7 +89,7 @@ def definition(
     return explicit(op, u, op.largest_step())
 
 
-_fused = fused(
+_fused = Fused(
     "monte_step",
     "Tensor u, Tensor noisy, Tensor eta",
     "str model, float[] constants, float[] spacing",

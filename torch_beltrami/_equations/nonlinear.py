@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._grid import Grid, Spacing, face_mean, is_fixed, mirror, pad, pairs, sides
-from .._kernels.operators import fused
+from .._kernels.operators import Fused
 from .._schemes.operator import Operator
 from .._schemes.rules import NONLINEAR_SCHEMES
 
@@ -111,14 +111,14 @@ def _advance(
 
 _TENSORS = "Tensor u, Tensor? guide, Tensor contrast, Tensor dt, Tensor? at_edges"
 _OPTIONS = "str scheme, str diffusivity, float presmooth, int[] radii, float[] spacing"
-_fused = fused(
+_fused = Fused(
     "nonlinear_step",
     _TENSORS,
     _OPTIONS,
     lambda u, guide, *rest: _advance(u, None, guide, rest[:3], None, Method(*rest[3:])),
     flops=12,
 )
-_fused_masked = fused(
+_fused_masked = Fused(
     "masked_nonlinear_step",
     f"{_TENSORS}, Tensor mask",
     _OPTIONS,

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._grid import Grid, Spacing, face_mean, is_fixed
-from .._kernels.operators import fused
+from .._kernels.operators import Fused
 from .._schemes.operator import Operator
 from .._schemes.rules import lod
 from .conduction import edge_weights
@@ -51,14 +51,14 @@ def definition(
 
 
 _TENSORS, _OPTIONS = "Tensor u, Tensor? guide, Tensor beta, Tensor dt", "int power, float[] spacing"
-_fused = fused(
+_fused = Fused(
     "propagate_step",
     _TENSORS,
     _OPTIONS,
     lambda u, guide, beta, dt, *options: definition(u, guide, beta, dt, None, *options),
     flops=10,
 )
-_fused_masked = fused(
+_fused_masked = Fused(
     "masked_propagate_step", f"{_TENSORS}, Tensor mask", _OPTIONS, definition, flops=11
 )
 

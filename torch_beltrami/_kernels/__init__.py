@@ -1,21 +1,30 @@
 """The same results as the PyTorch path, faster. This is the one place that chooses a back end.
 
 It chooses when real tensors arrive, never while a graph is traced, so graphs run on any device.
+The first call with given shapes and options makes a plan, which later calls reuse.
 """
 
 import importlib
 import warnings
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import cache, partial
 from types import ModuleType
 from typing import Any
 
 import torch
+from torch import Tensor
 
-from . import check, formulas
+from . import check, formulas, modes
 from .check import Function, Tensors
+from .compiler.runner import Runner
 
 BACKENDS = ("auto", "torch", "numba", "triton")
+
+Wanted = tuple[bool, ...] | None
+"""For a backward pass, which tensors of the forward pass need a gradient."""
+
+_MOST_PLANS = 2048
+_plans: dict[Hashable, Function | None] = {}
 
 
 @cache
@@ -58,21 +67,6 @@ def choose(backend: str, device: torch.device) -> str:
     return usual if usual and _available(usual) else "torch"
 
 
-def _kernel(name: str, kernels: ModuleType, *args: Any) -> Any:
-    """A kernel that was written by hand if there is one, and otherwise one made from a formula."""
-    if hasattr(kernels, name) and (result := getattr(kernels, name)(*args)) is not NotImplemented:
-        return result
-    forward = name.removesuffix("_backward")
-    call = getattr(formulas, forward, lambda *_: None)(*args[forward != name :])
-    if call is None or not kernels.suits(args[0]):
-        return NotImplemented
-    if forward == name:
-        return call.forward(kernels)
-    # A formula also takes a mask, which some of its operators do not have.
-    count = sum(x is None or isinstance(x, torch.Tensor) for x in args[1:])
-    return call.backward(kernels, args[0])[:count]
-
-
 def run(
     name: str,
     reference: Function,
@@ -80,15 +74,86 @@ def run(
     options: Sequence[Any],
     backend: str,
     condition: Function | None = None,
+    wanted: Wanted = None,
 ) -> Any:
-    """`reference(*tensors, *options)`, by the kernel of that `name` where one serves.
-
-    A kernel returns `NotImplemented` for a call that it does not cover.
-    """
-    chosen, result = choose(backend, tensors[0].device), NotImplemented
-    empty = any(x is not None and x.numel() == 0 for x in tensors)
-    if chosen != "torch" and not empty and not check.is_running():
-        kernel, trusted = partial(_kernel, name, load(chosen)), chosen in ("numba", backend)
-        if trusted or check.passes(name, kernel, reference, tensors, options, condition):
-            result = kernel(*tensors, *options)
+    """`reference(*tensors, *options)`, by the kernel of that `name` where one serves."""
+    kernel = planned(name, reference, tensors, options, backend, condition, wanted)
+    result = NotImplemented if kernel is None else kernel(*tensors)
     return reference(*tensors, *options) if result is NotImplemented else result
+
+
+def in_inference(name: str, definition: Function, x: Tensor) -> Any:
+    """`definition(x)`, by a kernel that is no operator, if nothing is recording or tracing."""
+    return run(name, definition, [x], (), "auto") if modes.is_cpu_inference(x) else definition(x)
+
+
+def planned(
+    name: str,
+    reference: Function,
+    tensors: Tensors,
+    options: Sequence[Any],
+    backend: str,
+    condition: Function | None = None,
+    wanted: Wanted = None,
+) -> Function | None:
+    """A function of tensors with just these shapes and strides, or None if no kernel serves.
+
+    The `options` must be hashable. `condition` is for `check.passes`.
+    """
+    if check.is_running():
+        return None
+    device = tensors[0].device
+    layouts = [x if x is None else (x.shape, x.stride(), x.dtype) for x in tensors]
+    key = (name, backend, device, torch.get_num_threads(), wanted, *options, *layouts)
+    try:
+        return _plans[key]
+    except KeyError:
+        pass
+    chosen, kernel = choose(backend, device), None
+    if chosen != "torch" and all(x is None or x.numel() for x in tensors):
+        plan = partial(_plan, name, load(chosen), wanted)
+
+        def trial(*args: Any) -> Any:
+            own = plan(args[: len(tensors)], args[len(tensors) :])
+            return NotImplemented if own is None else own(*args[: len(tensors)])
+
+        trusted = chosen in ("numba", backend)
+        verdict = trusted or check.passes(
+            name, trial, reference, tensors, options, condition, wanted
+        )
+        if verdict is None:  # It could not be checked now, and will be at the next call.
+            return None
+        kernel = plan(tensors, options) if verdict else None
+    if len(_plans) >= _MOST_PLANS:
+        _plans.clear()
+    return _plans.setdefault(key, kernel)
+
+
+def _plan(
+    name: str, kernels: ModuleType, wanted: Wanted, tensors: Tensors, options: Sequence[Any]
+) -> Function | None:
+    """A kernel that was written by hand if there is one, and otherwise one made from a formula.
+
+    The simplest ones need no plan, and return `NotImplemented` for a call that they do not cover.
+    """
+    if hasattr(kernels, name):
+        return lambda *given: getattr(kernels, name)(*given, *options)
+    first = tensors[0]
+    if any(x is not None and (x.dtype, x.device) != (first.dtype, first.device) for x in tensors):
+        return None
+    if first.dtype not in (torch.float32, torch.float64):
+        return None
+    forward = name.removesuffix("_backward")
+    inputs = tensors if wanted is None else tensors[1:]  # The result's gradient comes first.
+    by_hand = getattr(kernels, f"plan_{name}", None)
+    if by_hand and (kernel := by_hand(*tensors, *options, *[wanted] * (wanted is not None))):
+        return kernel
+    call = getattr(formulas, forward, lambda *_: None)(*inputs, *options)
+    return Runner(call, kernels, wanted) if call and kernels.suits(first) else None
+
+
+def takes_channels_last(u: Tensor, backend: str) -> bool:
+    """Whether the plain 2-D Beltrami step is at its fastest on `u` as it lies in memory."""
+    if not modes.holds_cpu_values(u) or u.ndim != 4 or u.is_contiguous():
+        return False
+    return choose(backend, u.device) == "numba" and load("numba").is_interleaved(u)

@@ -12,11 +12,14 @@ Solver = Callable[[Tensor, Tensor, Tensor, Tensor, bool], Tensor]
 """Solves along axis 3 of (B, C, P, n, Q), where the C right-hand sides share a matrix."""
 
 
+def map_shape(parameter: Tensor, u: Tensor) -> torch.Size:
+    """With one value per image or one per sample, and a batch of one or all."""
+    uniform = parameter.numel() == len(parameter)
+    return parameter.shape if uniform else parameter.shape[:2] + u.shape[2:]
+
+
 def as_map(parameter: Tensor, u: Tensor) -> Tensor:
-    """A parameter with one value per image or one per sample, and a batch of one or all."""
-    if parameter.numel() != len(parameter):
-        parameter = parameter.expand(-1, -1, *u.shape[2:])
-    return parameter.contiguous()
+    return parameter.expand(map_shape(parameter, u)).contiguous()
 
 
 def solve_broadcast(
@@ -54,16 +57,3 @@ def solve_broadcast(
         result = solver(lower, middle, upper, arranged, row_sums)
     inverse = sorted(range(rhs.ndim), key=order.__getitem__)
     return result.view([shape[axis] for axis in order]).permute(inverse).contiguous()
-
-
-def filled(tensors: Sequence[Tensor | None]) -> list[Tensor]:
-    """A tensor without channels stands for one that is absent."""
-    first = tensors[0]
-    assert first is not None
-    return [first[:, :0] if x is None else x for x in tensors]
-
-
-def summed(grads: Sequence[Tensor], tensors: Sequence[Tensor | None]) -> list[Tensor | None]:
-    return [
-        None if x is None else g.sum_to_size(x.shape) for g, x in zip(grads, tensors, strict=True)
-    ]

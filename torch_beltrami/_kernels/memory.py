@@ -1,44 +1,91 @@
-"""Where large intermediate results may go, as the `out` of PyTorch's operations.
+"""Memory for large results on the CPU.
 
-Each function gives None, which is the usual way, unless the call is plain inference on the CPU.
-There, fresh pages for every result would take a third of a network's time.
+Fresh pages cost more than the arithmetic done in them, and the C library gives large blocks back
+to the system. So the latest blocks are remembered, and each is used again once no tensor holds it.
+They are PyTorch's own storages, so a result is an ordinary tensor.
 """
 
 import ctypes
+import math
+import mmap
 import sys
 from collections.abc import Sequence
+from itertools import count
 
-import torch
-from torch import Tensor
+from torch import Tensor, UntypedStorage
 
-from . import choose, load, modes
+from . import modes
 
+LARGE_BYTES = 1 << 20
+_KEPT_BYTES = 256 << 20
+_HUGE_BYTES = 4 << 20
+_PAGE, _LINE = 4096, 64
 
-def is_plain(x: Tensor) -> bool:
-    single = x.dtype == torch.float32 and not torch.is_autocast_enabled("cpu")
-    return single and not torch.is_grad_enabled() and modes.holds_cpu_values(x)
-
-
-def over(x: Tensor) -> Tensor | None:
-    """`x` itself, which nothing needs afterwards."""
-    return x if is_plain(x) else None
-
-
-def spare(like: Tensor, shape: Sequence[int]) -> Tensor | None:
-    """Contiguous memory that the kernels have kept."""
-    if not is_plain(like) or choose("auto", like.device) != "numba":
-        return None
-    return load("numba").allocate(like, tuple(shape))
+_libc = ctypes.CDLL(None) if sys.platform == "linux" else None
+_turns = count()
+_blocks: dict[int, tuple[int, UntypedStorage]] = {}
+"""Sizes and storages, the oldest first. Each operation on it is atomic, so it needs no lock."""
 
 
-def spare_channels_last(like: Tensor) -> Tensor | None:
-    block = spare(like, (like.shape[0], *like.shape[2:], like.shape[1]))
-    return None if block is None else block.movedim(-1, 1)
+def allocate(like: Tensor, shape: Sequence[int] | None = None, *, inner: bool = False) -> Tensor:
+    """A contiguous tensor without values.
+
+    An `inner` one never reaches the user. Each starts on another cache line of a page, so that the
+    many that a kernel walks through side by side do not compete for one set of the cache.
+    """
+    shape = like.shape if shape is None else shape
+    size = math.prod(shape) * like.itemsize
+    if size < LARGE_BYTES or not like.is_cpu:
+        return like.new_empty(shape)
+    size += _PAGE * inner
+    block = _claim(size)
+    block = _new_block(size) if block is None else block
+    start = inner * (11 * _LINE * next(_turns) % _PAGE) // like.itemsize
+    result = like.new_empty(0).set_(block, start, shape)
+    if size <= _KEPT_BYTES // 4:
+        _blocks[id(block)] = size, block
+    return result
 
 
-def release(device: torch.device) -> None:
-    """Give back to the system what the kernels have kept, and what glibc has."""
-    if device.type == "cpu" and choose("auto", device) == "numba":
-        load("numba").forget()
-    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+def _holders(entry: tuple[int, UntypedStorage]) -> tuple[int | None, int]:
+    return modes.users(entry[1]), sys.getrefcount(entry[1])
+
+
+_NOBODY = _holders((0, UntypedStorage(1, device="cpu")))
+
+
+def _claim(size: int) -> UntypedStorage | None:
+    """Take a free block of that size out of the list."""
+    for key, entry in reversed(_blocks.copy().items()):
+        if entry[0] == size and _holders(entry) == _NOBODY and _blocks.pop(key, None) is entry:
+            block = entry[1] if _holders(entry) == _NOBODY and _NOBODY[0] else None
+            # Its last user may have resized it, or shared it with NumPy or another process.
+            if block is not None and block.nbytes() == size and _is_private(block):
+                return block
+    return None
+
+
+def _is_private(block: UntypedStorage) -> bool:
+    return block.resizable() and not block.is_shared()
+
+
+def _new_block(size: int) -> UntypedStorage:
+    entries = _blocks.copy()
+    total = size * (size <= _KEPT_BYTES // 4) + sum(length for length, _ in entries.values())
+    for key, (length, _) in entries.items():
+        if total > _KEPT_BYTES:
+            total -= length
+            _blocks.pop(key, None)
+    block = UntypedStorage(size, device="cpu")
+    if _libc is not None and size >= _HUGE_BYTES:  # Huge pages are faster to fill for a first time.
+        start = block.data_ptr() + -block.data_ptr() % mmap.PAGESIZE
+        length = ctypes.c_size_t(size - mmap.PAGESIZE)
+        _libc.madvise(ctypes.c_void_p(start), length, getattr(mmap, "MADV_HUGEPAGE", 0))
+    return block
+
+
+def release() -> None:
+    """Give back to the system the blocks that are kept here, and those that glibc keeps."""
+    _blocks.clear()
+    if trim := getattr(_libc, "malloc_trim", None):
         trim(0)

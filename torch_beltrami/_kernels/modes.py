@@ -16,6 +16,8 @@ T = TypeVar("T")
 
 _functorch_active = getattr(torch._C, "_are_functorch_transforms_active", lambda: True)
 _traced = getattr(torch._C, "_len_torch_dispatch_stack", lambda: 1)
+_has_storage = getattr(torch._C, "_has_storage", lambda _: False)
+_use_count = getattr(torch._C, "_storage_Use_Count", None)
 
 
 def in_forward_mode() -> bool:
@@ -106,16 +108,28 @@ def flop_registries() -> list[dict[Any, Any]]:
     return [x.flop_registry for x in counters if hasattr(x, "flop_registry")]
 
 
+def is_eager(tensors: Sequence[torch.Tensor | None]) -> bool:
+    """Whether a kernel may read these directly: nothing but autograd has to see an operator."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing() or under_transform() or _traced():
+        return False
+    for x in tensors:
+        if x is not None and (
+            type(x) is not torch.Tensor or not _has_storage(x) or x.is_meta or x.is_neg()
+        ):
+            return False
+    return True
+
+
 def holds_cpu_values(tensor: torch.Tensor) -> bool:
-    """Whether a kernel may read `tensor` directly, outside any registered operator."""
-    if torch.compiler.is_compiling() or torch.jit.is_tracing() or under_transform():
-        return False
-    return tensor.is_cpu and type(tensor) is torch.Tensor and not _traced()
+    return is_eager([tensor]) and tensor.is_cpu
 
 
-def is_inference_on_cpu(tensors: Sequence[torch.Tensor | None]) -> bool:
-    """Whether nothing at all has to see an operator on these, not even autograd."""
-    first, *others = given = [x for x in tensors if x is not None]
-    if not holds_cpu_values(first) or any(type(x) is not torch.Tensor for x in others):
-        return False
-    return not (torch.is_grad_enabled() and any(x.requires_grad for x in given))
+def is_cpu_inference(x: torch.Tensor) -> bool:
+    """Whether `x` is plain float32 on the CPU, and not even autograd or autocast is at work."""
+    single = x.dtype == torch.float32 and not torch.is_autocast_enabled("cpu")
+    return single and not torch.is_grad_enabled() and holds_cpu_values(x)
+
+
+def users(storage: torch.UntypedStorage) -> int | None:
+    """How many tensors and other objects of C++ hold a storage, or None if that is unknown."""
+    return None if _use_count is None else _use_count(storage._cdata)

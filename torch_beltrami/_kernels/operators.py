@@ -1,13 +1,14 @@
 """Functions as PyTorch operators, so that autograd, the compiler and exporters take kernels."""
 
 from collections.abc import Sequence
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from . import flops as counting
-from . import modes, require, run
+from . import modes, planned, require, run
 from .check import Function, Tensors
 
 _SPACE = "torch_beltrami"
@@ -31,72 +32,138 @@ def composite(name: str, schema: str, function: Function) -> Any:
     return getattr(getattr(torch.ops, _SPACE), name).default
 
 
-def fused(name: str, tensors: str, options: str, definition: Function, *, flops: int) -> Function:
+class _Arguments(NamedTuple):
+    tensors: Tensors
+    options: tuple[Any, ...]
+    backend: str
+
+
+class Fused:
     """`definition(*tensors, *options, backend)`, run by the kernels `name` and `name_backward`.
 
     The strings are parts of an operator's schema. The result is like the first tensor, and only
     the inputs are kept for the backward pass. `flops` is about what it takes for each sample,
     channel and axis.
     """
-    count, arguments = tensors.count("Tensor"), f"{tensors}, {options}, str backend"
 
-    def forward(*args: Any) -> Tensor:
-        def reference(*rest: Any) -> Tensor:
-            return definition(*rest, args[-1]).contiguous()
+    def __init__(
+        self, name: str, tensors: str, options: str, definition: Function, *, flops: int
+    ) -> None:
+        self.name, self.definition, self.count = name, definition, tensors.count("Tensor")
+        arguments = f"{tensors}, {options}, str backend"
+        self._length, results = arguments.count(",") + 1, ", ".join(["Tensor"] * self.count)
+        schema = f"({arguments}) -> Tensor"
+        self._kernel = opaque(f"{name}_kernel", schema, self._forward, _like_first)
+        schema_back = f"(Tensor grad, {arguments}, bool[]? wanted=None) -> ({results})"
+        self._adjoint = opaque(f"{name}_backward", schema_back, self._backward, self._grad_shapes)
+        torch.library.register_autograd(self._kernel, self.differentiate, setup_context=self._save)
+        counting.define(self._kernel, counting.per_sample(flops))
+        counting.define(self._adjoint, counting.per_sample(3 * flops))  # It repeats the step.
+        self._operator = composite(name, schema, self._lower)
 
-        return run(name, reference, args[:count], args[count:-1], args[-1])
-
-    def backward(*args: Any) -> tuple[Tensor, ...]:
-        def reference(grad: Tensor, *rest: Any) -> list[Tensor | None]:
-            tail = (*rest[count:], args[-1])
-            return _pull_back(definition, grad, rest[:count], tail)
-
-        grads = run(
-            f"{name}_backward", reference, args[: count + 1], args[count + 1 : -1], args[-1]
-        )
-        return tuple(_nothing(args[1]) if g is None else g.contiguous() for g in grads)
-
-    def backward_shapes(grad: Tensor, *args: Any) -> tuple[Tensor, ...]:
-        return tuple(_nothing(grad) if x is None else x.new_empty(x.shape) for x in args[:count])
-
-    def save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.save_for_backward(*inputs[:count])
-        ctx.options = inputs[count:]
-
-    def differentiate(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        if torch.is_grad_enabled() or modes.under_transform():  # The kernel has no derivative.
-            grads = _pull_back(definition, grad, ctx.saved_tensors, ctx.options)
-        else:
-            grads = adjoint(grad, *ctx.saved_tensors, *ctx.options)
-        wanted = (g if need else None for g, need in zip(grads, ctx.needs_input_grad, strict=False))
-        return *wanted, *[None] * len(ctx.options)
-
-    def lower(*args: Any) -> Tensor:
-        counting.announce()
-        plain = modes.leaving_python() or modes.under_transform()
-        return definition(*args) if plain else kernel(*args)
-
-    def call(*args: Any) -> Tensor:
+    def __call__(self, *args: Any) -> Tensor:
         require(args[-1], args[0].device)
         if args[-1] == "torch" or modes.under_transform():
-            return definition(*args)
-        if modes.is_inference_on_cpu(args[:count]):  # The dispatcher takes a tenth of a step.
-            return forward(*args)
-        return lower(*args) if torch.jit.is_tracing() else operator(*args)
+            return self.definition(*args)
+        if modes.is_eager(
+            args[: self.count]
+        ):  # The dispatcher would take longer than a small step.
+            return self.bound(*args)(*args[: self.count])
+        return self._lower(*args) if torch.jit.is_tracing() else self._operator(*args)
 
-    schema, results = f"({arguments}) -> Tensor", ", ".join(["Tensor"] * count)
-    kernel = opaque(f"{name}_kernel", schema, forward, lambda u, *_: u.new_empty(u.shape))
-    schema_back = f"(Tensor grad, {arguments}) -> ({results})"
-    adjoint = opaque(f"{name}_backward", schema_back, backward, backward_shapes)
-    torch.library.register_autograd(kernel, differentiate, setup_context=save)
-    counting.define(kernel, counting.per_sample(flops))
-    counting.define(adjoint, counting.per_sample(3 * flops))  # It repeats the forward pass.
-    operator = composite(name, schema, lower)
-    return call
+    def bound(self, *args: Any) -> Function:
+        """This call as a function of its tensors, for others with the same shapes and strides.
+
+        All checks are made once, so it is for use at once, by a caller that knows its tensors.
+        """
+        rest = args[self.count :]
+        if args[-1] != "torch" and modes.is_eager(args[: self.count]):
+            require(args[-1], args[0].device)
+            tensors, options, backend = self._split(args)
+            kernel = planned(self.name, self._reference(backend), tensors, options, backend)
+            if kernel is None:
+                return lambda *given: self._operator(*given, *rest)
+            return partial(_Step.apply, self, kernel, rest) if torch.is_grad_enabled() else kernel
+        return lambda *given: self(*given, *rest)
+
+    def _split(self, args: Sequence[Any]) -> _Arguments:
+        given = args[self.count : self._length - 1]
+        options = tuple([tuple(x) if isinstance(x, list) else x for x in given])
+        return _Arguments(args[: self.count], options, args[self._length - 1])
+
+    def _reference(self, backend: str) -> Function:
+        return lambda *args: self.definition(*args, backend).contiguous()
+
+    def _lower(self, *args: Any) -> Tensor:
+        counting.announce()
+        plain = modes.leaving_python() or modes.under_transform()
+        return self.definition(*args) if plain else self._kernel(*args)
+
+    def _forward(self, *args: Any) -> Tensor:
+        tensors, options, backend = self._split(args)
+        return run(self.name, self._reference(backend), tensors, options, backend).contiguous()
+
+    def _save(self, ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs[: self.count])
+        ctx.rest = inputs[self.count :]
+
+    def differentiate(self, ctx: Any, grad: Tensor, skipped: int = 0) -> tuple[Tensor | None, ...]:
+        """The gradients of all arguments. In `ctx`, the tensors follow that many `skipped` ones."""
+        wanted = ctx.needs_input_grad[skipped : skipped + self.count]
+        tensors = ctx.saved_tensors
+        if torch.is_grad_enabled() or modes.under_transform():  # The kernel has no derivative.
+            grads = _pull_back(self.definition, grad, tensors, ctx.rest)
+        elif modes.is_eager([grad, *tensors]) and grad.data_ptr():  # Lazy zeros have no address.
+            grads = self._gradients(grad, self._split((*tensors, *ctx.rest)), wanted)
+        else:
+            grads = self._adjoint(grad, *tensors, *ctx.rest, wanted)
+        chosen = (g if need else None for g, need in zip(grads, wanted, strict=True))
+        return *chosen, *[None] * len(ctx.rest)
+
+    def _wanted(self, args: Sequence[Any]) -> tuple[bool, ...]:
+        flags = args[self._length :] and args[self._length] or [True] * self.count
+        return tuple([x is not None and flag for x, flag in zip(args, flags, strict=False)])
+
+    def _gradients(self, grad: Tensor, arguments: _Arguments, wanted: tuple[bool, ...]) -> Any:
+        tensors, options, backend = arguments
+
+        def reference(grad: Tensor, *given: Any) -> list[Tensor | None]:
+            rest = (*given[self.count :], backend)
+            return _pull_back(self.definition, grad, given[: self.count], rest)
+
+        name = f"{self.name}_backward"
+        return run(name, reference, (grad, *tensors), options, backend, wanted=wanted)
+
+    def _backward(self, grad: Tensor, *args: Any) -> tuple[Tensor, ...]:
+        wanted = self._wanted(args)
+        pairs = zip(self._gradients(grad, self._split(args), wanted), wanted, strict=True)
+        return tuple([g.contiguous() if need else _nothing(grad) for g, need in pairs])
+
+    def _grad_shapes(self, grad: Tensor, *args: Any) -> tuple[Tensor, ...]:
+        pairs = zip(args, self._wanted(args), strict=False)
+        return tuple(x.new_empty(x.shape) if need else _nothing(grad) for x, need in pairs)
+
+
+class _Step(torch.autograd.Function):
+    """A planned kernel under autograd, without the dispatcher."""
+
+    @staticmethod
+    def forward(ctx: Any, op: Fused, kernel: Function, rest: Sequence[Any], *tensors: Any) -> Any:
+        ctx.save_for_backward(*tensors)
+        ctx.op, ctx.rest = op, rest
+        return kernel(*tensors)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        return None, None, None, *ctx.op.differentiate(ctx, grad, 3)[: ctx.op.count]
+
+
+def _like_first(u: Tensor, *_: Any) -> Tensor:
+    return u.new_empty(u.shape)
 
 
 def _nothing(like: Tensor) -> Tensor:
-    """The gradient of a tensor that is absent."""
+    """The gradient of a tensor that is absent, or needs none."""
     return like.new_empty(like.shape[0], 0, *like.shape[2:])
 
 

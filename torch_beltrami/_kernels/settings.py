@@ -14,6 +14,11 @@ def pivot_floor(dtype: torch.dtype) -> float:
     return 8 * torch.finfo(dtype).eps
 
 
+def least_dt(dtype: torch.dtype) -> float:
+    """A backward pass divides by Δt. Where that is zero, it takes the limit from this far above."""
+    return 1e-10 if dtype == torch.float32 else 1e-50
+
+
 class Settings(NamedTuple):
     scheme: int
     central: bool
@@ -35,8 +40,6 @@ def make_settings(
     eps: float = 0.0,
 ) -> Settings:
     hy, hx = spacing
-    # The backward pass divides by Δt. Where that is zero it takes the limit from just above.
-    least_dt = 1e-10 if dtype == torch.float32 else 1e-50
     return Settings(
         scheme=FUSED_SCHEMES.index(scheme),
         central=stencil == "central",
@@ -45,6 +48,6 @@ def make_settings(
         scale_y=0.5 / hy**2,
         scale_xy=0.25 / (hx * hy),
         floor=pivot_floor(dtype),
-        least_dt=least_dt if backward else 0.0,
+        least_dt=least_dt(dtype) if backward else 0.0,
         eps=eps,
     )

@@ -120,22 +120,14 @@ class UnrolledLayer(Module):
         assign(log, logs.view(log.shape if len(numbers) > 1 else ()))
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        reshaped = []
-        for name, log in self._own_tensors().items():
-            stored = state.get(prefix + name)
-            if isinstance(stored, Tensor) and {stored.shape, log.shape} == {(), (1,)}:
-                state[prefix + name] = stored.reshape(log.shape).clone()
-                reshaped.append(name)
+        reshaped = scalars.reshape_stored(state, prefix, self._own_tensors())
         super()._load_from_state_dict(state, prefix, *rest)
         for name in reshaped:
             scalars.note(getattr(self, name))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        for name, log in self._parameters.items():
-            if name.startswith("log_") and log is not None and log.ndim == 0:
-                log.data = log.data.reshape(1)
-                scalars.note(log)
+        scalars.reshape_unpickled(self._parameters)
 
     def _batch(self, u: Tensor, mask: Tensor | None, name: str = "u") -> Batch:
         return Batch(u, self.ndim, name, self.groups, mask)

@@ -10,6 +10,7 @@ from .._equations.beltrami import Method
 from .._equations.fidelity import L2, Fidelity
 from .._grid import Spacing
 from .._interop import fx_leaf, recorded
+from .._kernels import takes_channels_last
 from .base import Device, Initial, UnrolledLayer, last, step_index
 from .beltrami_flow import Flow, check_fidelity, make_method, pulls
 from .inputs import Batch, Value
@@ -127,7 +128,7 @@ class BeltramiDiffusion(UnrolledLayer):
             return node
         if _instead is not None:  # `RRE` works within this call, so that hooks see it.
             return _instead(self, u, **given)
-        batch = self._batch(u, mask)
+        batch = self._input(u, guide, mask)
         images = self._unroll(batch, observed, guide, (beta, lam, dt), range(self.steps))
         return batch.restore(last(images))
 
@@ -145,7 +146,7 @@ class BeltramiDiffusion(UnrolledLayer):
         index: int = 0,
     ) -> Tensor:
         """Take one step: with `per_step`, step number `index`."""
-        batch, indices = self._batch(u, mask), step_index(index, self.steps)
+        batch, indices = self._input(u, guide, mask), step_index(index, self.steps)
         return batch.restore(last(self._unroll(batch, observed, guide, (beta, lam, dt), indices)))
 
     @fx_leaf
@@ -164,6 +165,13 @@ class BeltramiDiffusion(UnrolledLayer):
         batch = self._batch(u, mask)
         images = self._unroll(batch, observed, guide, (beta, lam, dt), range(self.steps))
         return torch.stack([u, *map(batch.restore, images)])
+
+    def _input(self, u: Tensor, guide: Tensor | None, mask: Tensor | None) -> Batch:
+        plain = guide is None and mask is None and self.groups == 1 and self.ndim == 2
+        plain = plain and self.scheme == "douglas" and type(self.fidelity) is L2
+        return Batch(
+            u, self.ndim, "u", self.groups, mask, plain and takes_channels_last(u, self.backend)
+        )
 
     def _unroll(
         self,

@@ -7,11 +7,11 @@ from torch import Tensor
 
 from .. import _checks
 from .._equations import contrast
-from .._equations.beltrami import STENCILS, Method, step
-from .._equations.fidelity import Blur, Charbonnier, Fidelity
+from .._equations.beltrami import STENCILS, Method, stepper
+from .._equations.fidelity import L2, Blur, Charbonnier, Fidelity
 from .._grid import Spacing, current
 from .._interop import is_watched
-from .._kernels import BACKENDS
+from .._kernels import BACKENDS, modes
 from .._schemes.rules import BELTRAMI_SCHEMES
 from .inputs import Batch, Value
 
@@ -68,10 +68,13 @@ class Flow:
         self._pull: Callable[[Tensor], tuple[Tensor, Tensor | None]] | None = None
         if known and type(fidelity) is Blur:
             self._pull = fidelity._for_steps(self.observed, batch.mask)
-        elif fidelity is not None and not self._eps:
+        elif fidelity is not None and not self._eps and not (known and type(fidelity) is L2):
             mask = [batch.mask] if batch.mask is not None and isinstance(fidelity, Blur) else []
             rest = self.observed, *mask  # Not `self`: a cycle would keep its images in memory.
             self._pull = lambda u: fidelity(u, *rest)
+        self._no_pull = batch.u.new_zeros((1,) * batch.u.ndim)
+        self._advance: Callable[..., Tensor] | None = None
+        self._steps_are_alike = self._pull is None and modes.is_eager([batch.u])
 
     def gain(self) -> Tensor:
         """The factor on β that `normalize` stands for."""
@@ -79,13 +82,19 @@ class Flow:
         return contrast.gain(z, self.batch.mask, self.method.backend)
 
     def step(self, u: Tensor, beta: Tensor, lam: Tensor | None, dt: Tensor) -> Tensor:
-        """The values are as `Batch.parameter` gives them. Without `lam` there is no pull."""
+        """The values are as `Batch.parameter` gives them, with the same shapes at every step.
+
+        Without `lam` there is no pull.
+        """
         target, eps = (None, 0.0) if lam is None else (self.observed, self._eps)
         if lam is not None and self._pull is not None:
             target, weight = self._pull(u)
             lam = lam if weight is None else lam * weight
-        lam = u.new_zeros((1,) * u.ndim) if lam is None else lam
-        return step((u, target, self.guide, beta, lam, dt), self.batch.mask, self.method, eps)
+        tensors = u, target, self.guide, beta, self._no_pull if lam is None else lam, dt
+        advance = self._advance or stepper(tensors, self.batch.mask, self.method, eps)
+        if self._steps_are_alike:
+            self._advance = advance
+        return advance(*tensors)
 
 
 def pulls(lam: Value) -> bool:

@@ -27,8 +27,16 @@ class Batch:
     """
 
     def __init__(
-        self, u: Tensor, ndim: int, name: str = "u", groups: int = 1, mask: Tensor | None = None
+        self,
+        u: Tensor,
+        ndim: int,
+        name: str = "u",
+        groups: int = 1,
+        mask: Tensor | None = None,
+        as_it_lies: bool = False,
     ) -> None:
+        """Images become contiguous, unless the steps take `u` in memory `as_it_lies`."""
+        self._as_it_lies = as_it_lies
         self._original, self._name, self.groups = _checks.floating(name, u), name, groups
         self._given = u = plain(u)
         self.batched = u.ndim == ndim + 2
@@ -72,7 +80,8 @@ class Batch:
     def _convert(self, name: str, x: Tensor) -> Tensor:
         x = x.to(_checks.working_dtype(self._given.dtype))
         x = x if self.batched else x.unsqueeze(0)
-        x = (x if self._inside is None else x.where(self._inside, 0)).contiguous()
+        x = x if self._inside is None else x.where(self._inside, 0)
+        x = x if self._as_it_lies else x.contiguous()
         if self.groups == 1:
             return x
         if x.shape[1] % self.groups:
@@ -141,7 +150,9 @@ class Batch:
     def own(self, value: Tensor) -> Tensor:
         """A layer's own value, with one entry for each group, as `parameter` gives it."""
         u = self.u
-        return self._for_each_group(value.to(u.device, u.dtype).view(1, -1, *[1] * (u.ndim - 2)))
+        if value.dtype != u.dtype or value.device != u.device:
+            value = value.to(u.device, u.dtype)
+        return self._for_each_group(value.view((1, -1) + (1,) * (u.ndim - 2)))
 
     def restore(self, result: Tensor, kind: Tensor | None = None) -> Tensor:
         """A result in the input's dtype, shape and memory format, and its class or `kind`'s."""

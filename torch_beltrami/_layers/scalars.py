@@ -4,6 +4,7 @@ FSDP cannot shard a scalar, so they now have the shape (1,). An optimiser's stat
 beside them still has scalars, and is reshaped before its next step.
 """
 
+from collections.abc import Mapping
 from functools import cache
 from typing import Any
 
@@ -15,6 +16,24 @@ from torch.utils.weak import WeakIdKeyDictionary
 _COUNTERS = ("step", "mu_product", "eta", "mu")  # Scalars in PyTorch's optimisers at any shape.
 
 _were_scalars = WeakIdKeyDictionary()
+
+
+def reshape_stored(state: dict[str, Any], prefix: str, own: Mapping[str, Tensor]) -> list[str]:
+    """Give the scalars of a `state_dict` the shapes of a layer's `own` tensors, and name them."""
+    reshaped = []
+    for name, log in own.items():
+        stored = state.get(prefix + name)
+        if isinstance(stored, Tensor) and {stored.shape, log.shape} == {(), (1,)}:
+            state[prefix + name] = stored.reshape(log.shape).clone()
+            reshaped.append(name)
+    return reshaped
+
+
+def reshape_unpickled(parameters: Mapping[str, nn.Parameter | None]) -> None:
+    for name, log in parameters.items():
+        if name.startswith("log_") and log is not None and log.ndim == 0:
+            log.data = log.data.reshape(1)
+            note(log)
 
 
 def note(value: Tensor) -> None:

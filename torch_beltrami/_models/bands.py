@@ -1,7 +1,7 @@
 """The energy of an image by place, colour, scale and direction, on a grid of small cells."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -58,6 +58,11 @@ def averaging(like: Tensor, reach: int) -> Callable[[Tensor], Tensor]:
     return lambda x: down @ x @ across
 
 
+def constant(rows: Sequence[Sequence[float]], like: Tensor) -> Tensor:
+    """A small matrix that is filled in on the device. A copy from the host would wait for a GPU."""
+    return torch.stack([like.new_full((), x) for row in rows for x in row]).view(len(rows), -1)
+
+
 def spread(x: Tensor, reach: int) -> Tensor:
     return averaging(x, reach)(x)
 
@@ -75,14 +80,14 @@ class Bands(nn.Module):
     def mixtures(self, like: Tensor) -> Tensor:
         """(views, channels)."""
         own = torch.eye(self.channels, dtype=like.dtype, device=like.device)
-        return torch.cat([own, own.new_tensor(OPPONENT)]) if self.channels == 3 else own
+        return torch.cat([own, constant(OPPONENT, own)]) if self.channels == 3 else own
 
     def forward(self, x: Tensor) -> Tensor:
         """From whole cells (N, C, H, W) to (N, views × SCALES, BANDS, H/CELL, W/CELL)."""
         places = torch.arange(4, device=x.device).to(x.dtype)
         waves = F.normalize((places[:, None] * (places + 0.5) * (math.pi / 4)).cos(), dim=1)
         filters = torch.einsum("vc,py,qx->vpqcyx", self.mixtures(x), waves, waves).flatten(0, 2)
-        member = x.new_tensor(_BAND).flatten()[:, None] == torch.arange(BANDS, device=x.device)
+        member = constant(_BAND, x).flatten()[:, None] == torch.arange(BANDS, device=x.device)
         averages = torch.block_diag(*[F.normalize(member.T.to(x.dtype), 1)] * self.views)
 
         def squares(image: Tensor, stride: int) -> Tensor:

@@ -6,8 +6,6 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv2d, conv3d
 
-from .._kernels.memory import over
-
 
 def full_precision(x: Tensor) -> torch.autocast:
     return torch.autocast("cuda" if x.is_cuda else "cpu", enabled=False)
@@ -32,7 +30,7 @@ class _Convolution(nn.modules.conv._ConvNd):
             result = function(x, centred, None, *geometry)
         if bias is None:
             return result * gain
-        return torch.addcmul(bias.view(-1, *[1] * (x.ndim - 2)), result, gain, out=over(result))
+        return torch.addcmul(bias.view(-1, *[1] * (x.ndim - 2)), result, gain)
 
     def start_small(self) -> None:
         """Shrink the fresh weights, now and at every reset, so that the output starts near zero."""

@@ -8,8 +8,8 @@ from torch import Tensor, nn
 
 from .. import _checks
 from .._interop import recorded
-from .._kernels.memory import over, spare
 from .._kernels.modes import without_guards
+from .._kernels.pooling import pooled
 from .._layers.inputs import Batch, Value
 from .._module import Module
 from . import archive
@@ -186,7 +186,7 @@ class BeltramiNet(Module):
         return image + self._change(image, unit, features, sigma / unit)
 
     def _find(self, image: Tensor) -> Noise:
-        with full_precision(image):
+        with full_precision(image), pooled(image):
             return self.estimator(image)
 
     def _remove(self, image: Tensor, noise: Noise) -> Tensor:
@@ -199,12 +199,13 @@ class BeltramiNet(Module):
 
     def _change(self, image: Tensor, unit: Tensor, features: Tensor, fade: Tensor) -> Tensor:
         basis = (self.initial_basis + _BASIS_RATE * self.basis_change).to(image.dtype)
-        u = noisy = _mix(basis, image)
-        sharpness = 1 / unit
-        for steer, diffuse in zip(self.steering, self.diffusion, strict=True):
-            maps, features = steer(u, sharpness, features)
-            u = diffuse(u, noisy, maps, sharpness, fade)
-        return _mix(_inverse(basis), u - noisy)
+        with pooled(image):
+            u = noisy = _mix(basis, image)
+            sharpness = 1 / unit
+            for steer, diffuse in zip(self.steering, self.diffusion, strict=True):
+                maps, features = steer(u, sharpness, features)
+                u = diffuse(u, noisy, maps, sharpness, fade)
+            return _mix(_inverse(basis), u - noisy)
 
     def extra_repr(self) -> str:
         return f"channels={self.channels}, width={self.width}" + ", blind=True" * self.blind
@@ -227,7 +228,7 @@ def _mix(matrix: Tensor, image: Tensor) -> Tensor:
     """A matrix product over the channels that autocast leaves in full precision."""
     first, *others = (per_channel(column, image) for column in matrix.unbind(1))
     planes = image.split(1, 1)
-    result = torch.mul(first, planes[0], out=spare(image, image.shape))
+    result = first * planes[0]
     for column, plane in zip(others, planes[1:], strict=True):
-        result = torch.addcmul(result, column, plane, out=over(result))
+        result = torch.addcmul(result, column, plane)
     return result

@@ -7,7 +7,6 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from .. import _kernels
-from .._kernels.memory import is_plain, over, spare, spare_channels_last
 from .._kernels.modes import in_onnx
 from .._layers.beltrami import BeltramiDiffusion
 from .._layers.inputs import channels_last
@@ -42,14 +41,9 @@ def per_channel(values: Tensor, like: Tensor) -> Tensor:
     return values.to(like.dtype).reshape(*values.shape, *[1] * (like.ndim - 2))
 
 
-def _relu(x: Tensor) -> Tensor:
-    out = spare_channels_last(x)
-    return x.relu() if out is None else torch.clamp(x, min=0, out=out)
-
-
 def _residual(body: nn.ModuleList, features: Tensor) -> Tensor:
     for layer in body:
-        features = layer(_relu(features)).add_(features)
+        features = layer(features.relu()).add_(features)
     return features
 
 
@@ -65,8 +59,7 @@ def _look(layer: Conv | VolumeConv, x: Tensor, sharpness: Tensor) -> Tensor:
     """
     margin, axes = layer.kernel_size[0] // 2 - 1, tuple(range(2, x.ndim))
     x = F.pad(x, [margin, margin + 1] * len(axes), mode="replicate")  # One more, for odd sizes.
-    # Channels last. For few channels on the CPU, stacking them is the fastest route.
-    x = torch.stack(x.unbind(1), -1).movedim(-1, 1) if is_plain(x) else channels_last(x)
+    x = _kernels.in_inference("interleave", channels_last, x)
     return layer(x, gain=every_other(sharpness) / 2)
 
 
@@ -80,9 +73,7 @@ def _shuffle(maps: Tensor) -> Tensor:
 
 
 def _exp(x: Tensor, shift: Tensor) -> Tensor:
-    x = torch.add(x, shift, out=spare(x, x.shape))
-    x = torch.clamp(x, max=_LARGEST_LOG, out=over(x))
-    return torch.exp(x, out=over(x))
+    return (x + shift).clamp(max=_LARGEST_LOG).exp()
 
 
 class Coarse(nn.Module):
@@ -97,8 +88,8 @@ class Coarse(nn.Module):
         self.body = _body(coarse, (1, 2), ndim)
 
     def forward(self, features: Tensor) -> Tensor:
-        wide = _residual(self.body, self.down(_relu(features)))
-        return torch.add(features, enlarge(self.up(wide), 2, features), out=over(features))
+        wide = _residual(self.body, self.down(features.relu()))
+        return features + enlarge(self.up(wide), 2, features)
 
 
 class Steering(nn.Module):
@@ -124,17 +115,12 @@ class Steering(nn.Module):
     def forward(self, u: Tensor, sharpness: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
         seen = _look(self.look, u, sharpness)
         if self.bounded:  # So that a lamp or a hot pixel does not blind its surroundings.
-            seen = torch.clamp(seen, -_LARGEST_FEATURE, _LARGEST_FEATURE, out=over(seen))
-        features = torch.add(seen.to(features.dtype), features, out=over(seen))
+            seen = seen.clamp(-_LARGEST_FEATURE, _LARGEST_FEATURE)
+        features = seen.to(features.dtype) + features
         if (coarse := getattr(self, "coarse", None)) is not None:  # Early pickles have none.
             features = coarse(features)
         features = _residual(self.body, features)
-        maps = self.head(features).to(u.dtype)
-        maps = (
-            _kernels.run("shuffle", _shuffle, [maps], (), "auto")
-            if is_plain(maps)
-            else _shuffle(maps)
-        )
+        maps = _kernels.in_inference("shuffle", _shuffle, self.head(features).to(u.dtype))
         return _cropped(maps, u), features
 
 
@@ -160,16 +146,10 @@ class Diffusion(Module):
     ) -> Tensor:
         maps = maps.unflatten(1, (u.shape[1], -1))
         guide, lam, dt = maps.split([maps.shape[2] - 2, 1, 1], 2)
-        shape = (*u.shape[:2], *u.shape[1:])
-        own = torch.mul(u[:, None], per_channel(self.log_beta, u).exp(), out=spare(u, shape))
-        guide = torch.mul(guide, 2 / sharpness[:, None], out=over(guide))
-        shape = (*shape[:2], guide.shape[2] + shape[2], *shape[3:])
-        guide = torch.cat([guide, own], 2, out=spare(u, shape))
-        lam, dt = (
-            _exp(x, per_channel(log[:, None], u))
-            for x, log in ((lam, self.log_lam), (dt, self.log_dt))
-        )
-        dt = torch.mul(dt, fade[:, None], out=over(dt))
+        own = u[:, None] * per_channel(self.log_beta, u).exp()
+        guide = torch.cat([guide * (2 / sharpness[:, None]), own], 2)
+        lam = _exp(lam, per_channel(self.log_lam[:, None], u))
+        dt = _exp(dt, per_channel(self.log_dt[:, None], u)) * fade[:, None]
         beta = sharpness[:, None].expand(*u.shape[:2], *sharpness.shape[1:])
         # Channels become images of the batch.
         tensors = (u[:, :, None], noisy[:, :, None], guide, beta, lam, dt)

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from .._layers.inputs import channels_last
-from .bands import CELL, OPPONENT, log_deviation, whole_cells
+from .bands import CELL, OPPONENT, constant, log_deviation, whole_cells
 from .convolution import Conv
 
 WINDOW = 32
@@ -66,7 +66,7 @@ def _spectral_features(x: Tensor, level: Tensor) -> Tensor:
     The floor is a geometric mean, which a few peaks hardly move.
     """
     if x.shape[1] == 3:
-        power = _power_spectra(F.conv2d(x, x.new_tensor(OPPONENT)[..., None, None]))
+        power = _power_spectra(F.conv2d(x, constant(OPPONENT, x)[..., None, None]))
         power = torch.stack([power[:, 0], power[:, 1:].mean(1)], 1)  # Luminance and chroma.
     else:
         power = _power_spectra(x).mean(1, keepdim=True)

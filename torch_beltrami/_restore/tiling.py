@@ -95,7 +95,7 @@ def filter_tiles(
     """
     for read, keep, write in tiling.pieces(image.shape[1:]):
         if image.shape[-2:].numel() > _LARGE:
-            release(tiling.like.device)
+            release()
         x = units.apply(part(image, read), tiling.like)
         with torch.no_grad():
             change = part(function(x, read) - x, keep)[0]

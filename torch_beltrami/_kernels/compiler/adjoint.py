@@ -36,8 +36,11 @@ def in_order(roots: Sequence[Term]) -> list[Term]:
     return list(seen)
 
 
-def gradients(result: Term, grad: Term, fields: Sequence[Term]) -> list[Term]:
-    """Those of fields that are uniform are still to be summed over the samples."""
+def gradients(result: Term, grad: Term, fields: Sequence[Term], lean: bool) -> list[Term]:
+    """Those of fields that are uniform are still to be summed over the samples.
+
+    With `lean`, the weights of a sweep are computed again, where they would be read.
+    """
     sums, order = {result: grad}, in_order([result])
     varying = set(fields)
     for x in order:
@@ -46,7 +49,8 @@ def gradients(result: Term, grad: Term, fields: Sequence[Term]) -> list[Term]:
     for x in reversed(order):
         if x not in sums or not x.args:
             continue
-        for argument, part in zip(x.args, _pull_back(x, sums[x]), strict=False):
+        parts = _pull_back_sweep(x, sums[x], lean) if x.op == "sweep" else _pull_back(x, sums[x])
+        for argument, part in zip(x.args, parts, strict=False):
             if argument in varying and part is not ZERO:
                 if x.family and not argument.family and x.op != "sweep":  # That sums by itself.
                     part = total(part, x.family)
@@ -87,18 +91,17 @@ def _pull_back(x: Term, g: Term) -> Sequence[Term]:
             return [blur(g, x.options[0], x.args[1:])]
         case "finish":
             return [g * x.options[0]] * 2
-        case "sweep":
-            return _pull_back_sweep(x, g)
     assert x.op == "less", x.op
     return []
 
 
-def _pull_back_sweep(x: Term, g: Term) -> Sequence[Term]:
+def _pull_back_sweep(x: Term, g: Term, lean: bool) -> Sequence[Term]:
     """L is symmetric, so S = (I − aL)⁻¹ has aSᵀ = Sa: the adjoint is the same sweep again."""
     (_, weights, gain, factor), (axis, on_faces) = x.args, x.options
     scaled = sweep(g * gain, axis, weights, gain, factor, on_faces)
     to_rhs, slope = scaled / gain, difference(x, axis)
     to_faces = -(total(difference(scaled, axis) * slope) * factor)
+    weights = weights.args[0] if lean and weights.op == "cut" else weights
     flow = divergence((weights if on_faces else face_sum(weights, axis)) * slope, axis)
     to_gain = ZERO if gain is ONE else total(scaled * flow) * factor / gain
     return to_rhs, to_faces if on_faces else sample_sum(to_faces, axis), to_gain

@@ -1,44 +1,54 @@
-"""A formula as a list of passes and sweeps, and running that list on a back end."""
+"""A formula as a list of passes and sweeps."""
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
-import torch
-from torch import Tensor
-
-from ..layout import as_map
 from .adjoint import gradients, with_least_steps
 from .program import Output, Program, sources, write
-from .terms import ONE, Term, make, stored
+from .terms import ONE, Field, Term, is_stored, make, stored
 
 Formula = Callable[..., Term]
-"""Takes a term or None for each tensor, a list with a term for each number, whether the plan is
-for the gradients, and its options."""
+"""Takes a term or None for each tensor, a list with a term for each number, whether it pays
+to keep in memory what the gradients use several times, and its options."""
 
 
-class Sweep(NamedTuple):
-    """out = share · (base + the solution), as `terms.sweep` and `terms.finish` describe."""
+class Kind(NamedTuple):
+    """What a plan needs to know of a tensor."""
 
-    rhs: Tensor
-    weights: Tensor
-    gain: Tensor | None
-    base: Tensor | None
-    out: Tensor
-    """May be `rhs`."""
+    family: int
+    uniform: bool
+
+
+class Solve(NamedTuple):
+    """A sweep, as `terms.sweep` and `terms.finish` describe it."""
+
     axis: int
     on_faces: bool
-    factor: float
+    factor: int
+    """Its place among the numbers."""
     share: float
+    """Zero if there is no base."""
+    scaled: bool
+    """Whether the right-hand side is still to be multiplied by the gain."""
 
 
-class _Stage(NamedTuple):
+class Write(NamedTuple):
+    name: Hashable
+    family: int
+
+
+class Stage(NamedTuple):
     reads: Sequence[Term | None]
-    writes: Sequence[tuple[Hashable, int]]
-    """The name and the family of each result."""
-    work: Program | Term
-    """A pass, or a sweep."""
+    writes: Sequence[Write]
+    work: Program | Solve
+
+
+def _solve(x: Term, scaled: bool) -> Solve:
+    swept, share = (x.args[1], x.options[0]) if x.op == "finish" else (x, 0.0)
+    axis, on_faces = swept.options
+    return Solve(axis, on_faces, swept.args[3].options[0], share, scaled)
 
 
 def _sweep_reads(x: Term) -> list[Term | None]:
@@ -54,17 +64,33 @@ def _sweep_reads(x: Term) -> list[Term | None]:
     ]
 
 
-def _stages(results: dict[Hashable, Output]) -> list[_Stage]:
+def _without_gain(rhs: Any, gain: Term | None) -> Term | None:
+    """If `rhs` is only a stored tensor times the gain, that tensor."""
+    product = rhs.args[0] if rhs.op == "cut" else rhs
+    if (
+        product.op != "mul"
+        or not is_stored(product.args[0])
+        or product.family != product.args[0].family
+    ):
+        return None
+    return product.args[0] if gain in (product.args[1], stored(product.args[1])) else None
+
+
+def _stages(results: dict[Hashable, Output], lean: bool) -> list[Stage]:
     """Everything as early as it can be, so that what is ready together shares a pass."""
     passes: dict[int, dict[Hashable, Output]] = defaultdict(dict)
-    sweeps: dict[int, list[_Stage]] = defaultdict(list)
+    sweeps: dict[int, list[Stage]] = defaultdict(list)
 
     def schedule(name: Hashable, output: Output) -> int:
         x = output.term
         if x.op in ("sweep", "finish") and not output.summed:
             reads = _sweep_reads(x)
+            plain = _without_gain(reads[0], reads[2]) if lean else None
+            reads[0] = plain or reads[0]
             time = 1 + max(ready(source) for source in reads if source is not None)
-            sweeps[time].append(_Stage(reads, [(name, output.family)], x))
+            sweeps[time].append(
+                Stage(reads, [Write(name, output.family)], _solve(x, plain is not None))
+            )
         else:
             time = 1 + max(map(ready, sources([x])), default=0)
             passes[time][name] = output
@@ -86,105 +112,49 @@ def _stages(results: dict[Hashable, Output]) -> list[_Stage]:
     stages = []
     for time in sorted({*passes, *sweeps}):
         if outputs := list(passes[time].values()):
-            writes = [(name, output.family) for name, output in passes[time].items()]
-            stages.append(_Stage(sources([x.term for x in outputs]), writes, write(outputs)))
+            writes = [Write(name, output.family) for name, output in passes[time].items()]
+            stages.append(Stage(sources([x.term for x in outputs]), writes, write(outputs)))
         stages += sweeps[time]
     return stages
 
 
-class _Plan(NamedTuple):
+class Plan(NamedTuple):
     fields: Sequence[Term | None]
     results: Sequence[Hashable]
-    stages: Sequence[_Stage]
+    stages: Sequence[Stage]
     last_read: dict[Hashable, int]
+    """The number of the last stage that needs each tensor."""
 
 
 @cache
-def _plan(
+def make_plan(
     formula: Formula,
-    kinds: tuple[Any, ...],
+    kinds: tuple[Kind | None, ...],
     numbers: int,
     options: tuple[Any, ...],
-    least: float | None,
-) -> _Plan:
-    """With `least`, for the gradients; the last tensor is then that of the result."""
-    fields = [
-        None if kind is None else make("field", options=(i, *kind)) for i, kind in enumerate(kinds)
-    ]
-    inputs = fields if least is None else fields[:-1]
+    wanted: tuple[int, ...] | None,
+    least_dt: float,
+    lean: bool,
+) -> Plan:
+    """With `wanted`, for the gradients of those tensors; the last is then that of the result.
+
+    A `lean` plan moves less memory and computes more, which suits a GPU.
+    """
+    fields = [kind and make("field", options=Field(i, *kind)) for i, kind in enumerate(kinds)]
+    terms = [make("number", options=(i,)) for i in range(numbers)]
     result = formula(
-        *inputs, [make("number", options=(i,)) for i in range(numbers)], least is not None, *options
+        *(fields if wanted is None else fields[:-1]), terms, bool(wanted) and not lean, *options
     )
-    given = [x for x in fields if x is not None]
+    given: list[Any] = fields
     outputs = [Output(result, given[0].family)]
-    if least is not None:
-        grads = gradients(with_least_steps(result, least), given[-1], given[:-1])
-        outputs = [Output(g, x.family, x.uniform) for g, x in zip(grads, given, strict=False)]
-    stages = _stages(dict(enumerate(outputs)))
+    if wanted is not None:
+        asked = [given[i] for i in wanted]
+        grads = gradients(with_least_steps(result, least_dt), given[-1], asked, lean)
+        outputs = [Output(g, x.family, x.uniform) for g, x in zip(grads, asked, strict=True)]
+    stages = _stages(dict(enumerate(outputs)), lean)
     written = {name for stage in stages for name, _ in stage.writes}
     results = [i if i in written else output.term for i, output in enumerate(outputs)]
     last_read: dict[Hashable, int] = {x: i for i, stage in enumerate(stages) for x in stage.reads}
-    return _Plan(
+    return Plan(
         fields, results, stages, last_read | dict.fromkeys([*results, *fields], len(stages))
     )
-
-
-class Call(NamedTuple):
-    """A formula with its arguments. The first tensor has the result's shape."""
-
-    formula: Formula
-    images: Sequence[Tensor | None]
-    parameters: Sequence[Tensor | None]
-    """Have one channel, and broadcast to the images."""
-    numbers: Sequence[float]
-    """Changing them compiles nothing new for the CPU, unlike `options`."""
-    options: tuple[Any, ...]
-
-    def forward(self, kernels: Any) -> Tensor:
-        return self._run(kernels, None)[0]
-
-    def backward(self, kernels: Any, grad: Tensor) -> list[Tensor | None]:
-        grads = iter(self._run(kernels, grad))
-        tensors = (*self.images, *self.parameters)
-        return [None if x is None else next(grads).sum_to_size(x.shape) for x in tensors]
-
-    def _run(self, kernels: Any, grad: Tensor | None) -> list[Tensor]:
-        u, extra = self.images[0], [] if grad is None else [grad]
-        assert u is not None
-        maps = [None if x is None else as_map(x, u) for x in self.parameters]
-        tensors = [None if x is None else x.contiguous() for x in (*self.images, *maps, *extra)]
-        counts = list(dict.fromkeys([1, *(x.shape[1] for x in tensors if x is not None)]))
-        uniform = [False] * len(self.images) + [x is not None and x.numel() == len(x) for x in maps]
-        kinds = tuple(
-            None if x is None else (counts.index(x.shape[1]), same)
-            for x, same in zip(tensors, [*uniform, False], strict=False)
-        )
-        least = None if grad is None else 1e-10 if u.dtype == torch.float32 else 1e-50
-        plan = _plan(self.formula, kinds, len(self.numbers), self.options, least)
-        values: dict[Hashable, Any] = dict(zip(plan.fields, tensors, strict=True)) | {None: None}
-
-        def allocate(family: int) -> Tensor:
-            shape = (len(u), counts[family], *u.shape[2:])
-            return kernels.allocate(u, shape)
-
-        for i, (reads, writes, work) in enumerate(plan.stages):
-            inputs = [values[x] for x in reads]
-            spent = [x for x in dict.fromkeys(reads) if x is not None and plan.last_read[x] == i]
-            if isinstance(work, Program):
-                outputs = [
-                    None if summed else allocate(w[1])
-                    for w, summed in zip(writes, work.summed, strict=True)
-                ]
-                outputs = kernels.run_pass(work, u, inputs, outputs, counts, self.numbers)
-            else:
-                again = reads[0] in spent and reads[0] not in reads[1:]
-                outputs = [inputs[0] if again else allocate(writes[0][1])]
-                kernels.run_sweep(Sweep._make([*inputs, *outputs, *self._describe(work)]))
-            values.update(zip((name for name, _ in writes), outputs, strict=True))
-            for x in spent:
-                del values[x]
-        return [values[name] for name in plan.results]
-
-    def _describe(self, x: Term) -> tuple[int, bool, float, float]:
-        swept, share = (x.args[1], x.options[0]) if x.op == "finish" else (x, 1.0)
-        return swept.options[0], swept.options[1], self.numbers[swept.args[3].options[0]], share

@@ -1,14 +1,6 @@
 """One pass over memory, as straight-line code with loops over the channels.
 
-A program is a sequence of these, where a name is a number that stands for a value:
-
-    ("let", name, op, names, options)
-    ("loop", family, body, ((name, "total" or "least", name), ...))
-    ("store", slot, name)         to every sample of a tensor, or of its current channel
-    ("sum", slot, name)           add up over the image
-
-The options of a "load" are its slot, family, uniformity, offset (z, y, x), and whether it mirrors
-at the border. What other loads give beyond the border is never used.
+In a program, a name is a number that stands for a value, and a slot one that stands for a tensor.
 """
 
 from collections.abc import Sequence
@@ -19,9 +11,53 @@ from .adjoint import in_order
 from .terms import REDUCTIONS, Term, add, inside, is_stored, make, where
 
 Offset = tuple[int, int, int]
-Statement = tuple[Any, ...]
 
 HERE: Offset = (0, 0, 0)
+
+
+class Load(NamedTuple):
+    """The options of a "load". Unless it mirrors, what it gives beyond the border is never used."""
+
+    source: Any
+    """A term, or in a program its slot."""
+    family: int
+    uniform: bool
+    offset: Offset
+    """Along z, y and x."""
+    mirrored: bool
+
+
+class Let(NamedTuple):
+    name: int
+    op: str
+    arguments: tuple[int, ...]
+    options: Any
+
+
+class Store(NamedTuple):
+    """To every sample of a tensor or of its current channel; or, if `summed`, added up."""
+
+    slot: int
+    name: int
+    summed: bool
+
+
+class Reduction(NamedTuple):
+    name: int
+    op: str
+    """One of `REDUCTIONS`."""
+    part: int
+
+
+class Loop(NamedTuple):
+    """Over the channels of a family."""
+
+    family: int
+    body: tuple[Let | Store, ...]
+    reductions: tuple[Reduction, ...]
+
+
+Statement = Let | Store | Loop
 
 
 class Output(NamedTuple):
@@ -49,7 +85,7 @@ def _moved(offset: Offset, axis: int, by: int) -> Offset:
 
 def _load(source: Term, offset: Offset, mirrored: bool = False) -> Term:
     offset = HERE if source.uniform else offset
-    return make("load", options=(source, source.family, source.uniform, offset, mirrored))
+    return make("load", options=Load(source, source.family, source.uniform, offset, mirrored))
 
 
 @cache
@@ -77,7 +113,7 @@ def at(x: Term, offset: Offset = HERE) -> Term:
 def sources(terms: Sequence[Term]) -> list[Term]:
     """The stored terms and the fields that these read."""
     loads = [x for x in in_order([at(x) for x in terms]) if x.op == "load"]
-    return list(dict.fromkeys(x.options[0] for x in loads))
+    return list(dict.fromkeys(x.options.source for x in loads))
 
 
 def write(outputs: Sequence[Output]) -> Program:
@@ -90,14 +126,16 @@ def write(outputs: Sequence[Output]) -> Program:
     for x in order:
         depth[x] = max((depth[a] for a in x.args), default=0) + (x.op in REDUCTIONS)
 
-    def let(x: Term) -> Statement:
-        options = (slots[x.options[0]], *x.options[1:]) if x.op == "load" else x.options
-        return "let", names[x], x.op, tuple(names[a] for a in x.args), options
+    def let(x: Term) -> Let:
+        options = (
+            x.options._replace(source=slots[x.options.source]) if x.op == "load" else x.options
+        )
+        return Let(names[x], x.op, tuple(names[a] for a in x.args), options)
 
     known = {x for x in order if x.uniform}
     body: list[Statement] = []
 
-    def compute(wanted: Sequence[Term], shared: bool) -> list[Statement]:
+    def compute(wanted: Sequence[Term], shared: bool) -> list[Let]:
         """The terms that `wanted` needs: the shared ones, or those of one channel."""
         needed: dict[Term, None] = {}
 
@@ -127,16 +165,15 @@ def write(outputs: Sequence[Output]) -> Program:
             ]
             wanted = [root for _, root, _ in own] + [x.args[0] for x in sums]
             body += compute(wanted, shared=True)
-            writes: list[Statement] = [
-                ("sum" if out.summed else "store", slot, names[root]) for slot, root, out in own
-            ]
+            writes = [Store(slot, names[root], out.summed) for slot, root, out in own]
             if family and wanted:
-                reductions = tuple((names[x], x.op, names[x.args[0]]) for x in sums)
-                writes = [("loop", family, (*compute(wanted, shared=False), *writes), reductions)]
-            body += writes
+                reductions = tuple(Reduction(names[x], x.op, names[x.args[0]]) for x in sums)
+                body.append(Loop(family, (*compute(wanted, shared=False), *writes), reductions))
+            else:
+                body += writes
             known.update(sums)
 
-    offsets = [x.options[3] for x in order if x.op == "load"]
+    offsets = [x.options.offset for x in order if x.op == "load"]
     offsets += [_moved(HERE, *x.options) for x in order if x.op == "inside"]
     z, y, x_reach = (max((abs(offset[i]) for offset in offsets), default=0) for i in range(3))
     prologue, summed = (

@@ -5,11 +5,19 @@ end, and whatever lives on faces is kept at the sample before the face.
 """
 
 from collections.abc import Iterable
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 Value: TypeAlias = "Term | float"
 
 _terms: dict[tuple[Any, ...], "Term"] = {}
+
+
+class Field(NamedTuple):
+    """The options of a term that stands for one of a formula's tensors."""
+
+    place: int
+    family: int
+    uniform: bool
 
 
 class Term:
@@ -18,13 +26,14 @@ class Term:
     __slots__ = ("args", "family", "op", "options", "uniform")
 
     def __init__(self, op: str, args: tuple["Term", ...], options: tuple[Any, ...]) -> None:
-        self.op, self.args, self.options = op, args, options
+        self.op, self.args = op, args
+        self.options: Any = options
         self.family: int = max((x.family for x in args), default=0)
         """Tensors with equally many channels are a family. Those with one are family zero."""
         self.uniform: bool = op in POINTWISE and all(x.uniform for x in args)
         """Whether it is the same all over an image."""
         if op in ("field", "load"):
-            self.family, self.uniform = options[1:3]
+            self.family, self.uniform = self.options.family, self.options.uniform
         elif op in REDUCTIONS:
             self.family = 0
 

@@ -1,11 +1,12 @@
-"""A step of the Beltrami flow, on two or three axes."""
+"""A step of the Beltrami flow, on one to three axes."""
 
 import math
 from collections.abc import Sequence
 from itertools import combinations, permutations
-from typing import Any
 
-from ..compiler.plan import Call
+from torch import Tensor
+
+from ..compiler.runner import Call
 from ..compiler.terms import (
     ZERO,
     Term,
@@ -25,7 +26,7 @@ from ..compiler.terms import (
     where,
 )
 from ..settings import pivot_floor
-from .faces import Faces
+from .faces import Faces, unmasked
 from .splitting import averaged, axes_of, in_turn
 
 Matrix = dict[tuple[int, int], Term]
@@ -88,7 +89,7 @@ def _formula(
     dt: Term,
     mask: Term | None,
     numbers: list[Term],
-    backward: bool,
+    keep: bool,
     scheme: str,
     stencil: str,
     robust: bool,
@@ -102,7 +103,7 @@ def _formula(
     gain = dt / (volume if scheme == "explicit" else volume + slope * dt)
     implicit = gain * _theta(d, axes) if ndim == 3 else gain
     # On two axes it is cheaper to find the neighbours' metric again than to write and read it.
-    if backward or ndim == 3 or scheme in ("lod", "aos"):
+    if keep or ndim == 3 or scheme in ("lod", "aos"):
         d, gain = {key: stored(entry) for key, entry in d.items()}, stored(gain)
 
     def along(x: Term, q: int) -> Term:
@@ -124,23 +125,27 @@ def _formula(
     return u + change if scheme == "explicit" else finish(u, in_turn(solve, change, axes))
 
 
-def masked_step(*args: Any) -> Call:
-    """(u, target, guide, beta, lam, dt, mask, scheme, stencil, spacing, eps). An ε of 0 is L2."""
-    u, (scheme, stencil, spacing, eps) = args[0], args[7:]
-    theta = 1.0 if scheme == "aos" or len(spacing) == 3 else 0.5
-    numbers = [
-        pivot_floor(u.dtype),
-        eps,
-        *(0.5 * theta / h**2 for h in spacing),
-        *(1 / h for h in spacing),
-    ]
+def masked_step(
+    u: Tensor,
+    target: Tensor | None,
+    guide: Tensor | None,
+    beta: Tensor,
+    lam: Tensor,
+    dt: Tensor,
+    mask: Tensor | None,
+    scheme: str,
+    stencil: str,
+    spacing: Sequence[float],
+    eps: float = 0.0,
+) -> Call:
+    """An `eps` of zero is L2."""
+    theta = 1.0 if (scheme == "aos" and len(spacing) == 2) or len(spacing) == 3 else 0.5
+    factors = [0.5 * theta / h**2 for h in spacing]
+    numbers = [pivot_floor(u.dtype), eps, *factors, *(1 / h for h in spacing)]
+    # Along one axis, all three implicit schemes are Crank–Nicolson's.
+    scheme = "douglas" if len(spacing) == 1 and scheme != "explicit" else scheme
     options = (scheme, stencil, eps > 0, len(spacing))
-    return Call(_formula, args[:3], args[3:7], numbers, options)
+    return Call(_formula, (u, target, guide), (beta, lam, dt, mask), numbers, options)
 
 
-def robust_step(*args: Any) -> Call:
-    return masked_step(*args[:6], None, *args[6:])
-
-
-def step(*args: Any) -> Call:
-    return robust_step(*args, 0.0)
+step = robust_step = unmasked(masked_step)

@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..compiler.plan import Call
+from ..compiler.runner import Call
 from ..compiler.terms import Term, add, cut, difference, divergence, face_sum, sqrt, sweep, total
 from .faces import Faces
 from .splitting import axes_of
@@ -16,7 +16,7 @@ def _edges(
     hint: Term | None,
     beta: Term,
     numbers: list[Term],
-    backward: bool,
+    keep: bool,
     axis: int,
 ) -> Term:
     def squares(x: Term) -> Term:
@@ -35,24 +35,36 @@ def edge_weights(
     return Call(_edges, (inside, guide, hint), (beta,), [tiny], (axis,))
 
 
-def _conduct(u: Term, *args: Any) -> Term:
-    weights = zip(axes_of(args[-1]), args, strict=False)
+def _conduct(
+    u: Term, across: Term, down: Any, through: Any, numbers: list[Term], keep: bool, ndim: int
+) -> Term:
+    weights = zip(axes_of(ndim), (across, down, through), strict=False)
     return add(divergence(w * difference(u, axis), axis) for axis, w in weights)
 
 
-def conduct(*args: Any) -> Call:
-    """(u, a tensor or None for each of three axes, ndim)."""
-    return Call(_conduct, args[:4], (), [], (args[4],))
+def conduct(
+    u: Tensor, across: Tensor, down: Tensor | None, through: Tensor | None, ndim: int
+) -> Call:
+    return Call(_conduct, (u, across, down, through), (), [], (ndim,))
 
 
-def _relax(u: Term, *args: Any) -> Term:
-    *weights, dt, (half, whole), _, ndim = args
-    *outer, inner = axes_of(ndim)
+def _relax(
+    u: Term,
+    across: Term,
+    down: Any,
+    through: Any,
+    dt: Term,
+    numbers: list[Term],
+    keep: bool,
+    ndim: int,
+) -> Term:
+    (half, whole), weights, (*outer, inner) = numbers, (across, down, through), axes_of(ndim)
     for axis in (*outer, inner, *reversed(outer)):
         u = sweep(u, axis, weights[-axis - 1], dt, whole if axis == inner else half, on_faces=True)
     return u
 
 
-def relax(*args: Any) -> Call:
-    """(u, a tensor or None for each of three axes, dt, ndim)."""
-    return Call(_relax, args[:4], args[4:5], [0.5, 1.0], (args[5],))
+def relax(
+    u: Tensor, across: Tensor, down: Tensor | None, through: Tensor | None, dt: Tensor, ndim: int
+) -> Call:
+    return Call(_relax, (u, across, down, through), (dt,), [0.5, 1.0], (ndim,))

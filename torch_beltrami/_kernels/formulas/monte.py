@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from ..compiler.plan import Call
+from ..compiler.runner import Call
 from ..compiler.terms import (
     ZERO,
     Term,
@@ -24,7 +24,7 @@ from .splitting import axes_of
 
 
 def _formula(
-    u: Term, noisy: Term, eta: Term, numbers: list[Term], backward: bool, model: str, ndim: int
+    u: Term, noisy: Term, eta: Term, numbers: list[Term], keep: bool, model: str, ndim: int
 ) -> Term:
     power, eps_squared, per_contrast, *scales = numbers
     axes, pull, centre = axes_of(ndim), ZERO, ZERO
@@ -49,7 +49,7 @@ def _formula(
         square = slope * slope * scales[axis] + add(
             x * x * (scales[k] / 16) for k, x in on_faces.items()
         )
-        after = cut(conductance(square), value=backward)
+        after = cut(conductance(square), value=keep)
         outer = conductance(add(x * x * (scales[k] / 4) for k, x in across.items()))
         before = where(inside(axis, -1), move(after, axis, -1), outer)
         flow = after * slope - before * move(slope, axis, -1)

@@ -2,11 +2,10 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 from torch import Tensor
 
-from ..compiler.plan import Call
+from ..compiler.runner import Call
 from ..compiler.terms import (
     Term,
     add,
@@ -21,7 +20,7 @@ from ..compiler.terms import (
     total,
     where,
 )
-from .faces import Faces
+from .faces import Faces, unmasked
 from .splitting import averaged, axes_of, in_turn
 
 _WIDEST = 40  # A longer blur would take longer to compile than to run.
@@ -58,7 +57,7 @@ def _formula(
     at_edges: Term | None,
     mask: Term | None,
     numbers: list[Term],
-    backward: bool,
+    keep: bool,
     scheme: str,
     diffusivity: str,
     radii: tuple[int, ...],
@@ -83,10 +82,6 @@ def _formula(
         return Faces(mask).sweep(rhs, axis, g, nonzero(dt), factors[axis])
 
     return (averaged if scheme == "aos" else in_turn)(solve, u, axes)
-
-
-def nonlinear_step(*args: Any) -> Call | None:
-    return masked_nonlinear_step(*args[:5], None, *args[5:])  # type: ignore[call-arg]
 
 
 def masked_nonlinear_step(
@@ -118,3 +113,6 @@ def masked_nonlinear_step(
         numbers,
         (scheme, diffusivity, tuple(radii)),
     )
+
+
+nonlinear_step = unmasked(masked_nonlinear_step)

@@ -2,13 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 from torch import Tensor
 
-from ..compiler.plan import Call
+from ..compiler.runner import Call
 from ..compiler.terms import ONE, Term, cut, difference, face_sum, sweep, total
-from .faces import Faces
+from .faces import Faces, unmasked
 from .splitting import axes_of, in_turn
 
 
@@ -19,7 +18,7 @@ def _formula(
     dt: Term,
     mask: Term | None,
     numbers: list[Term],
-    backward: bool,
+    keep: bool,
     power: int,
     ndim: int,
 ) -> Term:
@@ -43,10 +42,6 @@ def _formula(
     return in_turn(solve, u, axes_of(ndim))
 
 
-def propagate_step(*args: Any) -> Call:
-    return masked_propagate_step(*args[:4], None, *args[4:])  # type: ignore[call-arg]
-
-
 def masked_propagate_step(
     u: Tensor,
     guide: Tensor | None,
@@ -59,3 +54,6 @@ def masked_propagate_step(
     channels = 1 if guide is None else guide.shape[1]
     numbers = [0.5 / h**2 for h in spacing] + [0.25 / (channels * h**2) for h in spacing]
     return Call(_formula, (u, guide), (beta, dt, mask), numbers, (power, len(spacing)))
+
+
+propagate_step = unmasked(masked_propagate_step)

@@ -1,29 +1,33 @@
 """CPU kernels. Importing this package imports Numba, so it is loaded on first use."""
 
-from .arrays import allocate, forget
 from .banded import pivoted
+from .channels_last import is_interleaved
 from .correlation import correlate
-from .fused import robust_step, step, step_backward
-from .passes import run_pass
+from .fused import plan_robust_step, plan_step, plan_step_backward
+from .passes import plan_pass
 from .sequences import combine, distance, factor
-from .shuffle import shuffle
-from .sweeps import run_sweep, suits
+from .shuffle import interleave, shuffle
+from .sweeps import plan_sweep, suits
 from .tridiagonal import solve
 
+LEAN = False
+"""See `compiler.plan.make_plan`."""
+
 __all__ = [
-    "allocate",
+    "LEAN",
     "combine",
     "correlate",
     "distance",
     "factor",
-    "forget",
+    "interleave",
+    "is_interleaved",
     "pivoted",
-    "robust_step",
-    "run_pass",
-    "run_sweep",
+    "plan_pass",
+    "plan_robust_step",
+    "plan_step",
+    "plan_step_backward",
+    "plan_sweep",
     "shuffle",
     "solve",
-    "step",
-    "step_backward",
     "suits",
 ]

@@ -1,77 +1,82 @@
-"""Tensors as the arrays that kernels take, and memory for their results.
+"""Tensors in the forms that kernels take: arrays or, where a call has to be cheap, addresses."""
 
-Fresh pages cost more than the arithmetic done in them, and the C library gives large blocks back
-to the system. So the latest of those are kept for the next result of their size.
-"""
-
-import math
-import weakref
-from collections import deque
-from contextlib import suppress
-from itertools import count
+import operator
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
-import torch
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+from numba.np.arrayobj import populate_array
 from torch import Tensor
 
-_LARGE_BYTES = 1 << 20
-_KEPT_BYTES = 256 << 20
-_PAGE, _LINE = 4096, 64
+from .simd import PlanesType
 
-_turns = count()
-_spare: deque[np.ndarray] = deque()  # Its operations are atomic, so threads need no lock.
+Addresses = tuple[int, ...]
+"""Of contiguous tensors, which the caller keeps alive. Zero stands for one that is absent."""
+
+_LINE = 64
+
+
+class _Memory:
+    """Shows a tensor to NumPy. `Tensor.numpy` would forbid for good to resize it."""
+
+    def __init__(self, tensor: Tensor) -> None:
+        self.tensor = tensor
+        self.__array_interface__ = {
+            "shape": tuple(tensor.shape),
+            "typestr": f"{'c' if tensor.is_complex() else 'f'}{tensor.itemsize}",
+            "data": (tensor.data_ptr(), False),
+            "version": 3,
+        }
 
 
 def as_array(tensor: Tensor) -> np.ndarray:
-    return tensor.contiguous().numpy(force=True)
+    return np.asarray(_Memory(tensor.resolve_conj().resolve_neg().contiguous()))
 
 
-def aligned(size: int, dtype: np.dtype, boundary: int = _LINE) -> np.ndarray:
-    """NumPy asks for huge pages, which are faster to fill for a first time."""
-    block = np.empty(size * dtype.itemsize + boundary, np.uint8)
-    return block[-block.ctypes.data % boundary :][: size * dtype.itemsize].view(dtype)
+def addresses(tensors: Iterable[Tensor | None]) -> Addresses:
+    return tuple([0 if x is None else x.data_ptr() for x in tensors])
 
 
-def _keep(block: np.ndarray) -> None:
-    if block.size <= _KEPT_BYTES // 4:
-        _spare.append(block)
-    with suppress(IndexError):
-        while sum(x.size for x in _spare.copy()) > _KEPT_BYTES:
-            _spare.popleft()
+def _array(context: Any, builder: Any, kind: Any, address: Any, sizes: list[Any]) -> Any:
+    array = context.make_array(kind)(context, builder)
+    strides = [itemsize := context.get_constant(types.intp, kind.dtype.bitwidth // 8)]
+    for n in sizes[:0:-1]:
+        strides.insert(0, builder.mul(strides[0], n))
+    data = builder.inttoptr(address, array.data.type)
+    populate_array(array, data, sizes, strides, itemsize, meminfo=None)
+    return array._getvalue()
 
 
-def forget() -> None:
-    _spare.clear()
+@intrinsic
+def tensor_at(typing: Any, tensors: Any, shapes: Any, like: Any, index: Any) -> Any:
+    """One of the `tensors`, as an array of the type of `like`. Each has a row of four `shapes`."""
+    kind = types.Array(like.dtype, 4, "C")
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        pick = context.get_function(operator.getitem, types.int64(tensors, types.intp))
+        table = context.make_array(shapes)(context, builder, args[1]).data
+        row = builder.gep(table, [builder.mul(args[3], args[3].type(4))])
+        sizes = [builder.load(builder.gep(row, [args[3].type(axis)])) for axis in range(4)]
+        return _array(context, builder, kind, pick(builder, (args[0], args[3])), sizes)
+
+    return kind(tensors, shapes, like, types.intp), emit
 
 
-def _take(size: int) -> np.ndarray:
-    with suppress(IndexError):
-        for _ in range(len(_spare)):
-            if (block := _spare.pop()).size == size:
-                return block
-            _spare.appendleft(block)
-    return aligned(size, np.dtype(np.uint8), _PAGE)
+@intrinsic
+def planes_at(typing: Any, address: Any, like: Any, offset: Any, pitch: Any, stride: Any) -> Any:
+    """As `simd.view`, for the memory at an address that holds the type of `like`."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        data = builder.inttoptr(args[0], context.get_value_type(like.dtype).as_pointer())
+        return cgutils.make_anonymous_struct(builder, [builder.gep(data, [args[2]]), *args[3:]])
+
+    return PlanesType(like.dtype)(types.int64, like, *[types.int64] * 3), emit
 
 
-def temporary(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """A contiguous array, of which no view may outlive it.
-
-    Each large one starts on another cache line of a page, so that the many that a kernel walks
-    through side by side do not compete for one set of the cache.
-    """
-    size = math.prod(shape) * dtype.itemsize
-    if size < _LARGE_BYTES:
-        return np.empty(shape, dtype)
-    block = _take(size + _PAGE)
-    array = np.ndarray(shape, dtype, block, 11 * _LINE * next(_turns) % _PAGE)
-    weakref.finalize(array, _keep, block).atexit = False
-    return array
-
-
-def allocate(like: Tensor, shape: tuple[int, ...] | None = None) -> Tensor:
-    """A contiguous tensor. Its storage holds a `temporary`, if it is large."""
-    shape = tuple(like.shape) if shape is None else shape
-    if math.prod(shape) * like.itemsize < _LARGE_BYTES:
-        return like.new_empty(shape)
-    kind = "c" if like.is_complex() else "f"
-    return torch.from_numpy(temporary(shape, np.dtype(f"{kind}{like.itemsize}")))
+def aligned(size: int, dtype: np.dtype) -> np.ndarray:
+    """Starting on a cache line."""
+    block = np.empty(size * dtype.itemsize + _LINE, np.uint8)
+    return block[-block.ctypes.data % _LINE :][: size * dtype.itemsize].view(dtype)

@@ -14,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..settings import AOS, EXPLICIT, LOD, Settings
-from .forward import Passes
+from .arrays import Addresses, tensor_at
+from .forward import GRAD, GRADS, inputs_at, passes_at
 from .jit import inline, kernel, routine
 from .metric_adjoint import Sums, guide_gradient, metric_gradient, open_sums, sums_scratch
 from .rows import row_scratch, solve_rows
@@ -147,9 +148,10 @@ def _image_gradient(
                     value += flow(weights[1], plane(adjoints.uy, c), y, x, Y)
                 else:
                     value = diffusion(weights, p, y, x)
-                if pulled:
+                if grads.target.size:
                     prefetch(plane(to_target, c), y + 1, x)
                     plane(to_target, c)[y, x, count] = twice * p[y, x]
+                if pulled:
                     value -= twice * p[y, x]
                 plane(out, c)[y, x, count] = plane(incoming, c)[y, x, count] + value
 
@@ -174,17 +176,23 @@ def _lagging(span: Span, by: int, height: int) -> Span:
 
 @kernel
 def gradient_pass(
-    inputs: Inputs,
+    tensors: Addresses,
+    shapes: np.ndarray,
     settings: Settings,
-    passes: Passes,
-    grad: np.ndarray,
-    grads: Inputs,
     rows: int,
     scratch: np.ndarray,
     first: int,
     last: int,
 ) -> None:
-    """Fill `grads` on bands of `rows` rows, given y₁ in `across`, and y₂ and p₂ in `down`."""
+    """Fill the gradients on bands of `rows` rows, given y₁ in `across`, and y₂ and p₂ in `down`.
+
+    Those of the images are left out if they are empty.
+    """
+    inputs, grads = (
+        inputs_at(tensors, shapes, scratch, 0),
+        inputs_at(tensors, shapes, scratch, GRADS),
+    )
+    passes, grad = passes_at(tensors, shapes, scratch), tensor_at(tensors, shapes, scratch, GRAD)
     shape = _, channels, height, width = inputs.u.shape
     size, scheme, split = (height, width), settings.scheme, settings.scheme in (LOD, AOS)
     per_image, memory = (height + rows - 1) // rows, scratch[row_scratch(width) :]
@@ -235,10 +243,12 @@ def gradient_pass(
 
         if task >= first:
             done, own = _lagging(span, 2, height), inputs.guide.size == 0
-            _image_gradient(surface, adjoints, (inputs, grads, grad), (index, done), split)
-            out, fluxes = image(grads.u if own else grads.guide, index), plane(p1, 5 * channels)
-            guide_gradient(surface, fluxes, settings.central, out, own, done, size)
+            if grads.u.size:
+                _image_gradient(surface, adjoints, (inputs, grads, grad), (index, done), split)
+            if (to_guide := grads.u if own else grads.guide).size:
+                out, fluxes = image(to_guide, index), plane(p1, 5 * channels)
+                guide_gradient(surface, fluxes, settings.central, out, own, done, size)
         if span[1] < height:
-            kept = surface_planes(inputs) + (4 if split else 1) * channels
+            kept = surface_planes(channels, inputs.guide.shape[1]) + (4 if split else 1) * channels
             slide(window, kept, span[1], rows, HALO, width)
     swap_float_mode(mode)

@@ -8,8 +8,9 @@ import math
 import numpy as np
 from torch import Tensor
 
+from ..memory import allocate
 from . import threads
-from .arrays import allocate, as_array
+from .arrays import as_array
 from .jit import inline, kernel
 
 _GROUP = 8

@@ -6,8 +6,9 @@ import numpy as np
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..memory import allocate
 from . import threads
-from .arrays import allocate, as_array
+from .arrays import as_array
 from .jit import kernel
 from .simd import LANES, peek, splat, view
 

@@ -11,7 +11,7 @@ from typing import Any
 from llvmlite import ir
 from numba.core import cgutils
 
-from ..compiler.program import Program, Statement
+from ..compiler.program import Let, Load, Loop, Program, Statement
 from .simd import LANES, call, lanes, spread, suffix
 
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
@@ -19,21 +19,24 @@ _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 
 SIZES = 6
 """The table starts with depth, height, width and the channels of three families. Then it has, for
-each slot, the address and the distance between images."""
+each slot, the distance between images."""
 
 
 class Emitter:
     def __init__(
-        self, builder: Any, program: Program, scalar: Any, table: Any, numbers: Any
+        self, builder: Any, program: Program, scalar: Any, addresses: Any, table: Any, numbers: Any
     ) -> None:
         self.b, self.program, self.scalar, self.numbers = builder, program, scalar, numbers
         self.vector = ir.VectorType(scalar, LANES)
         self.zero = self.vector(None)
         slots = program.inputs + len(program.summed)
-        entries = [builder.load(builder.gep(table, [_I64(i)])) for i in range(SIZES + 2 * slots)]
+        entries = [builder.load(builder.gep(table, [_I64(i)])) for i in range(SIZES + slots)]
         self.size, self.channels = entries[:3], entries[3:SIZES]
-        self.starts = [builder.inttoptr(x, scalar.as_pointer()) for x in entries[SIZES::2]]
-        self.strides = entries[SIZES + 1 :: 2]
+        self.starts = [
+            builder.inttoptr(x, scalar.as_pointer())
+            for x in cgutils.unpack_tuple(builder, addresses, slots)
+        ]
+        self.strides = entries[SIZES:]
         self.rows = builder.mul(self.size[0], self.size[1])
         self.area = builder.mul(self.rows, self.size[2])
         summed = [program.inputs + i for i, flag in enumerate(program.summed) if flag]
@@ -104,24 +107,22 @@ class Emitter:
         return self.b.icmp_unsigned("<", self.b.add(self.place[axis], _I64(by)), self.size[axis])
 
     def _run(self, statements: Sequence[Statement], values: dict[int, Any], channel: Any) -> None:
-        for kind, *rest in statements:
-            if kind == "let":
-                name, op, names, options = rest
-                values[name] = self._value(op, [values[x] for x in names], options, channel)
-            elif kind == "loop":
-                self._loop(values, *rest)
-            elif kind == "sum":
-                value, total = values[rest[1]], self.sums[rest[0]]
-                value = (
-                    value
-                    if self.inner
-                    else self.b.select(self._within(2, 0), value, self.vector(None))
-                )
+        for x in statements:
+            if isinstance(x, Let):
+                arguments = [values[name] for name in x.arguments]
+                values[x.name] = self._value(x.op, arguments, x.options, channel)
+            elif isinstance(x, Loop):
+                self._loop(values, x)
+            elif x.summed:
+                value, total = values[x.name], self.sums[x.slot]
+                if not self.inner:
+                    value = self.b.select(self._within(2, 0), value, self.vector(None))
                 self.b.store(self.b.fadd(self.b.load(total), value), total)
             else:
-                self._store(values[rest[1]], self._address(rest[0], channel, 0, 0))
+                self._store(values[x.name], self._address(x.slot, channel, 0, 0))
 
-    def _loop(self, values: dict[int, Any], family: int, body: Any, reductions: Any) -> None:
+    def _loop(self, values: dict[int, Any], statement: Loop) -> None:
+        family, body, reductions = statement
         b = self.b
         starts = [self._constant(0.0 if op == "total" else math.inf) for _, op, _ in reductions]
         totals = [cgutils.alloca_once_value(b, start) for start in starts]
@@ -157,7 +158,7 @@ class Emitter:
             case "number":
                 return spread(b, b.load(b.gep(self.numbers, [_I64(*options)])))
             case "load":
-                return self._load(channel, *options)
+                return self._load(channel, options)
             case "inside":
                 return cgutils.true_bit if self.inner else self._within(options[0] + 3, options[1])
             case "less":
@@ -192,10 +193,8 @@ class Emitter:
         address = self.b.gep(self.images[slot], [self.row_starts[dz, dy]])
         return address if channel is None else self.b.gep(address, [self.b.mul(channel, self.area)])
 
-    def _load(
-        self, channel: Any, slot: int, family: int, uniform: bool, offset: Any, mirrored: bool
-    ) -> Any:
-        b, (dz, dy, dx) = self.b, offset
+    def _load(self, channel: Any, load: Load) -> Any:
+        b, (slot, family, uniform, (dz, dy, dx), mirrored) = self.b, load
         if uniform:
             return spread(b, b.load(self.images[slot]))
         row = self._address(slot, channel if family else None, dz, dy)

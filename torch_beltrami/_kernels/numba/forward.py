@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..settings import AOS, DOUGLAS, EXPLICIT, Settings
-from .jit import kernel, routine
+from .arrays import Addresses, tensor_at
+from .jit import inline, kernel, routine
 from .rows import row_scratch, solve_rows
 from .simd import FLUSH_DENORMALS, LANES, Planes, plane, prefetch, shift, sqrt, swap_float_mode
 from .stencils import X, Y, along, diffusion, stencil
@@ -19,7 +20,7 @@ from .surface import (
     row_bands,
 )
 from .thomas import UNIT_ROW_SUMS, Bands, eliminate, substitute
-from .twisted import advance, band_span, bands_per_half, front
+from .twisted import advance, band_span, bands_per_half, front, retreat
 from .window import Size, Span, image, open_window, parameter, read, widen
 
 HALO = 2
@@ -31,6 +32,32 @@ class Passes(NamedTuple):
     across: np.ndarray  # The result of the row solve. May be `down`, except in AOS.
     down: np.ndarray  # The right-hand sides of the column solve, then its result.
     bands: np.ndarray  # The lower and upper band of the column solve, as two channels.
+
+
+# The places of a step's tensors among the addresses and the shapes. The six inputs come first.
+ACROSS, DOWN, BANDS, FRONTS, BASE, GRAD, GRADS = range(6, 13)
+
+
+@inline
+def inputs_at(tensors: Addresses, shapes: np.ndarray, like: np.ndarray, i: int) -> Inputs:
+    """The six tensors from that place on."""
+    return Inputs(
+        tensor_at(tensors, shapes, like, i),
+        tensor_at(tensors, shapes, like, i + 1),
+        tensor_at(tensors, shapes, like, i + 2),
+        tensor_at(tensors, shapes, like, i + 3),
+        tensor_at(tensors, shapes, like, i + 4),
+        tensor_at(tensors, shapes, like, i + 5),
+    )
+
+
+@inline
+def passes_at(tensors: Addresses, shapes: np.ndarray, like: np.ndarray) -> Passes:
+    return Passes(
+        tensor_at(tensors, shapes, like, ACROSS),
+        tensor_at(tensors, shapes, like, DOWN),
+        tensor_at(tensors, shapes, like, BANDS),
+    )
 
 
 def spare_planes(channels: int) -> int:
@@ -105,11 +132,10 @@ def _copy(
 
 @kernel
 def row_pass(
-    inputs: Inputs,
+    tensors: Addresses,
+    shapes: np.ndarray,
     settings: Settings,
-    passes: Passes,
-    grad: np.ndarray,
-    fronts: np.ndarray | None,
+    halves: bool | None,
     crossed: int | None,
     rows: int,
     scratch: np.ndarray,
@@ -121,16 +147,22 @@ def row_pass(
     Forward, `across` gets u added where the column pass will not add it. Backward, which
     `grad` marks by not being empty, a·grad joins `down` as further channels.
 
-    With `fronts` the column solve is twisted, and `bands` takes only its ratios. `crossed` is the
+    With `halves` the column solve is twisted, and `bands` takes only its ratios. `crossed` is the
     scheme if it has cross terms. What a None rules out in a test of its own is not compiled.
     """
+    inputs, passes = inputs_at(tensors, shapes, scratch, 0), passes_at(tensors, shapes, scratch)
+    fronts, grad = (
+        tensor_at(tensors, shapes, scratch, FRONTS),
+        tensor_at(tensors, shapes, scratch, GRAD),
+    )
     _, channels, height, width = inputs.u.shape
-    scheme, backward, twisted = settings.scheme, grad.size > 0, fronts is not None
+    scheme, backward, twisted = settings.scheme, grad.size > 0, halves is not None
     theta = settings.theta
     per_half = bands_per_half(height, rows)
     per_image = 2 * per_half if twisted else (height + rows - 1) // rows
     mode = swap_float_mode(FLUSH_DENORMALS)
-    for task in range(first, last):
+    together = per_half if twisted else 1  # A task is one band, or all bands of half an image.
+    for task in range(first * together, last * together):
         index, band = task // per_image, task % per_image
         half, span = band // per_half, (band * rows, min((band + 1) * rows, height))
         if twisted:
@@ -151,7 +183,7 @@ def row_pass(
         _fill_right_sides(surface, inputs, settings.eps, index, span, rhs, coming)
         if crossed is not None:
             _add_cross_terms(surface, crossed, columns, channels, span, (height, width))
-        if fronts is None:  # noqa: SIM102
+        if halves is None:  # noqa: SIM102
             if scheme == EXPLICIT:
                 _copy(rhs, surface.u, not backward, across, size)
                 continue
@@ -161,9 +193,11 @@ def row_pass(
         if crossed is not None:  # noqa: SIM102
             if crossed == AOS and not backward:
                 _copy(across, surface.u, True, across, size)
-        if fronts is not None:
+        if halves is not None:
             sources = columns if scheme == AOS else solved, image(grad, index)
             state, where = front(fronts, index, half), (channels, span, half)
+            for x in range(0, width if band % per_half == 0 else 0, LANES):
+                state[0, x] = 0.0
             advance(state, surface, theta, sources, (down, bands), where, passes.down.shape)
         else:
             fill_bands(surface.wy, surface.gain, theta, Y, bands, span, width)
@@ -177,9 +211,10 @@ def row_pass(
 
 @kernel
 def column_pass(
-    passes: Passes, base: np.ndarray, strip: int, scratch: np.ndarray, first: int, last: int
+    tensors: Addresses, shapes: np.ndarray, strip: int, scratch: np.ndarray, first: int, last: int
 ) -> None:
-    """Solve strips of columns of `down` in place, and add `base` unless it is empty."""
+    """Solve strips of columns of `down` in place, and add the base unless it is empty."""
+    passes, base = passes_at(tensors, shapes, scratch), tensor_at(tensors, shapes, scratch, BASE)
     _, channels, height, width = passes.down.shape
     per_image = (width + strip - 1) // strip
     mode = swap_float_mode(FLUSH_DENORMALS)
@@ -191,3 +226,13 @@ def column_pass(
         eliminate(bands, out, out, bands.upper, scratch, size)
         substitute(out, bands.upper, shift(image(base, index), 0, x), 1.0 * (base.size > 0), size)
     swap_float_mode(mode)
+
+
+@kernel
+def retreat_pass(
+    tensors: Addresses, shapes: np.ndarray, scratch: np.ndarray, first: int, last: int
+) -> None:
+    """The second half of a twisted column solve."""
+    passes, base = passes_at(tensors, shapes, scratch), tensor_at(tensors, shapes, scratch, BASE)
+    fronts = tensor_at(tensors, shapes, scratch, FRONTS)
+    retreat((fronts, passes.bands, passes.down, base), scratch, first, last)

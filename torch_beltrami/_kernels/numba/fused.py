@@ -1,128 +1,191 @@
-"""The fused 2-D step: its memory, and how its passes are shared out among threads."""
+"""Plans for the 2-D Beltrami step: its memory, and how its passes are shared out among threads."""
 
-from collections.abc import Sequence
-from functools import partial
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
 
-from ..layout import as_map, filled, summed
+from ..layout import as_map, map_shape
+from ..memory import allocate
 from ..settings import AOS, EXPLICIT, LOD, Settings, make_settings
-from . import backward, forward, threads, twisted
-from .arrays import allocate, as_array, temporary
-from .forward import Passes
+from . import backward, channels_last, forward, threads, twisted
+from .arrays import addresses
 from .metric_adjoint import sums_scratch
 from .rows import row_scratch
 from .simd import LANES
-from .surface import Inputs, surface_planes
+from .surface import surface_planes
 from .thomas import column_scratch
+from .threads import Stage
 from .tridiagonal import strip_width
 from .window import window_layout
 
 _WINDOW_SAMPLES = 1 << 13  # Per plane, so that a window stays in the second-level cache.
+_IMAGES = 3  # Of the six inputs, the first are images and the others parameters.
 
 
-def _inputs(tensors: Sequence[Any]) -> Inputs:
-    u, maps = as_array(tensors[0]), (as_array(as_map(x, tensors[0])) for x in tensors[3:])
-    return Inputs(u, *(u[:, :0] if x is None else as_array(x) for x in tensors[1:3]), *maps)
+class _Operands(NamedTuple):
+    u: Tensor
+    target: Tensor | None
+    guide: Tensor | None
+    beta: Tensor
+    lam: Tensor
+    dt: Tensor
+
+    def shapes(self) -> list[Sequence[int]]:
+        """As the kernels take them. An image that is absent has no channels."""
+        images = [_without_channels(self.u) if x is None else x.shape for x in self[:_IMAGES]]
+        return [*images, *(map_shape(x, self.u) for x in (self.beta, self.lam, self.dt))]
 
 
-def _band_rows(width: int) -> int:
-    return max(1, _WINDOW_SAMPLES // (width * LANES)) * LANES
+def _without_channels(u: Tensor) -> tuple[int, ...]:
+    return len(u), 0, *u.shape[2:]
 
 
-def _band_stage(
-    kernel: partial[None], inputs: Inputs, halo: int, spare: int, halves: bool = False
-) -> threads.Stage:
-    """A task is one band or, with `halves`, all bands of half an image."""
-    height, width = inputs.u.shape[2:]
-    rows = _band_rows(width)
-    rows = height if height <= rows + 2 * halo else rows
-    _, stride = window_layout(rows, halo, width)
-    size = row_scratch(width) + sums_scratch(width) + (surface_planes(inputs) + spare) * stride
-    bands = twisted.bands_per_half(height, rows) if halves else 1
-
-    def work(first: int, last: int) -> None:
-        kernel(rows, threads.scratch(size, inputs.u.dtype), first * bands, last * bands)
-
-    return threads.Stage(work, 2 if halves else -(-height // rows))
+def _arranged(tensors: Sequence[Any]) -> Sequence[Any]:
+    images = [x if x is None else x.contiguous() for x in tensors[:_IMAGES]]
+    return [*images, *(as_map(x, tensors[0]) for x in tensors[_IMAGES:])]
 
 
-def _solve_stages(
-    inputs: Inputs, settings: Settings, passes: Passes, grad: np.ndarray, base: np.ndarray
-) -> list[threads.Stage]:
-    batch, channels, _, width = inputs.u.shape
-    halves = passes.bands.shape[1] == 1
-    fronts = twisted.new_fronts(passes.down) if halves else None
-    crossed = settings.scheme if settings.scheme in (LOD, AOS) else None
-    rows = partial(forward.row_pass, inputs, settings, passes, grad, fronts, crossed)
-    spare = forward.spare_planes(channels)
-    stages = [_band_stage(rows, inputs, forward.HALO, spare, halves)]
-    strip = strip_width(width, -(-threads.thread_count(inputs.u.size) // batch))
+class _Solver:
+    """What the forward and the backward pass share. `shapes` has a row for each address."""
 
-    def columns(first: int, last: int) -> None:
-        scratch = threads.scratch(column_scratch(strip), base.dtype)
-        forward.column_pass(passes, base, strip, scratch, first, last)
+    def __init__(self, operands: _Operands, settings: Settings, sides: int) -> None:
+        """The column solve has that many right-hand `sides` for each channel."""
+        u, self.settings = operands.u, settings
+        self.images, self.channels, self.height, self.width = u.shape
+        self.threads, self.dtype = threads.thread_count(u.numel()), np.dtype(f"f{u.itemsize}")
+        self.features = 0 if operands.guide is None else operands.guide.shape[1]
+        pairs = zip(operands, operands.shapes(), strict=True)
+        self.is_arranged = all(x is None or (x.is_contiguous() and x.shape == n) for x, n in pairs)
 
-    def retreat(first: int, last: int) -> None:
-        assert fronts is not None
-        scratch = threads.scratch(fronts[0, 0].size, base.dtype)
-        twisted.retreat((fronts, passes.bands, passes.down, base), scratch, first, last)
+        # The column solve is twisted if the halves of the images keep all threads busy.
+        even = threads.divides_evenly(2 * self.images, self.threads)
+        self.halves = even and settings.scheme != EXPLICIT and self.height >= 2 * LANES
+        self.bands = self.planes(1 if self.halves else 2)
+        self.fronts = twisted.fronts_shape(self.images, sides * self.channels, self.width)
+        self.shapes = np.zeros((forward.GRADS + len(operands), 4), np.int64)
+        self.shapes[: len(operands)] = operands.shapes()
+        self.shapes[forward.BANDS], self.shapes[forward.FRONTS] = self.bands, self.fronts
+        self.shapes[forward.ACROSS] = u.shape
+        self.stages = self._solve_stages()
 
-    if halves:
-        stages.append(threads.Stage(retreat, 2))
-    elif settings.scheme != EXPLICIT:
-        stages.append(threads.Stage(columns, -(-width // strip)))
-    return stages
+    def planes(self, channels: int) -> tuple[int, ...]:
+        return self.images, channels, self.height, self.width
+
+    def band_stage(self, kernel: Any, settings: tuple[Any, ...], halo: int, spare: int) -> Stage:
+        rows = max(1, _WINDOW_SAMPLES // (self.width * LANES)) * LANES
+        rows = self.height if self.height <= rows + 2 * halo else rows
+        planes = surface_planes(self.channels, self.features) + spare
+        size = row_scratch(self.width) + sums_scratch(self.width)
+        size += planes * window_layout(rows, halo, self.width)[1]
+        return Stage(
+            kernel, (self.shapes, self.settings, *settings, rows), size, -(-self.height // rows)
+        )
+
+    def _solve_stages(self) -> list[Stage]:
+        scheme, spare = self.settings.scheme, forward.spare_planes(self.channels)
+        variant = self.halves or None, scheme if scheme in (LOD, AOS) else None
+        rows = self.band_stage(forward.row_pass, variant, forward.HALO, spare)
+        if self.halves:
+            size = self.fronts[2] * self.fronts[3]
+            return [
+                rows._replace(tasks_per_image=2),
+                Stage(forward.retreat_pass, (self.shapes,), size, 2),
+            ]
+        strip = strip_width(self.width, -(-self.threads // self.images))
+        columns = Stage(
+            forward.column_pass,
+            (self.shapes, strip),
+            column_scratch(strip),
+            -(-self.width // strip),
+        )
+        return [rows] if scheme == EXPLICIT else [rows, columns]
+
+    def run(self, inputs: Sequence[Any], across: Tensor, down: Tensor, *others: Any) -> None:
+        """`others` are the base, the result's gradient, and the gradients to fill."""
+        bands = allocate(down, self.bands, inner=True)
+        fronts = down.new_empty(self.fronts) if self.halves else None
+        tensors = addresses([*inputs, across, down, bands, fronts, *others])
+        threads.run(self.stages, tensors, self.dtype, self.images, self.threads)
 
 
-def _is_twisted(u: np.ndarray, settings: Settings) -> bool:
-    """Whether the halves of the images keep all threads busy."""
-    even = threads.divides_evenly(2 * len(u), threads.thread_count(u.size))
-    return even and settings.scheme != EXPLICIT and u.shape[2] >= 2 * LANES
+_FORWARD = (None,) * 7  # Both passes take as many addresses, so that they share compiled kernels.
 
 
-def _temporary(u: np.ndarray, channels: int) -> np.ndarray:
-    return temporary((len(u), channels, *u.shape[2:]), u.dtype)
+def plan_robust_step(
+    u: Tensor,
+    target: Tensor | None,
+    guide: Tensor | None,
+    beta: Tensor,
+    lam: Tensor,
+    dt: Tensor,
+    scheme: str,
+    stencil: str,
+    spacing: Sequence[float],
+    eps: float = 0.0,
+) -> Callable[..., Tensor] | None:
+    if len(spacing) != 2:
+        return None
+    operands = _Operands(u, target, guide, beta, lam, dt)
+    settings = make_settings(u.dtype, False, scheme, stencil, spacing, eps)
+    if channels_last.covers(u, target, guide, settings):
+        return channels_last.plan(operands.shapes(), settings, u.itemsize)
+    solver, shape, apart = _Solver(operands, settings, 1), tuple(u.shape), settings.scheme == AOS
+    solver.shapes[[forward.DOWN, forward.BASE]] = shape
+
+    def step(*given: Any) -> Tensor:
+        inputs = given if solver.is_arranged else _arranged(given)
+        out = allocate(inputs[0], shape)
+        across = allocate(out, shape, inner=True) if apart else out
+        solver.run(inputs, across, out, across if apart else inputs[0], *_FORWARD)
+        return out
+
+    return step
 
 
-def _passes(settings: Settings, across: np.ndarray, down: np.ndarray) -> Passes:
-    return Passes(across, down, _temporary(across, 1 if _is_twisted(across, settings) else 2))
+plan_step = plan_robust_step
 
 
-def step(*args: Any) -> Tensor:
-    return robust_step(*args, 0.0)
+def plan_step_backward(
+    grad: Tensor,
+    u: Tensor,
+    target: Tensor | None,
+    guide: Tensor | None,
+    beta: Tensor,
+    lam: Tensor,
+    dt: Tensor,
+    scheme: str,
+    stencil: str,
+    spacing: Sequence[float],
+    wanted: Sequence[bool],
+) -> Callable[..., list[Tensor | None]] | None:
+    if len(spacing) != 2:
+        return None
+    operands = _Operands(u, target, guide, beta, lam, dt)
+    solver = _Solver(operands, make_settings(u.dtype, True, scheme, stencil, spacing), 2)
+    spare = backward.spare_planes(solver.channels)
+    solver.stages.append(solver.band_stage(backward.gradient_pass, (), backward.HALO, spare))
+    both, shapes = solver.planes(2 * solver.channels), operands.shapes()
+    # The gradient of the target is written along with that of u. A parameter's is one for each row.
+    computed = [wanted[0] or wanted[1], *wanted[1:_IMAGES]]
+    shapes = [
+        x if flag else _without_channels(u) for x, flag in zip(shapes, computed, strict=False)
+    ]
+    shapes += [(*solver.planes(1)[:3], x[3]) for x in operands.shapes()[_IMAGES:]]
+    solver.shapes[forward.DOWN], solver.shapes[forward.GRAD] = both, u.shape
+    solver.shapes[forward.GRADS :] = shapes
 
+    exact = [x is None or x.shape == shape for x, shape in zip(operands, shapes, strict=True)]
 
-def robust_step(*args: Any) -> Tensor:
-    """One step from (u, target, guide, beta, lam, dt, scheme, stencil, spacing, eps)."""
-    if len(args[8]) == 3:
-        return NotImplemented
-    settings = make_settings(args[0].dtype, False, *args[6:])
-    inputs, out = _inputs(args[:6]), allocate(args[0])
-    u, down = inputs.u, as_array(out)
-    across = _temporary(u, u.shape[1]) if settings.scheme == AOS else down
-    passes = _passes(settings, across, down)
-    stages = _solve_stages(inputs, settings, passes, u[:0], across if settings.scheme == AOS else u)
-    threads.run(stages, len(u), threads.thread_count(u.size))
-    return out
+    def step_backward(grad: Tensor, *given: Any) -> list[Tensor | None]:
+        grads = [allocate(grad, shape) if shape[1] else None for shape in shapes]
+        across, down = allocate(grad, inner=True), allocate(grad, both, inner=True)
+        inputs = given if solver.is_arranged else _arranged(given)
+        solver.run(inputs, across, down, None, grad.contiguous(), *grads)
+        for i, g in enumerate(grads):
+            if g is not None and wanted[i] and not exact[i]:
+                grads[i] = g.sum_to_size(given[i].shape)
+        return grads
 
-
-def step_backward(grad: Tensor, *args: Any) -> list[Tensor | None]:
-    if len(args[8]) == 3:
-        return NotImplemented
-    settings = make_settings(grad.dtype, True, *args[6:])
-    inputs, incoming = _inputs(args[:6]), as_array(grad)
-    u = inputs.u
-    batch, channels, height, _ = u.shape
-    grads = [allocate(tensor) for tensor in filled(args[:3])]
-    grads += [allocate(grad, (batch, 1, height, p.shape[3])) for p in inputs[3:]]
-    across, down = _temporary(u, channels), _temporary(u, 2 * channels)
-    passes = _passes(settings, across, down)
-    stages = _solve_stages(inputs, settings, passes, incoming, u[:0])
-    outputs = Inputs(*map(as_array, grads))
-    last = partial(backward.gradient_pass, inputs, settings, passes, incoming, outputs)
-    stages.append(_band_stage(last, inputs, backward.HALO, backward.spare_planes(channels)))
-    threads.run(stages, batch, threads.thread_count(u.size))
-    return summed(grads, args[:6])
+    return step_backward

@@ -2,13 +2,16 @@
 
 import gc
 import hashlib
+import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.extending import register_jitable
+
+from .cache import Cache
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -36,15 +39,44 @@ def _without_collection() -> Iterator[None]:
         gc.enable()
 
 
+def _interruptible(compile_: F) -> F:
+    """Compiles on another thread while the main one waits.
+
+    Ctrl-C is raised in the main thread, and would be swallowed in one of LLVM's callbacks.
+    """
+
+    def wrapper(*args: Any) -> Any:
+        outcome: list[Any] = []
+
+        def work() -> None:
+            try:
+                outcome.append(compile_(*args))
+            except BaseException as error:
+                outcome.append(error)
+
+        if threading.current_thread() is not threading.main_thread():
+            return compile_(*args)
+        thread = threading.Thread(target=work, name="torch-beltrami-compiler")
+        try:
+            thread.start()
+        except RuntimeError:  # The interpreter is shutting down, or has too many threads.
+            return compile_(*args)
+        thread.join()
+        if isinstance(outcome[0], BaseException):
+            raise outcome[0]
+        return outcome[0]
+
+    return cast(F, wrapper)
+
+
 def kernel(function: F) -> F:
     """An entry point: releases the GIL, and is cached on disk where a cache can be written."""
     # Numba checks only the kernel's own file for changes, not those of its routines.
     function.__qualname__ += f"_{_DIGEST}"
-    try:
-        dispatcher: Any = numba.njit(nogil=True, cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # Neither the package's folder nor the user's cache is writable.
-        dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
-    dispatcher.compile = _without_collection()(dispatcher.compile)
+    dispatcher: Any = numba.njit(nogil=True, **_OPTIONS)(function)
+    with suppress(RuntimeError):  # Neither the package's folder nor the user's cache is writable.
+        dispatcher._cache = Cache(function)
+    dispatcher.compile = _interruptible(_without_collection()(dispatcher.compile))
     return cast(F, dispatcher)
 
 

@@ -1,12 +1,14 @@
-"""A pixel shuffle from channels last to planes."""
+"""Between planes and channels last, as the networks need it."""
 
 from functools import partial
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from ..memory import allocate
 from . import threads
-from .arrays import allocate, as_array
+from .arrays import as_array
 from .jit import kernel
 
 
@@ -31,3 +33,8 @@ def shuffle(maps: Tensor) -> Tensor:
     work = partial(_shuffle, as_array(maps.movedim(1, -1)), blocks)
     threads.share(work, n * height, threads.thread_count(maps.numel()))
     return out
+
+
+def interleave(x: Tensor) -> Tensor:
+    """From planes to channels last. For few channels, stacking them is the fastest route."""
+    return torch.stack(x.unbind(1), -1).movedim(-1, 1)

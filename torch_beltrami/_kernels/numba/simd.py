@@ -237,6 +237,16 @@ def shift(typing: Any, planes: Any, y: Any, x: Any) -> Any:
 
 
 @intrinsic
+def with_pitch(typing: Any, planes: Any, pitch: Any) -> Any:
+    """The stack with another distance between its rows."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        return builder.insert_value(args[0], args[1], 1)
+
+    return planes(planes, types.int64), emit
+
+
+@intrinsic
 def peek(typing: Any, planes: Any, y: Any, x: Any) -> Any:
     """Read one sample."""
 

@@ -47,9 +47,9 @@ class Surface(NamedTuple):
 
 
 @routine
-def surface_planes(inputs: Inputs) -> int:
+def surface_planes(channels: int, features: int) -> int:
     """The planes of a window that come before the spare ones."""
-    return 9 + inputs.u.shape[1] + inputs.guide.shape[1]
+    return 9 + channels + features
 
 
 @inline
@@ -67,7 +67,7 @@ def _structure(
 
 
 @inline
-def _invert(
+def invert(
     xx: Vector, yy: Vector, xy: Vector, beta: Vector, floor: float
 ) -> tuple[Vector, Vector, Vector, Vector]:
     """√g, Dxx, Dyy and Dxy, by elimination with a floor under the second pivot."""
@@ -132,7 +132,7 @@ def build_surface(
                     image(inputs.target, index), u, channels, settings.eps, (y, x, width - x)
                 )
             dt = maximum(read(dts, y, x, width - x), settings.least_dt)
-            volume, dxx, dyy, dxy = _invert(xx, yy, xy, beta, settings.floor)
+            volume, dxx, dyy, dxy = invert(xx, yy, xy, beta, settings.floor)
             wx[y, x] = dxx * settings.scale_x
             wy[y, x] = dyy * settings.scale_y
             wm[y, x] = dxy * settings.scale_xy

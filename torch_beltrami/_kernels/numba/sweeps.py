@@ -1,17 +1,30 @@
 """Running the sweeps of a formula."""
 
 import math
-from functools import partial
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from ..compiler.plan import Sweep
+from ..compiler.runner import Launch, Sweep
 from . import threads
-from .arrays import as_array
+from .arrays import Addresses, addresses, planes_at
 from .jit import kernel, routine
 from .rows import row_scratch, solve_rows
-from .simd import FLUSH_DENORMALS, LANES, Planes, peek, poke, shift, swap_float_mode, view
+from .simd import (
+    FLUSH_DENORMALS,
+    LANES,
+    Planes,
+    peek,
+    plane,
+    poke,
+    shift,
+    swap_float_mode,
+    view,
+    with_pitch,
+)
 from .thomas import (
     ON_FACES,
     ON_SAMPLES,
@@ -22,66 +35,100 @@ from .thomas import (
 )
 from .tridiagonal import strip_width
 
-_Arrays = tuple[np.ndarray, ...]
-"""rhs, weights, gain, base and out, each as (N, C, P, n, Q), to be solved along axis 3."""
+
+class _Lines(NamedTuple):
+    """How a tensor is cut into (blocks, channels, lines, n) for a solve along its last axis.
+
+    A block is an image, and its lines are the rows. Signals are one block, and each is a line.
+    """
+
+    lines: int
+    channels: int
+    n: int
+    pitch: int
+    """From one line to the next."""
+    stride: int
+    """From one channel to the next."""
+    each: int
+    """The number of gains of a block: one, or one for each sample."""
+    apart: int
+    """From the gains of one block to those of the next."""
 
 
 @routine
-def _gains(gain: np.ndarray, image: int, at: int, pitch: int, spare: Planes, count: int) -> Planes:
+def _gains(gain: Planes, varies: bool, at: int, pitch: int, spare: Planes, count: int) -> Planes:
     """An image's gains from sample `at` on. A single one fills a row that stands for all."""
-    each = gain.size // len(gain)
-    start = min(image, len(gain) - 1) * each
-    if each > 1:
-        return view(gain, start + at, pitch, 0)
+    if varies:
+        return with_pitch(shift(gain, 0, at), pitch)
     for x in range(count):
-        poke(spare, 0, x, peek(view(gain, start, 0, 0), 0, 0))
+        poke(spare, 0, x, peek(gain, 0, 0))
     return spare
 
 
 @kernel
 def _along_rows(
-    arrays: _Arrays, form: int, factor: float, scratch: np.ndarray, first: int, last: int
+    tensors: Addresses,
+    shape: _Lines,
+    form: int,
+    numbers: tuple[float, float],
+    scratch: np.ndarray,
+    first: int,
+    last: int,
 ) -> None:
-    rhs, weights, gain, _, out = arrays
-    _, channels, rows, n, _ = rhs.shape
+    (rows, channels, n, pitch, stride, each, apart), (factor, share) = shape, numbers
     groups, spare = (rows + LANES - 1) // LANES, view(scratch, row_scratch(n), 0, 0)
     mode = swap_float_mode(FLUSH_DENORMALS)
     for task in range(first, last):
-        image, y = task // groups, task % groups * LANES
-        own, start = view(weights, (image * rows + y) * n, n, 0), (image * channels * rows + y) * n
-        bands = Bands(_gains(gain, image, y * n, n, spare, n), own, own, form, factor)
-        source, result = view(rhs, start, n, rows * n), view(out, start, n, rows * n)
-        soon = result, shift(source, LANES, 0)
-        solve_rows(bands, source, result, soon, scratch, (channels, (0, min(LANES, rows - y)), n))
+        block, y = task // groups, task % groups * LANES
+        start, count = block * channels * rows * n + y * pitch, min(LANES, rows - y)
+        source, base, result = (
+            planes_at(tensors[0], scratch, start, pitch, stride),
+            planes_at(tensors[3], scratch, start, pitch, stride),
+            planes_at(tensors[4], scratch, start, pitch, stride),
+        )
+        own = planes_at(tensors[1], scratch, (block * rows + y) * n, n, 0)
+        gain = planes_at(tensors[2], scratch, block * apart, 0, 0)
+        bands = Bands(_gains(gain, each > 1, y * n, n, spare, n), own, own, form, factor)
+        soon = base if share != 0 else result, shift(source, LANES, 0)
+        solve_rows(bands, source, result, soon, scratch, (channels, (0, count), n))
+        for line in range(count * channels if share != 0 else 0):
+            i, c = line // channels, line % channels
+            for x in range(0, n, LANES):
+                value = plane(base, c)[i, x, n - x] + plane(result, c)[i, x, n - x]
+                plane(result, c)[i, x, n - x] = share * value
     swap_float_mode(mode)
 
 
 @kernel
 def _along_columns(
-    arrays: _Arrays,
+    tensors: Addresses,
+    shape: tuple[int, ...],
     form: int,
     numbers: tuple[float, float],
-    strip: int,
     scratch: np.ndarray,
     first: int,
     last: int,
 ) -> None:
-    (rhs, weights, gain, base, out), (factor, share) = arrays, numbers
-    _, channels, slices, n, w = rhs.shape
+    (channels, slices, n, w, strip, each, apart), (factor, share) = shape, numbers
     strips, stride = (w + strip - 1) // strip, slices * n * w
     spare = view(scratch, column_scratch(strip), 0, 0)
     ratio = view(scratch, column_scratch(strip) + strip, strip, 0)
     mode = swap_float_mode(FLUSH_DENORMALS)
     for task in range(first, last):
-        image, at = (
-            task // (strips * slices),
-            task // strips % slices * n * w + task % strips * strip,
+        image = task // (strips * slices)
+        at = task // strips % slices * n * w + task % strips * strip
+        start = image * channels * stride + at
+        source, base, result = (
+            planes_at(tensors[0], scratch, start, w, stride),
+            planes_at(tensors[3], scratch, start, w, stride),
+            planes_at(tensors[4], scratch, start, w, stride),
         )
-        own, start = view(weights, image * stride + at, w, 0), image * channels * stride + at
-        bands = Bands(_gains(gain, image, at, w, spare, strip), own, own, form, factor)
-        result, size = view(out, start, w, stride), (channels, n, min(strip, w - at % w))
-        eliminate(bands, view(rhs, start, w, stride), result, ratio, scratch, size)
-        substitute(result, ratio, view(base, start, w, stride), share if base.size else 0.0, size)
+        own = planes_at(tensors[1], scratch, image * stride + at, w, 0)
+        gain = planes_at(tensors[2], scratch, image * apart, 0, 0)
+        bands = Bands(_gains(gain, each > 1, at, w, spare, strip), own, own, form, factor)
+        size = (channels, n, min(strip, w - at % w))
+        eliminate(bands, source, result, ratio, scratch, size)
+        substitute(result, ratio, base, share, size)
     swap_float_mode(mode)
 
 
@@ -89,25 +136,37 @@ def suits(u: Tensor) -> bool:
     return True
 
 
-def run_sweep(sweep: Sweep) -> None:
-    shape, axis = sweep.rhs.shape, sweep.axis
-    before, n, after = math.prod(shape[2:axis]), shape[axis], math.prod(shape[axis:][1:])
-    rhs, weights, out = (
-        as_array(x).reshape(len(x), -1, before, n, after)
-        for x in (sweep.rhs, sweep.weights, sweep.out)
+def plan_sweep(task: Sweep) -> Launch:
+    (images, channels, *_), axis = task.shape, task.axis
+    before, n, after = (
+        math.prod(task.shape[2:axis]),
+        task.shape[axis],
+        math.prod(task.shape[axis:][1:]),
     )
-    gain = np.ones(1, rhs.dtype) if sweep.gain is None else as_array(sweep.gain)
-    base = rhs[:0] if sweep.base is None else as_array(sweep.base).reshape(rhs.shape)
-    arrays = (rhs, weights, gain.reshape(len(gain), 1, 1, 1, -1), base, out)
-    form, count = ON_FACES if sweep.on_faces else ON_SAMPLES, threads.thread_count(rhs.size)
-    if axis == -1:
-        assert sweep.base is None
-        work, size = partial(_along_rows, arrays, form, sweep.factor), row_scratch(n) + n
-        tasks = -(-before // LANES)
+    gains = task.gain or (1, 1)
+    each = math.prod(gains[1:])
+    apart, count = each * (gains[0] > 1), threads.thread_count(math.prod(task.shape))
+    shape: tuple[int, ...]
+    if axis != -1:
+        strip = strip_width(after, 1 if images * before >= count else count)
+        function, shape = _along_columns, (channels, before, n, after, strip, each, apart)
+        size, tasks = column_scratch(strip) + (n + 1) * strip, images * before * -(-after // strip)
     else:
-        strip = strip_width(after, 1 if len(rhs) * before >= count else count)
-        work = partial(_along_columns, arrays, form, (sweep.factor, sweep.share), strip)
-        size, tasks = column_scratch(strip) + (n + 1) * strip, before * -(-after // strip)
-    threads.share(
-        lambda *span: work(threads.scratch(size, rhs.dtype), *span), len(rhs) * tasks, count
-    )
+        function, size = _along_rows, row_scratch(n) + n  # type: ignore[assignment]
+        if before == 1 and (each > 1) == (gains[0] > 1):  # The lanes can run across the batch.
+            shape, blocks = _Lines(images, channels, n, channels * n, n, each, 0), 1
+        else:
+            shape, blocks = _Lines(before, channels, n, n, before * n, each, apart), images
+        tasks = blocks * -(-shape[0] // LANES)
+    settings = shape, ON_FACES if task.on_faces else ON_SAMPLES, (task.factor, task.share)
+    one, dtype = torch.ones(1, dtype=task.dtype, device="cpu"), np.dtype(f"f{task.dtype.itemsize}")
+
+    def launch(tensors: Sequence[Tensor | None]) -> None:
+        places = addresses([one if x is None else x for x in tensors])
+        threads.share(
+            lambda *span: function(places, *settings, threads.scratch(size, dtype), *span),
+            tasks,
+            count,
+        )
+
+    return launch

@@ -10,8 +10,11 @@ fallback is not thread-safe.
 
 import ctypes
 import os
+import sys
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import suppress
+from typing import NamedTuple
 
 import torch
 
@@ -19,14 +22,22 @@ _Region = ctypes.CFUNCTYPE(None, ctypes.py_object)
 _call = _Region(lambda function: function())
 
 
-def _find_openmp() -> Callable[..., None] | None:
-    """What the OpenMP runtime that PyTorch is linked to runs a parallel region with."""
+class _OpenMP(NamedTuple):
+    start: Callable[..., None]
+    """Starts the other threads of a parallel region, and returns."""
+    end: Callable[[], None]
+
+
+def _find_openmp() -> _OpenMP | None:
+    """In the runtime that PyTorch is linked to."""
     try:
-        entry = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+        library = ctypes.CDLL(torch._C.__file__)
+        start, end = library.GOMP_parallel_start, library.GOMP_parallel_end
     except (OSError, AttributeError):
         return None
-    entry.argtypes, entry.restype = (_Region, ctypes.py_object, ctypes.c_uint, ctypes.c_uint), None
-    return entry
+    start.argtypes, start.restype = (_Region, ctypes.py_object, ctypes.c_uint), None
+    end.argtypes, end.restype = (), None
+    return _OpenMP(start, end)
 
 
 def _new_pool() -> ThreadPoolExecutor:
@@ -46,11 +57,35 @@ if hasattr(os, "register_at_fork"):
 
 
 def together(function: Callable[[], None], threads: int) -> None:
-    """Call `function`, which must not raise, on about this many threads, this one among them."""
+    """Call `function` on up to about this many threads, this one among them.
+
+    It must not raise on the others. This thread calls it directly: in a callback from C, Ctrl-C
+    would be swallowed.
+    """
+    openmp, team = _openmp, torch.get_num_threads()
+    if sys.is_finalizing():  # No other thread can run Python any more.
+        function()
     # OpenMP ends the threads that a smaller team leaves out, so it is all of them or none.
-    if _openmp is not None and 2 * threads > torch.get_num_threads():
-        _openmp(_call, function, torch.get_num_threads(), 0)
-        return
-    futures = [_pool.submit(function) for _ in range(threads - 1)]
-    function()
-    wait(futures)
+    elif openmp is not None and 2 * threads > team:
+        start, end = openmp
+        try:
+            start(_call, function, team)
+            function()
+        finally:
+            end()
+    else:
+        futures: list[Future[None]] = []
+        try:
+            with suppress(RuntimeError):  # The pool closes when the main thread ends.
+                futures.extend(_pool.submit(function) for _ in range(threads - 1))
+            function()
+        finally:
+            _wait(futures)
+
+
+def _wait(futures: list[Future[None]]) -> None:
+    """Through an interrupt too, since the others write to memory that the caller will free."""
+    try:
+        wait(futures)
+    finally:
+        wait(futures)

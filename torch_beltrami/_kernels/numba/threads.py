@@ -3,18 +3,19 @@
 import threading
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from .arrays import aligned
+from .arrays import Addresses, aligned
 from .team import together
 
 _SAMPLES_PER_THREAD = 1 << 15  # Less work than this is done before another thread wakes.
 _KEPT_BYTES = 16 << 20
 
-_Blocks = dict[str, np.ndarray]
+_Blocks = dict[np.dtype, np.ndarray]
 
 
 class _Memory(threading.local):
@@ -29,9 +30,15 @@ _memory = _Memory()
 
 
 class Stage(NamedTuple):
-    """`work(first, last)` does a range of independent tasks, numbered image by image."""
+    """`kernel(addresses, *settings, scratch, first, last)` does a range of independent tasks.
 
-    work: Callable[[int, int], None]
+    They are numbered image by image.
+    """
+
+    kernel: Callable[..., None]
+    settings: tuple[Any, ...]
+    scratch: int
+    """In samples."""
     tasks_per_image: int
 
 
@@ -49,7 +56,7 @@ def share(work: Callable[[int, int], None], tasks: int, threads: int) -> None:
     if threads <= 1:
         work(0, tasks)
         return
-    ranges, lent, done = iter(range(threads)), _memory.lent, []
+    ranges, lent = iter(range(threads)), _memory.lent
     errors: list[BaseException] = []
 
     def take_ranges() -> None:
@@ -58,40 +65,44 @@ def share(work: Callable[[int, int], None], tasks: int, threads: int) -> None:
             for i in ranges:
                 _memory.own = lent[i]
                 work(tasks * i // threads, tasks * (i + 1) // threads)
-                done.append(i)
         except BaseException as error:
             errors.append(error)
         finally:
             _memory.own = own
 
     together(take_ranges, threads)
-    if len(done) < threads:  # Only a signal can stop a thread outside its `try`.
-        raise errors[0] if errors else KeyboardInterrupt
+    if errors:  # An interrupt comes before any other.
+        raise max(errors, key=lambda error: not isinstance(error, Exception))
 
 
-def run(stages: Sequence[Stage], images: int, threads: int) -> None:
+def run(
+    stages: Sequence[Stage], addresses: Addresses, dtype: np.dtype, images: int, threads: int
+) -> None:
     """Run the stages in order. Threads take whole images if that keeps them equally busy."""
+
+    def whole_images(first: int, last: int) -> None:
+        memory = scratch(max([stage.scratch for stage in stages]), dtype)
+        for kernel, settings, _, tasks in stages:
+            kernel(addresses, *settings, memory, first * tasks, last * tasks)
+
+    def part(stage: Stage, first: int, last: int) -> None:
+        stage.kernel(addresses, *stage.settings, scratch(stage.scratch, dtype), first, last)
+
     if divides_evenly(images, threads):
-
-        def whole_images(first: int, last: int) -> None:
-            for work, tasks in stages:
-                work(first * tasks, last * tasks)
-
         share(whole_images, images, threads)
     else:
-        for work, tasks in stages:
-            share(work, images * tasks, threads)
+        for stage in stages:
+            share(partial(part, stage), images * stage.tasks_per_image, threads)
 
 
 def scratch(size: int, dtype: np.dtype) -> np.ndarray:
-    """Aligned memory, valid until this thread next asks for some.
+    """At least that many aligned samples, valid until this thread next asks for some.
 
     Small blocks are kept, because fresh pages cost more than the arithmetic done in them.
     """
-    wanted = size * dtype.itemsize
-    block = _memory.own.get("block")
-    if block is None or block.size < wanted:
-        block = aligned(wanted, np.dtype(np.uint8))
-        if wanted <= _KEPT_BYTES:
-            _memory.own["block"] = block
-    return block[:wanted].view(dtype)
+    own = _memory.own
+    if (block := own.get(dtype)) is None or len(block) < size:
+        block = aligned(size, dtype)
+        if block.nbytes <= _KEPT_BYTES:
+            own[dtype] = block
+    return block

@@ -4,8 +4,9 @@ import numpy as np
 from torch import Tensor
 
 from ..layout import solve_broadcast
+from ..memory import allocate
 from . import threads
-from .arrays import allocate, as_array
+from .arrays import as_array
 from .jit import kernel
 from .rows import row_scratch, solve_rows
 from .simd import FLUSH_DENORMALS, LANES, shift, swap_float_mode, view

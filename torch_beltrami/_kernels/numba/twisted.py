@@ -8,12 +8,9 @@ A *front* is the state of one half: a row with the pivots' carry, two with the c
 factors, and for each channel its innermost row.
 """
 
-import math
-
 import numpy as np
 
-from .arrays import aligned
-from .jit import inline, kernel, routine
+from .jit import inline, routine
 from .simd import FLUSH_DENORMALS, LANES, Planes, plane, shift, splat, swap_float_mode, view
 from .stencils import face_weights
 from .surface import Surface
@@ -21,12 +18,8 @@ from .thomas import UNIT_ROW_SUMS, pivot
 from .window import Shape, Span, image
 
 
-def new_fronts(u: np.ndarray) -> np.ndarray:
-    batch, channels, _, width = u.shape
-    shape = batch, 2, 3 + channels, (width // LANES + 2) * LANES
-    fronts = aligned(math.prod(shape), u.dtype).reshape(shape)
-    fronts[:, :, 0] = 0
-    return fronts
+def fronts_shape(batch: int, channels: int, width: int) -> Shape:
+    return batch, 2, 3 + channels, (width // LANES + 2) * LANES
 
 
 @routine
@@ -86,7 +79,7 @@ def advance(
                     front[3 + c, x] = result[y, x, width - x]
 
 
-@kernel
+@routine
 def retreat(arrays: tuple[np.ndarray, ...], scratch: np.ndarray, first: int, last: int) -> None:
     """Join the two halves of each image, substitute outwards in one, and add any base."""
     fronts, ratios, results, bases = arrays

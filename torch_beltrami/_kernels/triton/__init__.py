@@ -1,7 +1,10 @@
 """GPU kernels for CUDA and ROCm. They run on CPU tensors under `TRITON_INTERPRET=1`."""
 
-from .launch import allocate
-from .passes import run_pass
-from .tridiagonal import run_sweep, solve, suits
+from .passes import plan_pass
+from .sweeps import plan_sweep, suits
+from .tridiagonal import solve
 
-__all__ = ["allocate", "run_pass", "run_sweep", "solve", "suits"]
+LEAN = True
+"""See `compiler.plan.make_plan`."""
+
+__all__ = ["LEAN", "plan_pass", "plan_sweep", "solve", "suits"]

@@ -1,7 +1,7 @@
 """Launching a kernel on the device of its tensors."""
 
-import os
-from collections.abc import Sequence
+import struct
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -9,11 +9,14 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-if not hasattr(tl, "tuple"):
-    raise ImportError(f"they need Triton 3.3 or later, and this is {triton.__version__}")
+if not hasattr(triton, "knobs"):
+    raise ImportError(f"they need Triton 3.4 or later, and this is {triton.__version__}")
 
 WIDE_FROM = 2**31 - 2**12
 """Tensors of this many elements need 64-bit offsets; the margin covers a block's overhang."""
+
+ENOUGH_PROGRAMS = 432
+"""Four for each multiprocessor of an A100. Launches are cut finer until they have this many."""
 
 
 def kernel(function: Any, sizes: Sequence[str]) -> Any:
@@ -21,16 +24,40 @@ def kernel(function: Any, sizes: Sequence[str]) -> Any:
     return triton.jit(function, do_not_specialize=list(sizes))
 
 
-def launch(kernel: Any, programs: int, *args: Any, **constants: Any) -> None:
-    tensors = [arg for arg in args if isinstance(arg, Tensor)]
-    index = tl.int64 if any(x.numel() >= WIDE_FROM for x in tensors) else tl.int32
-    device = tensors[0].device
-    if device.type != "cuda" and not _interpreting():
-        raise ValueError(
-            f"backend='triton' needs CUDA or ROCm tensors, got {device}; use backend='auto'"
-        )
-    with torch.cuda.device(device if device.type == "cuda" else -1):
-        _start(kernel, programs, args, {"INDEX": index, **constants})
+def as_argument(number: float, dtype: torch.dtype) -> float | int:
+    """Triton passes floats as float32, so a float64 goes as its bits. `as_number` undoes this."""
+    if dtype == torch.float64:
+        return int(struct.unpack("q", struct.pack("d", number))[0])
+    return float(number)
+
+
+@triton.jit
+def as_number(argument: tl.tensor, like: tl.tensor) -> tl.tensor:
+    if like.dtype.element_ty == tl.float64:
+        argument = tl.cast(argument, tl.int64).to(tl.float64, bitcast=True)
+    return argument
+
+
+def launcher(
+    kernel: Any, programs: int, largest: int, *fixed: Any, **constants: Any
+) -> Callable[[Sequence[Tensor]], None]:
+    """Launches on tensors of up to `largest` elements, followed by the `fixed` arguments."""
+    constants = {"INDEX": tl.int64 if largest >= WIDE_FROM else tl.int32, **constants}
+
+    def launch(tensors: Sequence[Tensor]) -> None:
+        first = tensors[0]
+        if not first.is_cuda:
+            if not _interpreting():
+                raise ValueError(
+                    f"backend='triton' needs CUDA or ROCm tensors, got {first.device}; use "
+                    "backend='auto'"
+                )
+        elif first.get_device() != torch.cuda.current_device():
+            with torch.cuda.device(first.device):
+                return launch(tensors)
+        return _start(kernel, programs, (*tensors, *fixed), constants)
+
+    return launch
 
 
 def _start(kernel: Any, programs: int, args: tuple[Any, ...], constants: dict[str, Any]) -> None:
@@ -38,10 +65,4 @@ def _start(kernel: Any, programs: int, args: tuple[Any, ...], constants: dict[st
 
 
 def _interpreting() -> bool:
-    if hasattr(triton, "knobs"):
-        return bool(triton.knobs.runtime.interpret)
-    return os.environ.get("TRITON_INTERPRET") == "1"
-
-
-def allocate(like: Tensor, shape: tuple[int, ...]) -> Tensor:
-    return like.new_empty(shape)
+    return bool(triton.knobs.runtime.interpret)

@@ -9,10 +9,10 @@ from typing import Any
 
 import triton
 import triton.language as tl
-from torch import Tensor
 
-from ..compiler.program import Program, Statement
-from .launch import kernel, launch
+from ..compiler.program import Let, Load, Loop, Program, Statement
+from ..compiler.runner import Launch, Pass
+from .launch import ENOUGH_PROGRAMS, as_argument, as_number, kernel, launcher
 
 _BLOCK = 256
 _SIZES, _PLACES, _STEPS = ("depth", "height", "width"), "zyx", ("height * width", "width", "1")
@@ -24,7 +24,7 @@ _START = """\
     image, i = program // blocks, program % blocks * BLOCK + tl.arange(0, BLOCK)
     exists, i = i < area, tl.minimum(i, area - 1)
     z, y, x = i // width // height, i // width % height, i % width
-    zero = tl.zeros((BLOCK,), like.dtype.element_ty)
+    zero = tl.zeros((BLOCK,), t0.dtype.element_ty)
 """
 
 
@@ -34,7 +34,8 @@ def _mirror(index: tl.tensor, n: tl.tensor) -> tl.tensor:
     return tl.minimum(index, 2 * n - 1 - index)
 
 
-def _load(slot: int, family: int, uniform: bool, offset: Sequence[int], mirrored: bool) -> str:
+def _load(load: Load) -> str:
+    slot, family, uniform, offset, mirrored = load
     start = f"t{slot} + image * stride{slot}" + " + c * area" * bool(family)
     if uniform:
         return f"zero + tl.load({start})"
@@ -50,25 +51,27 @@ def _value(op: str, names: Sequence[int], options: Any) -> str:
     args = [f"v{name}" for name in names]
     if op in _OPERATORS:
         return f" {_OPERATORS[op]} ".join(args)
-    if op in ("const", "number"):
-        return f"tl.full((BLOCK,), {'N' * (op == 'number')}{options[0]!r}, zero.dtype)"
+    if op == "const":
+        return f"tl.full((BLOCK,), {options[0]!r}, zero.dtype)"
+    if op == "number":
+        return f"zero + as_number(number{options[0]}, t0)"
     if op == "inside":
         place, by = _PLACES[options[0]], options[1]
         return f"{place} >= {-by}" if by < 0 else f"{place} + {by} < {_SIZES[options[0]]}"
-    return _load(*options) if op == "load" else f"tl.{op}({', '.join(args)})"
+    return _load(options) if op == "load" else f"tl.{op}({', '.join(args)})"
 
 
 def _lines(statements: Sequence[Statement], in_loop: bool = False) -> Iterator[str]:
-    for kind, *rest in statements:
-        if kind == "let":
-            yield f"v{rest[0]} = {_value(*rest[1:])}"
-        elif kind == "store":
-            address = f"t{rest[0]} + image * stride{rest[0]}{' + c * area' * in_loop} + i"
-            yield f"tl.store({address}, v{rest[1]}, exists)"
-        elif kind == "sum":
-            yield f"tl.store(t{rest[0]} + program, tl.sum(tl.where(exists, v{rest[1]}, zero), 0))"
+    for x in statements:
+        if isinstance(x, Let):
+            yield f"v{x.name} = {_value(x.op, x.arguments, x.options)}"
+        elif not isinstance(x, Loop) and x.summed:
+            yield f"tl.store(t{x.slot} + program, tl.sum(tl.where(exists, v{x.name}, zero), 0))"
+        elif not isinstance(x, Loop):
+            address = f"t{x.slot} + image * stride{x.slot}{' + c * area' * in_loop} + i"
+            yield f"tl.store({address}, v{x.name}, exists)"
         else:
-            family, body, reductions = rest
+            family, body, reductions = x
             for name, op, _ in reductions:
                 yield f"v{name} = zero" + " + float('inf')" * (op == "least")
             yield f"for c in range(channels{family}):"
@@ -81,42 +84,30 @@ def _lines(statements: Sequence[Statement], in_loop: bool = False) -> Iterator[s
 @cache
 def _compile(program: Program, families: int, numbers: int) -> Any:
     slots = range(program.inputs + len(program.summed))
-    arguments = ["like", *(f"t{i}" for i in slots), *(f"stride{i}" for i in slots), *_SIZES]
+    arguments = [*(f"t{i}" for i in slots), *(f"stride{i}" for i in slots), *_SIZES]
     arguments += [f"channels{i}" for i in range(1, families)]
-    constants = [
-        f"{name}: tl.constexpr" for name in (*(f"N{i}" for i in range(numbers)), "BLOCK", "INDEX")
-    ]
+    arguments += [f"number{i}" for i in range(numbers)]
+    constants = ["BLOCK: tl.constexpr", "INDEX: tl.constexpr"]
     body = "".join(f"    {line}\n" for line in _lines((*program.prologue, *program.body)))
     rest = f"({', '.join(arguments + constants)}):\n{_START}{body}"
     name = f"pass_{hashlib.sha256(rest.encode()).hexdigest()[:12]}"
     # Triton reads a kernel's source, for which Python looks here first.
     source, file = f"def {name}{rest}", f"<{name}>"
     linecache.cache[file] = (len(source), None, source.splitlines(keepends=True), file)
-    names = {"tl": tl, "_mirror": _mirror, "__name__": __name__}
+    names = {"tl": tl, "_mirror": _mirror, "as_number": as_number, "__name__": __name__}
     exec(compile(source, file, "exec"), names)
-    return kernel(names[name], sizes=arguments[1 + len(slots) :])
+    return kernel(names[name], sizes=arguments[len(slots) :])
 
 
-def run_pass(
-    program: Program,
-    like: Tensor,
-    inputs: Sequence[Tensor],
-    outputs: Sequence[Tensor | None],
-    channels: Sequence[int],
-    numbers: Sequence[float],
-) -> list[Tensor]:
-    """Fill the outputs. Those that are None are sums, with one value for each image."""
-    size = [1, 1, *like.shape[2:]][-3:]
-    blocks = triton.cdiv(math.prod(size), _BLOCK)
-    results = [like.new_empty(len(like), blocks) if x is None else x for x in outputs]
-    tensors = [*inputs, *results]
-    strides = [math.prod(x.shape[1:]) * (len(x) > 1) for x in tensors]
-    constants = {f"N{i}": float(number) for i, number in enumerate(numbers)}
-    function = _compile(program, len(channels), len(numbers))
-    arguments = (results[0], *tensors, *strides, *size, *channels[1:])
-    launch(function, len(like) * blocks, *arguments, BLOCK=_BLOCK, **constants)
-    shape = (-1, *[1] * (like.ndim - 1))
-    return [
-        x.sum(1).view(shape) if given is None else x
-        for x, given in zip(results, outputs, strict=True)
-    ]
+def plan_pass(task: Pass) -> tuple[Launch, int]:
+    size, images = [1, 1, *task.shape[2:]][-3:], task.shape[0]
+    area = math.prod(size)
+    block = _BLOCK if images * area >= ENOUGH_PROGRAMS * _BLOCK else _BLOCK // 2
+    blocks = triton.cdiv(area, block)
+    function = _compile(task.program, len(task.channels), len(task.numbers))
+    numbers = [as_argument(x, task.dtype) for x in task.numbers]
+    fixed = (*task.all_strides(blocks), *size, *task.channels[1:], *numbers)
+    largest = images * max(task.channels) * area
+    return launcher(
+        function, images * blocks, largest, *fixed, BLOCK=block, num_warps=max(block // 64, 1)
+    ), blocks

@@ -46,7 +46,7 @@ def _compose_runs(
 
 
 @triton.jit
-def _compose_affine(a1: tensor, b1: tensor, a2: tensor, b2: tensor) -> tl.tuple:
+def compose_affine(a1: tensor, b1: tensor, a2: tensor, b2: tensor) -> tl.tuple:
     return a2 * a1, a2 * b1 + b2
 
 
@@ -77,18 +77,18 @@ def _correct(state: tensor, lower: tensor, diag: tensor, upper: tensor) -> tenso
 
 
 @triton.jit
-def _last(tile: tensor, LENGTH: tl.constexpr) -> tensor:
+def last_row(tile: tensor, LENGTH: tl.constexpr) -> tensor:
     return tl.sum(tl.where(tl.arange(0, LENGTH)[:, None] == LENGTH - 1, tile, 0), 0)[None, :]
 
 
 @triton.jit
-def _row(
+def matrix_row(
     bands: tl.tuple, i: tensor, step: tensor, n: tensor, live: tensor, F: tl.constexpr
 ) -> tl.tuple:
     """The three entries of row `i`; beyond the matrix, those of the identity.
 
     `bands` points to the first row of the three bands. In the forms that have weights, whose rows
-    sum to one, it has the gains, the distance between them, and the weights.
+    sum to one, it has the gains, the distance between them, the weights, and their factor.
     """
     live, at = live & (i >= 0) & (i < n), i * step
     if F.form >= ON_FACES:
@@ -96,7 +96,7 @@ def _row(
         lower, upper = tl.load(bands[2] + at - step, live & (i > 0), 0), own
         if F.form == ON_SAMPLES:
             lower, upper = lower + own, own + tl.load(bands[2] + at + step, live & (i < n - 1), 0)
-        gain = tl.full(own.shape, -F.factor, own.dtype)
+        gain = tl.zeros_like(own) - bands[3]
         if F.gained:
             gain *= tl.load(bands[0] + i * bands[1], live, 0)
         lower, upper = tl.where(i > 0, gain * lower, 0), tl.where(i < n - 1, gain * upper, 0)
@@ -108,6 +108,30 @@ def _row(
 
 
 @triton.jit
+def tile_pivots(
+    bands: tl.tuple, i: tensor, carry: tensor, step: tensor, n: tensor, live: tensor,
+    F: tl.constexpr,
+) -> tl.tuple:  # fmt: skip
+    """For the rows `i`: the reciprocal pivots, the two outer bands, and the next tile's carry."""
+    # A pivot needs the state after the row above, so scan the rows shifted by one.
+    low, mid, up = matrix_row(bands, i - 1, step, n, live, F)
+    lower, middle, upper = matrix_row(bands, i, step, n, live, F)
+    if F.form == DIAGONAL:
+        near, far = low / mid, up / mid
+        near, through, far = tl.associative_scan((near, near * far, far), 0, _compose_runs)
+        state = far + through * carry / (1 - near * carry)
+        for _ in tl.static_range(_NEWTON_STEPS):
+            state = _correct(state, lower, middle, upper)
+        pivot = middle - lower * state
+    else:
+        maps = _normalise(-low, mid, -low, mid - up)
+        a, b, c, d = tl.associative_scan(maps, 0, _compose_moebius)
+        state = (a * carry + b) / (c * carry + d)
+        pivot = middle - lower * state - upper
+    return 1 / pivot, lower, upper, last_row(state, F.length)
+
+
+@triton.jit
 def find_pivots(
     bands: tl.tuple, inverse: tensor, step: tensor, n: tensor, live: tensor, F: tl.constexpr,
     INDEX: tl.constexpr,
@@ -116,23 +140,8 @@ def find_pivots(
     carry = tl.zeros(live.shape, inverse.dtype.element_ty)
     for start in range(0, n, F.length):
         i = start + tl.arange(0, F.length).to(INDEX)[:, None]
-        # A pivot needs the state after the row above, so scan the rows shifted by one.
-        low, mid, up = _row(bands, i - 1, step, n, live, F)
-        lower, middle, upper = _row(bands, i, step, n, live, F)
-        if F.form == DIAGONAL:
-            near, far = low / mid, up / mid
-            near, through, far = tl.associative_scan((near, near * far, far), 0, _compose_runs)
-            state = far + through * carry / (1 - near * carry)
-            for _ in tl.static_range(_NEWTON_STEPS):
-                state = _correct(state, lower, middle, upper)
-            pivot = middle - lower * state
-        else:
-            maps = _normalise(-low, mid, -low, mid - up)
-            a, b, c, d = tl.associative_scan(maps, 0, _compose_moebius)
-            state = (a * carry + b) / (c * carry + d)
-            pivot = middle - lower * state - upper
-        carry = _last(state, F.length)
-        tl.store(inverse + i * step, 1 / pivot, live & (i < n))
+        scale, _, _, carry = tile_pivots(bands, i, carry, step, n, live, F)
+        tl.store(inverse + i * step, scale, live & (i < n))
 
 
 @triton.jit
@@ -140,22 +149,22 @@ def find_solution(
     bands: tl.tuple, inverse: tensor, values: tl.tuple, step: tensor, n: tensor, live: tensor,
     F: tl.constexpr, INDEX: tl.constexpr,
 ) -> None:  # fmt: skip
-    """Substitute there and back. `values` points to the right-hand side, a base, and the result."""
+    """Substitute there and back. `values` points to the right-hand side and to the result."""
     for back in tl.static_range(2):
         carry = tl.zeros(live.shape, inverse.dtype.element_ty)
         for start in range(0, n, F.length):
             count = start + tl.arange(0, F.length).to(INDEX)[:, None]
             i, inside = n - 1 - count if back else count, live & (count < n)
-            scale, row = tl.load(inverse + i * step, inside, 0), _row(bands, i, step, n, live, F)
+            scale, row = (
+                tl.load(inverse + i * step, inside, 0),
+                matrix_row(bands, i, step, n, live, F),
+            )
             if back:
-                band, value = row[2], tl.load(values[2] + i * step, inside, 0)
+                band, value = row[2], tl.load(values[1] + i * step, inside, 0)
             else:
                 band, value = row[0], tl.load(values[0] + i * step, inside, 0) * scale
-            a, b = tl.associative_scan((-band * scale, value), 0, _compose_affine)
+            a, b = tl.associative_scan((-band * scale, value), 0, compose_affine)
             result = a * carry + b
-            carry = _last(result, F.length)
-            if back and F.share != 0:
-                result += tl.load(values[1] + i * step, inside, 0)
-                result *= tl.full(result.shape, F.share, result.dtype)
-            tl.store(values[2] + i * step, result, inside)
+            carry = last_row(result, F.length)
+            tl.store(values[1] + i * step, result, inside)
         tl.debug_barrier()  # The way back reads what other threads of this program wrote.
