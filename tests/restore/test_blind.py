@@ -12,6 +12,7 @@ from scipy import ndimage
 import torch_beltrami as tb
 from tests.helpers import decibels
 from torch_beltrami._restore.channels import by_content
+from torch_beltrami._restore.ranges import Summary
 
 
 @pytest.fixture
@@ -189,8 +190,9 @@ def test_the_estimate_has_the_batchs_axes_and_the_images_kind():
 def test_a_photograph_of_a_wall_is_filtered_as_colour_though_its_blotches_differ_by_channel(rng):
     blotches = ndimage.gaussian_filter(rng.normal(0, 40, (128, 128, 3)), 2, axes=(0, 1))
     wall = torch.from_numpy(100 + blotches + rng.normal(0, 3, (128, 128, 1))).permute(2, 0, 1)
-    assert len(by_content(wall)) == 1
-    assert len(by_content(torch.stack([x.roll(9 * c, 0) for c, x in enumerate(wall)]))) == 3
+    assert len(by_content(wall, Summary.of(wall))) == 1
+    apart = torch.stack([x.roll(9 * c, 0) for c, x in enumerate(wall)])
+    assert len(by_content(apart, Summary.of(apart))) == 3
 
 
 def test_skewed_noise_leaves_the_brightness_of_each_part_as_it_was(rng):

@@ -88,7 +88,7 @@ def extrapolate(r: Tensor, method: str, noise: Tensor) -> tuple[Tensor, Tensor, 
     stacked = torch.cat([r, noise[:, None, None] * identity], 1).nan_to_num()
     c = METHODS[method](torch.linalg.qr(stacked / r[..., :1].norm(dim=1, keepdim=True), mode="r").R)
     gamma = c / c.sum(1, keepdim=True)
-    weights = -gamma.cumsum(1)
+    weights = -gamma @ torch.ones_like(identity).triu()  # `cumsum` is not deterministic on CUDA.
     heading = r[..., -2:].sum(-1)  # Over two steps, so that oscillation cancels.
     ahead = ((r @ weights[..., None])[..., 0] * heading).sum(1) > 0
     return weights, (r @ gamma[..., None]).norm(dim=(1, 2)), ahead

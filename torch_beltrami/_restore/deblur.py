@@ -28,7 +28,7 @@ from .deblurring.canvas import Canvas
 from .deblurring.kernel import normalised
 from .holes import fill, for_each, put_back
 from .images import AnyImage, ChannelAxis, Missing, Pixels, narrow, unpack, widen
-from .ranges import extremes, nominal_range, quantiles, sample, scene_range, signal_range
+from .ranges import Summary, nominal_range, sample
 from .tiling import Region, Tiling, Units, filter_tiles, part, progress_bar
 
 _LIMIT = 1e5
@@ -145,10 +145,13 @@ class Deblurrer:
         if self.beta or self.lam:
             self._flow(image, out, sigma)
             return
-        groups = channels.by_content(image) if image.ndim == 3 else channels.separately(image)
+        summary = Summary.of(image)
+        groups = (
+            channels.by_content(image, summary) if image.ndim == 3 else channels.separately(image)
+        )
         for group in groups if groups[0].gains is None else channels.separately(image):
             source, result = group.read(image), group.read(out)
-            if (units := channels.own_units(source)) is not None:
+            if (units := channels.own_units(group.summary(summary))) is not None:
                 own = holes if holes is None or group.copies else group.read(holes)
                 own = own.any(0, True) if own is not None and group.copies else own
                 self._group(source, result, own, sigma, units)
@@ -171,10 +174,10 @@ class Deblurrer:
         else:
             self._gaussian(scene, out, holes, unknown, sigma, units)
         if bright is not None:
-            put_back(out, torch.full_like(out, extremes(image)[1]), bright.lamps)
+            put_back(out, torch.full_like(out, bright.top), bright.lamps)
 
     def _flow(self, image: Tensor, out: Tensor, sigma: float | None) -> None:
-        low, high = signal_range(image)
+        low, high = Summary.of(image).signal_range
         level = white_noise.estimate(image) if sigma is None else sigma
         scale = max(self.data_range or high - low, 4 * level) or 1.0
         beta, lam = flow.settings_for(max(level / scale, _LEAST_SIGMA))
@@ -261,8 +264,9 @@ class Deblurrer:
         units: Units,
     ) -> None:
         sigma = self._deviation(image, holes, unknown, units) if given is None else given
-        (low, high), (least, most) = scene_range(image, sigma), extremes(image)
-        suspicions.check_stars(quantiles(image, 0.25, 0.75), most)
+        summary = Summary.of(image)
+        (low, high), (least, most) = summary.scene_range(sigma), summary.extremes
+        suspicions.check_stars(summary.quantiles(0.25, 0.75), most)
         scale = max(self.data_range or high - low, 4 * sigma) or most - least
         # Left to itself, it takes an image with no negative sample for one of light.
         light = given is None and least >= 0
@@ -285,7 +289,7 @@ class Deblurrer:
         gain, values = white_noise.photon_gain(image), widen(image).clone()
         # Read noise of σ is like the shot noise of σ² more photons.
         extra = read_noise**2 / gain
-        low, high = (max(x + extra, 0) / gain for x in signal_range(image))
+        low, high = (max(x + extra, 0) / gain for x in Summary.of(image).signal_range)
         solve = partial(counts.poisson, span=max(high**0.5 - low**0.5, 2.0))
         units, region = Units(-extra, gain), grain.sharpest_part(values, self.kernel)
         gaps = None if unknown is None else part(unknown, region).to(self.like.device)

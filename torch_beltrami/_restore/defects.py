@@ -1,62 +1,85 @@
 """Samples that are unlike the rest: stuck pixels, padding, lamps and burnt-out areas."""
 
-import numpy as np
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
+from .holes import fill
 from .images import widen
-from .ranges import extremes, quantiles, typical_step
+from .ranges import Summary
 
 _FLAT = 17  # Chance makes no flat square of this side, even among counts that are mostly zero.
 _BRIGHT = 100
 _WILD = 20  # In typical steps. Noise never jumps this far.
 
 
-def find_wild(image: Tensor, least: float = 0.0) -> Tensor | None:
+class Covered(NamedTuple):
+    """An image whose wild samples and lights are covered over, as holes are."""
+
+    wild: Tensor | None
+    with_lights: Tensor
+    """The image with only the wild samples covered."""
+    lights: Tensor | None
+    image: Tensor
+    summary: Summary
+
+
+def cover(image: Tensor, least: float = 0.0) -> Covered:
+    """A sample that stands out by no more than `least` is not wild."""
+    wild = _find_wild(image, summary := Summary.of(image), least)
+    scene = fill(image, wild)
+    lights = _find_lights(scene, summary := summary if wild is None else Summary.of(scene))
+    plain = fill(scene, lights)
+    return Covered(wild, scene, lights, plain, summary if lights is None else Summary.of(plain))
+
+
+def _find_wild(image: Tensor, summary: Summary, least: float) -> Tensor | None:
     """The samples of (C, *spatial) that are far from all their neighbours, or from all others.
 
     Far is more than `least`, than any noise, and than half of what the bulk of the image spans.
     """
-    (low, high), step = extremes(image), typical_step(image)
+    (low, high), step = summary.extremes, summary.typical_step
     if high - low <= max(least, _WILD * step):
         return None
-    inner_low, inner_high = high, low
-    for rows in map(widen, image.split(256, -2)):
-        inner_low = min(inner_low, rows.masked_fill(rows == low, high).min().item())
-        inner_high = max(inner_high, rows.masked_fill(rows == high, low).max().item())
-    first, last = np.clip(quantiles(image, 0.1, 0.9), inner_low, max(inner_low, inner_high))
-    far = max(least, _WILD * step, (last - first) / 2)
-    gaps = {low: inner_low - low, high: high - inner_high}
+    # The range without its two ends, which may be markers. It stays on the device.
+    strips = map(widen, image.split(256, -2))
+    ends = [
+        (x.masked_fill(x == low, high).min(), x.masked_fill(x == high, low).max()) for x in strips
+    ]
+    lows, highs = map(torch.stack, zip(*ends, strict=True))
+    inner_low, inner_high = lows.min(), highs.max()
+    first, last = (
+        inner_low.clamp(min=q).minimum(inner_high.maximum(inner_low))
+        for q in summary.quantiles(0.1, 0.9)
+    )
+    far = ((last - first) / 2).clamp(min=max(least, _WILD * step))
     # In eight bits the ends of the range are ink and paper, not markers.
-    markers = [value for value, gap in gaps.items() if gap > far and image.itemsize > 1]
+    gaps = {low: inner_low - low, high: high - inner_high} if image.itemsize > 1 else {}
 
     wild, height = torch.empty_like(image, dtype=torch.bool), image.shape[-2]
     for top in range(0, height, 256):
         start = max(top - 1, 0)
         rows = widen(image[..., start : top + 257, :]).contiguous()
         marks = _stands_out(rows, far)
-        for value in markers:
-            marks |= rows == value
+        for value, gap in gaps.items():
+            marks |= rows == torch.where(gap > far, gap.new_full((), value), torch.nan)
         wild[..., top : top + 256, :] = marks[..., top - start : top - start + 256, :]
     return wild if wild.any() else None
 
 
-def _stands_out(x: Tensor, far: float) -> Tensor:
+def _stands_out(x: Tensor, far: Tensor) -> Tensor:
     """Far above, or far below, both neighbours in the row and both in the column."""
-    marks = torch.zeros_like(x, dtype=torch.bool)
     if min(x.shape[-2:]) < 2:
-        return marks
-    # Few samples are far from even one neighbour, so only those are looked at further.
-    jumps = x.diff().abs_() > far
-    places = list(torch.cat([jumps, jumps[..., -1:]], -1).nonzero(as_tuple=True))
-    differences = []
+        return torch.zeros_like(x, dtype=torch.bool)
+    peaks, pits = [], []
     for axis in (-2, -1):
-        for step in (-1, 1):
-            beside, last = list(places), x.shape[axis] - 1
-            beside[axis] = last - (last - (places[axis] + step).abs()).abs()
-            differences.append(x[tuple(places)] - x[tuple(beside)])
-    low, high = torch.stack(differences).aminmax(dim=0)
-    return marks.index_put_(tuple(places), (low > far) | (high < -far))
+        rises, falls = (steps := x.diff(dim=axis)) > far, steps < -far
+        for marks, towards, away in ((peaks, rises, falls), (pits, falls, rises)):
+            # At the border, the one neighbour counts twice.
+            before = torch.cat([away.narrow(axis, 0, 1), towards], axis)
+            marks.append(before & torch.cat([away, towards.narrow(axis, -1, 1)], axis))
+    return (peaks[0] & peaks[1]) | (pits[0] & pits[1])
 
 
 def find_flat(image: Tensor) -> Tensor:
@@ -71,7 +94,7 @@ def find_flat(image: Tensor) -> Tensor:
     if min(flat.shape[-2:]) < _FLAT:
         return torch.zeros_like(flat)
     centres = ~_grow(~flat, _FLAT // 2 - 1)
-    return _grow(centres, _FLAT // 2 - 1) if centres.any() else centres
+    return _grow(centres, _FLAT // 2 - 1)
 
 
 def _grow(mask: Tensor, radius: int) -> Tensor:
@@ -86,10 +109,10 @@ def _grow(mask: Tensor, radius: int) -> Tensor:
     return mask
 
 
-def find_lights(image: Tensor) -> Tensor | None:
+def _find_lights(image: Tensor, summary: Summary) -> Tensor | None:
     """The samples that are hundreds of times brighter than the bulk of the image spans."""
-    first, last = quantiles(image, 0.1, 0.9)
-    fence = last + _BRIGHT * max(last - first, 3 * typical_step(image))
-    if extremes(image)[1] <= fence:
+    first, last = summary.quantiles(0.1, 0.9)
+    fence = last + _BRIGHT * max(last - first, 3 * summary.typical_step)
+    if summary.extremes[1] <= fence:
         return None
     return torch.cat([widen(rows) > fence for rows in image.split(256, -2)], -2)

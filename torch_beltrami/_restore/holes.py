@@ -75,8 +75,8 @@ def _reflect_rows(x: Tensor, holes: Tensor) -> tuple[Tensor, Tensor]:
     places = torch.arange(n, device=x.device).expand_as(x)
 
     def nearest(mask: Tensor) -> tuple[Tensor, Tensor]:
-        before = places.masked_fill(~mask, -never).cummax(1).values
-        return before, places.masked_fill(~mask, never).flip(1).cummin(1).values.flip(1)
+        after = -_running_maximum(-places.masked_fill(~mask, never).flip(1)).flip(1)
+        return _running_maximum(places.masked_fill(~mask, -never)), after
 
     before, after = nearest(~holes)
     left = places - before <= after - places
@@ -88,6 +88,11 @@ def _reflect_rows(x: Tensor, holes: Tensor) -> tuple[Tensor, Tensor]:
     depth = (distance - 1).clamp(min=0) % (2 * run)
     depth = torch.minimum(depth, 2 * run - 1 - depth)
     return x.gather(1, torch.where(left, edge - depth, edge + depth).clamp(0, n - 1)), distance
+
+
+def _running_maximum(x: Tensor) -> Tensor:
+    """Along the rows. MPS has none."""
+    return (x.cpu() if x.is_mps else x).cummax(1).values.to(x.device)
 
 
 def put_back(out: Tensor, image: Tensor, holes: Tensor | None, marker: float | None = None) -> None:

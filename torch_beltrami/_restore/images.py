@@ -159,7 +159,7 @@ def _limit(x: Tensor) -> float:
 
 
 def _within_limits(x: Tensor) -> bool:
-    return all(abs(bound.item()) <= _limit(x) for bound in (x.amin(), x.amax()))
+    return all(abs(bound) <= _limit(x) for bound in torch.stack([x.amin(), x.amax()]).tolist())
 
 
 def _check_values(x: Tensor) -> None:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from .._models.net import MAX_SIGMA, BeltramiNet
-from .ranges import scene_range
+from .ranges import Summary
 from .tiling import Units
 
 
@@ -34,7 +34,7 @@ def like(model: nn.Module, device: torch.device) -> Tensor:
     return torch.empty(0, dtype=torch.float64 if wide else torch.float32, device=device)
 
 
-def white_units(image: Tensor, sigma: float, data_range: float | None) -> Units:
+def white_units(summary: Summary, sigma: float, data_range: float | None) -> Units:
     """Those in which a network that is not blind sees an image."""
-    low, high = scene_range(image, sigma)
+    low, high = summary.scene_range(sigma)
     return Units(low, max(data_range or high - low, sigma / MAX_SIGMA) or 1.0, 1e5)

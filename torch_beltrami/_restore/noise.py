@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .defects import find_lights, find_wild
+from .defects import cover
 from .denoising.forms import Alpha, Mosaic, Repeats, unwrap
 from .holes import fill
 from .images import AnyImage, ChannelAxis, Missing, unpack, widen
@@ -31,8 +31,7 @@ def estimate_noise(
     for i, source in enumerate(values):
         source = fill(source, None if holes is None else holes[i])
         forms, source = unwrap(source, (Alpha, Repeats, Mosaic) if ndim == 2 else ())
-        source = fill(source, find_wild(source))
-        found = deviations(fill(source, find_lights(source)), place)
+        found = deviations(cover(source).image, place)
         found = overall(found)[None] if any(isinstance(x, Mosaic) for x in forms) else found
         levels[i, : len(found)] = found
     levels = levels.view(*layout.batch, -1)

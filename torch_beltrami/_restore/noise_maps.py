@@ -1,7 +1,9 @@
 """The noise that a blind network finds in an image, cell by cell, and summaries of it."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional as F
@@ -13,6 +15,7 @@ from .._models.stages import enlarge
 from .._models.structure import WINDOW, fine_floor
 from . import channels, networks
 from .defects import find_flat
+from .ranges import Summary, on_host
 from .tiling import Tiling, Units, part
 
 _TILE, _MARGIN = 1024, 256  # The estimator pools over 128 samples in each of several rounds.
@@ -20,6 +23,7 @@ WHITE = 1.25
 """The `coarseness` below which noise counts as white. White noise gives 1, a camera's 1.4 to 4."""
 
 _EVEN = 0.065  # The logarithms of the estimates scatter by less than this on plain white noise.
+_SURE = 0.9  # Assuming a tenth too much noise does no harm.
 _LOUDEST = 4.0  # Times the median. Noisier cells, as in a lamp, count as this much.
 
 # For `trust`, chosen on Brodatz's textures and on reduced photographs.
@@ -35,13 +39,14 @@ def deviations(image: Tensor, device: torch.device) -> Tensor:
         levels = torch.stack([deviations(plane, device) for plane in slices])
         return levels.where(levels > 0, torch.nan).nanmedian(0).values.nan_to_num()
     levels = torch.zeros(len(image), dtype=torch.float64, device="cpu")
-    for group in channels.by_content(image):
+    summary = Summary.of(image)
+    for group in channels.by_content(image, summary):
         source = group.read(image)
-        if (units := channels.own_units(source, group.gains)) is not None:
-            net = networks.shipped(len(source), device, blind=True)
-            levels[list(group.channels)] = summarise(
-                find(net, source, units), units, find_flat(source)
-            )
+        if (units := channels.own_units(group.summary(summary), group.gains)) is not None:
+            found = find(networks.shipped(len(source), device, blind=True), source, units)
+            levels[list(group.channels)] = judge(
+                found, units, padded_cells(find_flat(source), found)
+            ).levels
     return levels
 
 
@@ -53,17 +58,15 @@ def coarseness(found: Sequence[Noise]) -> float:
     return (bands[-1] - bands[0]).median().exp().item()
 
 
-def is_plain(found: Noise, padding: Tensor) -> bool:
-    """Whether the noise is white, with one level in every channel and everywhere but in padding."""
-    bands = found.bands[0].flatten(1).cpu()[:, _clear_of(padding, 4)]
-    return bands.std(correction=0).item() < _EVEN
+def padded_cells(padding: Tensor, found: Noise) -> Tensor:
+    """One for each cell that holds padding, and zero for the others."""
+    strips = [F.max_pool2d(x[None].float(), CELL, ceil_mode=True) for x in padding.split(256)]
+    return torch.cat(strips, 1).to(found.total.device)
 
 
-def up_to(padding: Tensor, found: Noise) -> Noise:
+def up_to(padded: Tensor, found: Noise) -> Noise:
     """The noise at its full level right up to the padding, whose silence the estimate blurs in."""
-    if not padding.any():
-        return found
-    near = ~_clear_of(padding, 2).view(found.total.shape[2:]).to(found.total.device)
+    near = ~_clear_of(padded, 2)
     total, bands = (F.max_pool2d(x, 5, 1, 2).where(near, x) for x in found[:2])
     return found._replace(total=total, bands=bands)
 
@@ -121,17 +124,26 @@ def find(net: BeltramiNet, image: Tensor, units: Units) -> Noise:
     return whole
 
 
-def summarise(noise: Noise, units: Units, ignored: Tensor) -> Tensor:
-    """One deviation for each channel, from the cells that are clear of the `ignored` samples."""
-    levels = noise.total[0].exp().cpu().double().flatten(1)
-    levels = levels[:, _clear_of(ignored, 1)]
-    levels = torch.minimum(levels, _LOUDEST * levels.median(1, keepdim=True).values)
-    scale = units.scale_on_cpu.flatten()
-    return scale * levels.square().mean(1).sqrt()
+class Verdict(NamedTuple):
+    levels: Tensor
+    """One deviation for each channel, in the units of the data, in float64 on the CPU."""
+    is_plain: bool
+    """Whether the noise is white, with one level in every channel and everywhere."""
 
 
-def _clear_of(samples: Tensor, cells: int) -> Tensor:
-    """The cells, flattened, that are more than that many from the `samples`; or all, if none is."""
-    strips = [F.max_pool2d(x[None].float(), CELL, ceil_mode=True) for x in samples.split(256)]
-    near = F.max_pool2d(torch.cat(strips, 1), 2 * cells + 1, 1, cells).flatten().cpu() > 0
-    return near if near.all() else ~near
+def judge(noise: Noise, units: Units, padded: Tensor, trust: Tensor | None = None) -> Verdict:
+    """From the cells that are clear of the padding. Plain noise needs `trust` everywhere."""
+    clear = [_clear_of(padded, cells).flatten() for cells in (1, 4)]
+    sure = padded.new_ones(()) if trust is None else trust.min()
+    parts = noise.total[0].exp().flatten(1), noise.bands[0].flatten(1), *clear, sure
+    total, bands, away, far_away, least_trust = on_host(parts)
+    levels = total[:, away > 0].astype(np.float64)
+    levels = np.minimum(levels, _LOUDEST * np.quantile(levels, 0.5, 1, method="lower")[:, None])
+    deviations = units.scale_on_cpu.flatten() * torch.from_numpy(np.sqrt((levels**2).mean(1)))
+    return Verdict(deviations, bool(bands[:, far_away > 0].std() < _EVEN and least_trust > _SURE))
+
+
+def _clear_of(padded: Tensor, cells: int) -> Tensor:
+    """The cells that are more than that many from the padding; or all, if none is."""
+    near = F.max_pool2d(padded, 2 * cells + 1, 1, cells) > 0
+    return ~near | near.all()

@@ -1,12 +1,18 @@
 """The scale of an image's values."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 from .. import _checks
 from .images import widen
 
 _SAMPLES = 100_000
+BLOCK = 8  # The side of the blocks whose means a summary of an RGB image holds.
 
 
 def nominal_range(x: Tensor, data_range: float | None = None) -> float:
@@ -15,23 +21,17 @@ def nominal_range(x: Tensor, data_range: float | None = None) -> float:
         return _checks.number("data_range", data_range)
     if x.dtype == torch.uint8:
         return 255.0
-    low, high = (bound.item() for bound in torch.aminmax(widen(x)))
+    low, high = torch.stack(torch.aminmax(widen(x))).tolist()
     if x.dtype == torch.uint16:
         return next(2.0**bits - 1 for bits in (8, 10, 12, 14, 16) if high < 2**bits)
     # Noise takes a floating image in [0, 1] some way beyond it.
     return 1.0 if high - low < (4 if x.is_floating_point() else 1) else high - low
 
 
-def signal_range(x: Tensor) -> tuple[float, float]:
-    """The least and greatest mean of small blocks of each plane, which noise hardly moves."""
-    x = x.flatten(0, -3)
-    block = [min(4, max(1, n // 4)) for n in x.shape[1:]]
-    means = [torch.nn.functional.avg_pool2d(widen(rows), block) for rows in _strips(x, block[0])]
-    return min(m.min().item() for m in means), max(m.max().item() for m in means)
-
-
-def _strips(x: Tensor, multiple: int) -> list[Tensor]:
-    return [rows for rows in x.split(64 * multiple, 1) if rows.shape[1] >= multiple]
+def block_means(x: Tensor, block: Sequence[int]) -> Tensor:
+    """Within each plane of (C, *spatial). Strip by strip, so that no wide copy is needed."""
+    strips = [rows for rows in x.split(64 * block[0], -2) if rows.shape[-2] >= block[0]]
+    return torch.cat([F.avg_pool2d(widen(rows), list(block)) for rows in strips], -2)
 
 
 def _sparse(x: Tensor, samples: int = _SAMPLES) -> tuple[slice, ...]:
@@ -45,34 +45,84 @@ def sample(x: Tensor) -> Tensor:
     return x[_sparse(x)]
 
 
-def quantiles(x: Tensor, *shares: float) -> list[float]:
-    """Of all channels together, from a sample."""
-    values = widen(sample(x)).flatten()
-    return [values.kthvalue(1 + round(p * (len(values) - 1))).values.item() for p in shares]
+def median(x: Tensor, dim: int) -> Tensor:
+    """The lower one, without NaN, and with the axis kept.
+
+    PyTorch's own raises on CUDA in deterministic mode, and is missing on MPS.
+    """
+    middle = ((~x.isnan()).sum(dim, keepdim=True) - 1).clamp(min=0) // 2
+    return x.sort(dim).values.gather(dim, middle)
 
 
-def typical_step(x: Tensor) -> float:
-    """The median difference between unequal neighbours, which neither padding nor lamps move."""
-    steps, some = [], _sparse(x, _SAMPLES // 3)
-    for axis in range(1, x.ndim):
-        before, after = (x.narrow(axis, i, x.shape[axis] - 1)[some] for i in (0, 1))
-        steps.append((widen(after) - widen(before)).abs().flatten())
-    unequal = torch.cat(steps)
-    unequal = unequal[unequal > 0]
-    if len(unequal):
-        return unequal.median().item()
-    low, high = extremes(x)
-    return high - low
+def on_host(tensors: Sequence[Tensor]) -> list[np.ndarray]:
+    """All in one transfer, in the type of the first, since each transfer waits for the device."""
+    flat = torch.cat([x.flatten().to(tensors[0].dtype) for x in tensors]).cpu().numpy()
+    parts = np.split(flat, np.cumsum([x.numel() for x in tensors[:-1]]))
+    return [part.reshape(x.shape) for part, x in zip(parts, tensors, strict=True)]
 
 
-def extremes(x: Tensor) -> tuple[float, float]:
-    bounds = [torch.aminmax(widen(rows)) for rows in x.split(256, -2)]
-    return min(b[0].item() for b in bounds), max(b[1].item() for b in bounds)
+@dataclass(frozen=True)
+class Summary:
+    """The statistics of an image, on the host. The first axis of each field is the channel."""
 
+    values: np.ndarray
+    """Evenly spread samples."""
+    steps: np.ndarray
+    """Evenly spread differences between neighbours, without their sign."""
+    bounds: np.ndarray
+    """The least and greatest sample."""
+    signal: np.ndarray
+    """The least and greatest mean of small blocks, which noise hardly moves."""
+    blocks: np.ndarray
+    """Of three planes, the means of blocks with the side `BLOCK`; otherwise empty."""
 
-def scene_range(x: Tensor, sigma: float) -> tuple[float, float]:
-    """`signal_range`, unless a few samples stretch it far beyond the rest and their noise."""
-    low, high = signal_range(x)
-    least, most = quantiles(x, 0.1, 0.9)
-    stretched = high - low > max(10 * (most - least), 256 * sigma) and most > least
-    return (least, most) if stretched else (low, high)
+    @classmethod
+    def of(cls, x: Tensor) -> "Summary":
+        """Of (C, *spatial)."""
+
+        def ends(parts: Sequence[Tensor]) -> Tensor:
+            both = torch.cat([torch.stack([y.amin(1), y.amax(1)], 1) for y in parts], 1)
+            return torch.stack([both.amin(1), both.amax(1)], 1)
+
+        steps, some = [], _sparse(x, _SAMPLES // 3)
+        for axis in range(1, x.ndim):
+            before, after = (x.narrow(axis, i, x.shape[axis] - 1)[some] for i in (0, 1))
+            steps.append((widen(after) - widen(before)).abs().flatten(1))
+        bounds = ends([ends([widen(rows).flatten(1)]) for rows in x.split(256, -2)])
+        signal = block_means(x, [min(4, max(1, n // 4)) for n in x.shape[-2:]]).flatten(1)
+        rgb = x.ndim == 3 and len(x) == 3 and min(x.shape[1:]) >= BLOCK
+        blocks = block_means(x, (BLOCK, BLOCK)) if rgb else bounds[:, :0]
+        fields = widen(sample(x)).flatten(1), torch.cat(steps, 1), bounds, ends([signal]), blocks
+        return cls(*on_host(fields))
+
+    def __getitem__(self, channels: Sequence[int]) -> "Summary":
+        return Summary(*(x[list(channels)] for x in vars(self).values()))
+
+    def each(self) -> list["Summary"]:
+        return [self[[c]] for c in range(len(self.values))]
+
+    @property
+    def extremes(self) -> tuple[float, float]:
+        return float(self.bounds.min()), float(self.bounds.max())
+
+    @property
+    def signal_range(self) -> tuple[float, float]:
+        return float(self.signal.min()), float(self.signal.max())
+
+    def quantiles(self, *shares: float) -> list[float]:
+        """Of all channels together."""
+        places = [round(share * (self.values.size - 1)) for share in shares]
+        return [float(x) for x in np.partition(self.values, places, None)[places]]
+
+    @property
+    def typical_step(self) -> float:
+        """The median difference between unequal neighbours, which padding and lamps do not move."""
+        if not len(unequal := self.steps[self.steps > 0]):
+            return self.extremes[1] - self.extremes[0]
+        return float(np.partition(unequal, middle := (len(unequal) - 1) // 2)[middle])
+
+    def scene_range(self, sigma: float) -> tuple[float, float]:
+        """`signal_range`, unless a few samples stretch it far beyond the rest and their noise."""
+        (low, high), (least, most) = self.signal_range, self.quantiles(0.1, 0.9)
+        stretched = high - low > max(10 * (most - least), 256 * sigma) and most > least
+        return (least, most) if stretched else (low, high)

@@ -7,13 +7,14 @@ from torch import Tensor, nn
 
 from .holes import for_each
 from .images import Pixels, widen
-from .ranges import nominal_range, quantiles
+from .ranges import Summary, nominal_range
 from .tiling import Tiling, Units, filter_tiles
 
 
 def _units(image: Tensor, data_range: float | None) -> Units:
     """The range that the type suggests, unless the data fill too little of it."""
-    nominal, (low, high) = nominal_range(image, data_range), quantiles(image, 0.001, 0.999)
+    nominal = nominal_range(image, data_range)
+    low, high = Summary.of(image).quantiles(0.001, 0.999)
     # Integers show their depth by their largest value; floats in [0, 1] may be a dull picture.
     little = nominal / (12 if image.is_floating_point() else 4)
     if data_range is None and image.dtype != torch.uint8 and 0 < high - low < little:

@@ -16,7 +16,7 @@ from .._models.net import BeltramiNet
 from .._restore.images import ChannelAxis, unpack
 from .._restore.networks import white_units
 from .._restore.noise_maps import deviations, overall
-from .._restore.ranges import nominal_range
+from .._restore.ranges import Summary, nominal_range
 from . import self_supervised
 from .examples import Example, Sampler, fingerprint, split
 from .loop import FitResult, Trainer
@@ -221,7 +221,7 @@ def _as_denoise_sees(example: Example, data_range: float | None) -> Example:
     """In use the true error is unknown, so a network learns with the estimate."""
     assert example.noisy is not None
     sigma = overall(deviations(example.noisy, example.noisy.device)).item()
-    span = float(white_units(example.noisy, sigma, data_range).scale)
+    span = float(white_units(Summary.of(example.noisy), sigma, data_range).scale)
     return replace(example, told=(sigma / example.scale, span / example.scale))
 
 

@@ -82,10 +82,11 @@ class _DataStep:
 
         solution, direction = torch.zeros_like(error), torch.zeros_like(error)
         before = error.new_ones(())
+        patience = 1 if error.is_cpu else 5  # Each test waits for a GPU.
         for i in range(iterations):
             guess = self.canvas.filter(error, self.preconditioner).mul_(seen)
             size = dot(error, guess)
-            if i and size <= enough:
+            if i and i % patience == 0 and size <= enough:
                 break
             direction, before = guess.addcmul_(direction, size / before), size
             moved = self.canvas.filter(direction, self.matrix).mul_(seen)

@@ -36,7 +36,12 @@ def is_sparse(counts: Tensor) -> bool:
 def sharpest_part(counts: Tensor, kernel: Tensor) -> Region:
     """Where (C, *spatial) `counts` stand out most from their surroundings."""
     size = counts.shape[1:]
-    fine = interpolate(counts[None], [-(-n // 3) for n in size], mode="area").clamp_(min=0).sqrt_()
+    # On the CPU, since MPS has no area interpolation at uneven sizes.
+    fine = (
+        interpolate(counts[None].cpu(), [-(-n // 3) for n in size], mode="area")
+        .clamp_(min=0)
+        .sqrt_()
+    )
     coarse = interpolate(fine, [-(-n // 9) for n in size], mode="area")
     contrast = (fine - interpolate(coarse, fine.shape[2:])).sum((0, 1))
     peak, region = torch.unravel_index(contrast.argmax(), contrast.shape), []

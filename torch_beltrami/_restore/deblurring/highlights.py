@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from ..images import widen
-from ..ranges import extremes
+from ..ranges import Summary
 from ..tiling import Tiling, Units, part
 from .canvas import Canvas
 from .model_error import error_filter, with_consistent_gaps
@@ -31,11 +31,12 @@ class Highlights(NamedTuple):
     """Where the sharp scene is far brighter than the top of the range."""
     glare: Tensor
     """The samples that the blur of the lamps reaches."""
+    top: float
 
 
 def find(image: Tensor, kernel: Tensor, tiling: Tiling) -> Highlights | None:
     """In (C, *spatial), if its samples pile up at the top of its range."""
-    low, top = extremes(image)
+    low, top = Summary.of(image).extremes
     band = _NEARLY * (top - low)
     marks, counts = [], torch.zeros(3, dtype=torch.int64, device=image.device)
     for rows in map(widen, image.split(256, -2)):
@@ -45,12 +46,12 @@ def find(image: Tensor, kernel: Tensor, tiling: Tiling) -> Highlights | None:
     if at_top < _LEAST_CLIPPED or near <= _PILE_UP * (within - near) / 2:
         return None
     clipped = torch.cat(marks, -2)
-    found = Highlights(clipped, torch.zeros_like(clipped), torch.zeros_like(clipped))
+    found = Highlights(clipped, torch.zeros_like(clipped), torch.zeros_like(clipped), top)
     for read, keep, write in tiling.pieces(image.shape[1:]):
         if part(clipped, read).any():
             x = Units(low, top - low).apply(part(image, read), tiling.like)
             masks = _lamps(x, part(clipped, read).to(x.device), kernel)
-            for whole, piece in zip(found[1:], masks, strict=True):
+            for whole, piece in zip(found[1:3], masks, strict=True):
                 part(whole, write).copy_(part(piece[0], keep))
     return found
 

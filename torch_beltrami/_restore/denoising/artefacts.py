@@ -8,7 +8,7 @@ from torch.nn import functional as F
 
 from ..._grid import mirror
 from ..defects import find_flat
-from ..ranges import typical_step
+from ..ranges import Summary, median
 from . import signals
 
 _RING = [(i, j) for i in (-1, 0, 1) for j in (-1, 0, 1) if i or j]
@@ -19,7 +19,7 @@ _OUTLIER = 4.0  # In deviations.
 
 def without_hot_pixels(plane: Tensor) -> Tensor:
     """Hot and dead pixels, alone or in pairs, become the median of their neighbours."""
-    if min(plane.shape) < 3 or not (step := typical_step(plane[None])):
+    if min(plane.shape) < 3 or not (step := Summary.of(plane[None]).typical_step):
         return plane
     result = torch.empty_like(plane)
     padded = F.pad(plane[None], [2] * 4, mode="reflect")[0]
@@ -39,7 +39,7 @@ def _mended(padded: Tensor, step: float) -> Tensor:
     limit = _STANDS_OUT * F.avg_pool2d(ranges, 5, 1, 2, count_include_pad=False)[0].exp()
     # A lens spreads a star over its nearest neighbours, which then stand above the background.
     nearest = ring[[1, 3, 4, 6]].sort(0).values[1:3].mean(0)
-    background = torch.stack([moved(2 * i, 2 * j) for i, j in _RING]).median(0).values
+    background = median(torch.stack([moved(2 * i, 2 * j) for i, j in _RING]), 0)[0]
     sharp = (x - nearest).abs() > _SHARPNESS * (x - background).abs() - step
     return torch.where(sharp & ((x - high > limit) | (low - x > limit)), (below + above) / 2, x)
 
@@ -68,17 +68,18 @@ def _row_offsets(plane: Tensor, padding: Tensor) -> Tensor:
 
 def _profile(steps: Tensor) -> Tensor:
     """The brightness of the rows, from a robust mean of the steps between them."""
-    middle = steps.nanmedian(1, keepdim=True).values
-    scatter = 2 * (steps - middle).abs().nanmedian(1, keepdim=True).values
+    middle = median(steps, 1)
+    scatter = 2 * median((steps - middle).abs(), 1)
     means = steps.clamp(middle - scatter, middle + scatter).nanmean(1).nan_to_num()
-    return F.pad(means, (1, 0)).cumsum(0)
+    # On CUDA, a cumulative sum raises in deterministic mode.
+    return F.pad(means, (1, 0)).cpu().cumsum(0).to(means.device)
 
 
 def _roughness(profile: Tensor) -> Tensor:
     """The part of a profile that varies from row to row, single strong rows included."""
     sigma = signals.noise_level(profile[None])
-    median = mirror(profile, -1, 2, 2).unfold(0, 5, 1).median(1).values
-    calm = torch.where((profile - median).abs() > _OUTLIER * sigma[0], median, profile)
+    usual = median(mirror(profile, -1, 2, 2).unfold(0, 5, 1), 1)[:, 0]
+    calm = torch.where((profile - usual).abs() > _OUTLIER * sigma[0], usual, profile)
     return profile - signals.smooth(calm[None], sigma)[0]
 
 

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,16 +12,15 @@ from .. import channels, networks, noise_maps
 from ..channels import Group
 from ..defects import find_flat
 from ..images import widen
+from ..ranges import Summary
 from . import methods, signals, volumes
 from .components import Basis, Components
 from .methods import Blind, Keep, Method, OwnModel, Signal, Step, White
 from .options import Options
 
-_SURE = 0.9  # Assuming a tenth too much noise does no harm.
-
 
 def choose(
-    image: Tensor, sigma: Tensor | None, options: Options, *, aligned: bool = True
+    image: Tensor, summary: Summary, sigma: Tensor | None, options: Options, *, aligned: bool = True
 ) -> list[Step]:
     """The steps that denoise (C, *spatial). A `sigma` broadcasts to it.
 
@@ -31,24 +31,33 @@ def choose(
         return [Step(Group.all(image), OwnModel(model))]
     if sigma is not None and (sigma == sigma[:1]).all():
         sigma = sigma[:1]
-    groups = _groups(image, sigma, model) if aligned else channels.separately(image)
-    return [_step(image, group, sigma, model, options) for group in groups]
+    groups = _groups(image, summary, sigma, model) if aligned else channels.separately(image)
+    return [_step(image, summary, group, sigma, model, options) for group in groups]
 
 
-def _groups(image: Tensor, sigma: Tensor | None, net: BeltramiNet | None) -> list[Group]:
+def _groups(
+    image: Tensor, summary: Summary, sigma: Tensor | None, net: BeltramiNet | None
+) -> list[Group]:
     if net is not None:
-        return [Group.all(image)] if net.channels > 1 else channels.by_count(image, 1)
-    if image.ndim == 4 or (sigma is not None and len(sigma) > 1 and channels.is_grey(image)):
+        return [Group.all(image)] if net.channels > 1 else channels.by_count(image, summary, 1)
+    if image.ndim == 4 or (
+        sigma is not None and len(sigma) > 1 and channels.is_grey(image, summary)
+    ):
         return channels.separately(image)
     if len(image) == 3 and sigma is not None and len(sigma) == 1:
-        return channels.by_count(image)  # One σ says that the channels are in like units.
-    return channels.by_content(image) if len(image) == 3 else channels.by_likeness(image)
+        return channels.by_count(image, summary)  # One σ means that the channels have like units.
+    return (channels.by_content if len(image) == 3 else channels.by_likeness)(image, summary)
 
 
 def _step(
-    whole: Tensor, group: Group, sigma: Tensor | None, net: BeltramiNet | None, options: Options
+    whole: Tensor,
+    summary: Summary,
+    group: Group,
+    sigma: Tensor | None,
+    net: BeltramiNet | None,
+    options: Options,
 ) -> Step:
-    image = group.read(whole)
+    image, summary = group.read(whole), group.summary(summary)
     sigma = sigma if sigma is None or len(sigma) == 1 else group.read(sigma)
     if net is None and image.ndim == 4:
         return Step(group, *volumes.choose(image, sigma, options, partial(_plane, options)))
@@ -58,13 +67,13 @@ def _step(
     if net is None and len(image) > 1 and len(whole) != 3:
         return Step(group, *_components(image, sigma, options))
     if sigma is not None:
-        return Step(group, _white(image, group, sigma, net, options))
-    return Step(group, *_blind(image, group, net, options))
+        return Step(group, _white(summary, group, sigma, net, options))
+    return Step(group, *_blind(image, summary, group, net, options))
 
 
 def _plane(options: Options, plane: Tensor, out: Tensor, sigma: Tensor | None) -> None:
     planar = replace(options, ndim=2, progress=False)
-    methods.run(choose(plane, sigma, planar), plane, out, planar)
+    methods.run(choose(plane, Summary.of(plane), sigma, planar), plane, out, planar)
 
 
 def _components(image: Tensor, sigma: Tensor | None, options: Options) -> tuple[Method, Tensor]:
@@ -80,29 +89,32 @@ def _components(image: Tensor, sigma: Tensor | None, options: Options) -> tuple[
     if told is not None and torch.allclose(told, told[:1], rtol=1e-4):
         told = told[:1]
     options = replace(options, data_range=None)
-    steps = [_step(components, x, told, None, options) for x in channels.separately(components)]
+    summary = Summary.of(components)
+    steps = [
+        _step(components, summary, x, told, None, options) for x in channels.separately(components)
+    ]
     return Components(basis, steps), levels
 
 
 def _blind(
-    image: Tensor, group: Group, own: BeltramiNet | None, options: Options
+    image: Tensor, summary: Summary, group: Group, own: BeltramiNet | None, options: Options
 ) -> tuple[Method, Tensor | float]:
     def as_white(levels: Tensor, padding: Tensor | None = None) -> tuple[Method, Tensor]:
         sigma = noise_maps.overall(levels).view([1] * image.ndim)
-        return _white(image, group, sigma, own, options, padding), levels
+        return _white(summary, group, sigma, own, options, padding), levels
 
     if own is not None and not own.blind:
         return as_white(noise_maps.deviations(image, options.device))
-    if (units := channels.own_units(image, group.gains)) is None:
+    if (units := channels.own_units(summary, group.gains)) is None:
         return Keep(), 0.0
     net = own or networks.shipped(len(image), options.device, blind=True)
-    noise, padding = noise_maps.find(net, image, units), find_flat(image)
-    levels = noise_maps.summarise(noise, units, padding)
-    noise = noise_maps.up_to(padding, noise)
-    if own is not None:
+    found, padding = noise_maps.find(net, image, units), find_flat(image)
+    padded = noise_maps.padded_cells(padding, found)
+    noise = noise_maps.up_to(padded, found)
+    trust = None if own is not None else noise_maps.trust(noise, image, units)
+    levels, plain = noise_maps.judge(found, units, padded, trust)
+    if trust is None:
         return Blind(net, noise, units, padding, keeps_flux=False), levels
-    trust = noise_maps.trust(noise, image, units)
-    plain = noise_maps.is_plain(noise, padding) and bool(trust.min() > _SURE)
     if plain and group.gains is None:
         return as_white(levels, padding)  # The networks that know no other noise are faster.
     # In colour, a tone curve and clipping have usually moved the mean, and the network undoes that.
@@ -110,21 +122,21 @@ def _blind(
 
 
 def _white(
-    image: Tensor,
+    summary: Summary,
     group: Group,
     sigma: Tensor,
     own: BeltramiNet | None,
     options: Options,
     padding: Tensor | None = None,
 ) -> Method:
-    if not sigma.any():
+    if not sigma.numpy().any():
         return Keep()
     sigma = options.strength * sigma
     # Only a blind network knows noise whose level differs between the channels.
-    net = own or networks.shipped(len(image), options.device, blind=len(sigma) > 1)
+    net = own or networks.shipped(len(summary.values), options.device, blind=len(sigma) > 1)
     if net.blind:
-        units = channels.own_units(image, group.gains)
+        units = channels.own_units(summary, group.gains)
         return Keep() if units is None else White(net, sigma, units)
     sigma = sigma if len(sigma) == 1 else noise_maps.overall(sigma)[None]
-    usual = sigma.median().item() or sigma.max().item()
-    return White(net, sigma, networks.white_units(image, usual, options.data_range), padding)
+    usual = float(np.quantile(sigma.numpy(), 0.5, method="lower") or sigma.numpy().max())
+    return White(net, sigma, networks.white_units(summary, usual, options.data_range), padding)

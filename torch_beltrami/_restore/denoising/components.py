@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..images import narrow, widen
-from ..ranges import quantiles, sample
+from ..ranges import Summary, sample
 from ..tiling import Units
 from . import methods
 from .methods import Step
@@ -33,7 +33,7 @@ class Basis:
     def of(cls, image: Tensor, levels: Tensor) -> "Basis":
         """For (C, H, W), whose noise has the positive deviations `levels`."""
         like = widen(image[:, :1, :1])
-        middles = like.new_tensor([quantiles(channel, 0.5) for channel in image.split(1)])
+        middles = like.new_tensor([channel.quantiles(0.5) for channel in Summary.of(image).each()])
         units = Units(
             middles[..., None], levels.to(like.dtype).to(like.device).view_as(like), _LIMIT
         )

@@ -1,5 +1,6 @@
 """Giving back the light that a filter has lost."""
 
+import torch
 from torch import Tensor
 from torch.nn import functional as F
 
@@ -17,8 +18,7 @@ def restore(image: Tensor, result: Tensor, found: Noise, padding: Tensor) -> Ten
     below. What is lost goes back in proportion to the noise, and none of it into `padding`.
     """
     lost = (widen(image) - result)[None]
-    if not (largest := lost.abs().max()):
-        return result
+    largest = lost.abs().max().clamp(min=torch.finfo(lost.dtype).tiny)
     lost = (lost / largest).float()  # So that no sum overflows.
 
     def around(x: Tensor) -> Tensor:
@@ -30,5 +30,5 @@ def restore(image: Tensor, result: Tensor, found: Noise, padding: Tensor) -> Ten
 
     share = enlarged(found.total.exp().to(lost)).masked_fill_(padding, 0)
     given = enlarged(around(lost) / around(share).clamp(min=1e-12)).mul_(share)
-    given += (lost.sum() - given.sum()) / share.sum() * share
+    given += ((lost.sum() - given.sum()) / share.sum()).nan_to_num(0, 0, 0) * share
     return result.add_(largest * given[0].to(result.dtype))

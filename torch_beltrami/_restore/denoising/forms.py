@@ -64,8 +64,18 @@ class Repeats:
 
     @classmethod
     def find(cls, image: Tensor) -> "Repeats | None":
-        rows, columns = _originals(image), _originals(image.transpose(1, 2))
-        if (rows.all() and columns.all()) or len(widen(sample(image)).unique()) <= _DRAWN_TONES:
+        # A few lines rule out nearly every image.
+        views = image, image.transpose(1, 2)
+        counts = torch.stack([_differing(x[..., ::16]).sum() for x in views]).tolist()
+        possible = [
+            n * _LEAST_ENLARGEMENT <= x.shape[1] for n, x in zip(counts, views, strict=True)
+        ]
+        if not any(possible):
+            return None
+        rows, columns = map(_originals, views)
+        if (rows.all() and columns.all()) or len(
+            widen(sample(image)).cpu().unique()
+        ) <= _DRAWN_TONES:
             return None
         return cls((rows, columns))
 
@@ -84,14 +94,17 @@ class Repeats:
         return f"pixels repeated {down:.2g}×{across:.2g} times"
 
 
+def _differing(image: Tensor) -> Tensor:
+    """Whether each row of (C, H, W) differs from the next."""
+    return (image[:, 1:] != image[:, :-1]).any(2).any(0)
+
+
 def _originals(image: Tensor) -> Tensor:
     """All true, unless short runs of equal rows make up most of (C, H, W)."""
     height = image.shape[1]
     everything = torch.ones(height, dtype=torch.bool, device="cpu")
-    for columns in (image[..., ::16], image):  # A few columns rule out nearly every image.
-        differs = (columns[:, 1:] != columns[:, :-1]).any(2).any(0).cpu()
-        if int(differs.sum()) * _LEAST_ENLARGEMENT > height:
-            return everything
+    if int((differs := _differing(image).cpu()).sum()) * _LEAST_ENLARGEMENT > height:
+        return everything
     first = torch.cat([everything[:1], differs])
     run = first.cumsum(0) - 1
     short = run.bincount()[run] <= _LONGEST_REPEAT
@@ -115,7 +128,7 @@ class Mosaic:
         x = widen(image[:, top : top + 512, left : left + 512])
         # Second differences ignore shading. Those of a mosaic repeat every other sample.
         bends = x.diff(2, 1)[..., 1:-1] + x.diff(2, 2)[:, 1:-1]
-        bends = bends / (bends.abs().max().item() or 1.0)  # So that no square overflows.
+        bends = bends / bends.abs().max().clamp(min=torch.finfo(x.dtype).tiny)  # Against overflow.
         rows, columns = (n // 2 * 2 for n in bends.shape[1:])
         planes = F.pixel_unshuffle(bends[:, :rows, :columns], 2)
         block = [min(n, _BLOCK // 2) for n in planes.shape[1:]]

@@ -71,7 +71,11 @@ class White:
 
     def run(self, image: Tensor, out: Tensor, options: Options) -> None:
         def remove(x: Tensor, region: Region) -> Tensor:
-            return _guarded(x, self.net(x, part(relative, region)), self.padding, region, options)
+            # One level goes as a number, since copying a tensor to a GPU waits for it.
+            sigma = (
+                float(relative.numpy().flat[0]) if relative.numel() == 1 else part(relative, region)
+            )
+            return _guarded(x, self.net(x, sigma), self.padding, region, options)
 
         tiling = options.tiling(self.net)
         relative = (self.sigma / self.units.scale_on_cpu).to(tiling.like.dtype)[None]

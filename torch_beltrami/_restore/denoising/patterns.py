@@ -22,9 +22,9 @@ def spare(image: Tensor, result: Tensor) -> Tensor:
         return result
     change = result - image
     # The channel that changed most stands for all.
-    busiest = int(change[..., ::3, ::3].abs().sum((0, 2, 3)).argmax())
+    busiest = change[..., ::3, ::3].abs().sum((0, 2, 3)).argmax()[None]
     windows = _windows(change)
-    detail = _fine_detail(windows[:, :, busiest].flatten(0, 1))
+    detail = _fine_detail(windows.index_select(2, busiest).flatten(0, 2))
     repeats, squares = _autocorrelation(detail)[0].amax(1), detail.square().flatten(1)
     root_of_count = squares.sum(1) / squares.norm(dim=1)  # Fewer samples count if a few are large.
     suspects = (repeats * root_of_count > _BEYOND_CHANCE).nonzero()[:, 0]
@@ -65,8 +65,10 @@ def _autocorrelation(x: Tensor) -> tuple[Tensor, Tensor]:
     spectrum = torch.fft.rfft2(x, size)
     sums = torch.fft.irfft2(spectrum * spectrum.conj(), size)
     steps = torch.arange(-reach, reach + 1, device=x.device)
-    shifts = torch.cartesian_prod(steps[reach:], steps)
-    down, across = (shifts := shifts[shifts.abs().amax(1) >= _NEAREST]).T
+    aside = torch.cat([steps[: reach + 1 - _NEAREST], steps[reach + _NEAREST :]])
+    lower, higher = steps[reach : reach + _NEAREST], steps[reach + _NEAREST :]
+    shifts = torch.cat([torch.cartesian_prod(lower, aside), torch.cartesian_prod(higher, steps)])
+    down, across = shifts.T
     overlap = (1 - down / x.shape[1]) * (1 - across.abs() / x.shape[2])
     return (sums[:, down, across] / sums[:, :1, 0] / overlap).nan_to_num(), shifts
 

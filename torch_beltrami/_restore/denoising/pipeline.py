@@ -8,9 +8,10 @@ from torch import Tensor
 
 from ..._models.net import BeltramiNet
 from .. import noise_maps
-from ..defects import find_lights, find_wild
+from ..defects import cover
 from ..holes import fill, for_each, put_back
 from ..images import Pixels, narrow, widen
+from ..ranges import Summary
 from ..tiling import Region, part
 from . import methods
 from .artefacts import REMOVERS
@@ -88,17 +89,18 @@ def _filter(
 ) -> list[methods.Step]:
     """Denoise into `out`. Samples that would disturb their surroundings are covered meanwhile."""
 
-    def denoised(image: Tensor, target: Tensor, told: Tensor | None) -> list[methods.Step]:
-        steps = choose(image, told, options, aligned=aligned)
+    def denoised(
+        image: Tensor, target: Tensor, told: Tensor | None, summary: Summary | None = None
+    ) -> list[methods.Step]:
+        steps = choose(image, summary or Summary.of(image), told, options, aligned=aligned)
         methods.run(steps, image, target.copy_(image), options)
         return steps
 
     if options.model is not None:  # It may be there to remove stuck pixels.
         return denoised(picture, out, sigma)
-    wild = find_wild(picture, 0 if sigma is None else _NEVER_NOISE * sigma.max().item())
-    scene = fill(picture, wild)
-    lights = find_lights(scene)
-    steps = denoised(fill(scene, lights), out, sigma)
+    least = 0 if sigma is None else _NEVER_NOISE * sigma.max().item()
+    wild, scene, lights, plain, summary = cover(picture, least)
+    steps = denoised(plain, out, sigma, summary)
     # Nothing diffuses beside so strong an edge, so the lights are filtered as a picture apart.
     if lights is not None:
         around = _bounding_box(lights)

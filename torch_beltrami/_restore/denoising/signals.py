@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from ..._grid import mirror
+from ..ranges import median
 
 _WIDTHS = [0.7 * 1.5**i for i in range(9)]  # Of the Gaussians that are tried: 0.7 to 18 samples.
 _WINDOW = 10.0  # The width over which their errors are compared.
@@ -19,7 +20,7 @@ def noise_level(x: Tensor) -> Tensor:
     """The deviation of white noise in each row of (C, n), from its third differences."""
     if x.shape[1] < _SHORTEST:
         return x.new_zeros(len(x), 1)
-    return x.diff(3).abs().median(1, keepdim=True).values / (_MEDIAN_OF_NORMAL * math.sqrt(20))
+    return median(x.diff(3).abs(), 1) / (_MEDIAN_OF_NORMAL * math.sqrt(20))
 
 
 def _gaussian(width: float, like: Tensor) -> Tensor:
@@ -40,7 +41,7 @@ def smooth(x: Tensor, sigma: Tensor) -> Tensor:
     peak or a step is smoothed less than the stretches beside it.
     """
     unit = torch.where(sigma > 0, sigma, 1).amax(1, keepdim=True)
-    z, variance = (x - x.median(1, keepdim=True).values) / unit, (sigma / unit).square()
+    z, variance = (x - median(x, 1)) / unit, (sigma / unit).square()
     changes, errors = [torch.zeros_like(z)], [variance.expand_as(z)]
     for width in _WIDTHS:
         taps = _gaussian(width, z)
