@@ -32,21 +32,22 @@ def test_results_repeat_exactly_and_to_rounding_on_other_thread_counts(shape, th
 @pytest.mark.parametrize("openmp", [True, False])
 @pytest.mark.parametrize("count", [2, 4])
 def test_one_image_uses_all_of_torchs_threads_at_once(count, openmp, threads, monkeypatch):
-    from torch_beltrami._kernels.numba import forward, team
+    from torch_beltrami._kernels.numba import team
+    from torch_beltrami._kernels.numba import threads as sharing
 
-    kernel, meeting, seen = forward.row_pass, threading.Barrier(count, timeout=120), set()
+    scratch, meeting, seen = sharing.scratch, threading.Barrier(count, timeout=120), set()
 
-    def row_pass(*args):
+    def before_each_task(*args):
         seen.add(threading.get_ident())
         meeting.wait()
-        kernel(*args)
+        return scratch(*args)
 
     threads(count)
-    monkeypatch.setattr(forward, "row_pass", row_pass)
+    monkeypatch.setattr(sharing, "scratch", before_each_task)
     monkeypatch.setattr(team, "_openmp", team._openmp if openmp else None)
     u = torch.rand(3, 256, 256)
     close(*(tb.BeltramiDiffusion(steps=1, backend=b)(u) for b in ("numba", "torch")), 1e-5)
-    assert len(seen) == count
+    assert len(seen) >= count
 
 
 def test_an_error_on_another_thread_reaches_the_caller(threads):

@@ -15,8 +15,9 @@ from torch import Tensor
 
 from .. import _kernels
 from .._grid import Grid, pad
-from .._kernels import flops, modes
+from .._kernels import flops, in_inference, modes
 from .._kernels.operators import composite, opaque
+from .._kernels.pooling import pooled
 from .cells import Cells
 from .conduction import conduct, relax
 
@@ -62,25 +63,35 @@ class _System:
         held = pull if problem.exact else 1 - (1 + problem.dt * pull).rsqrt()
         self._held = held / self.cells.counts.clamp(min=1)
 
-    def project(self, x: Tensor) -> Tensor:
-        return x - self.cells.spread(self._held * self.cells.sums(x))
+    def project(
+        self, x: Tensor, other: Tensor | None = None, factor: Tensor | None = None
+    ) -> Tensor:
+        """With `other` times its `factor` added afterwards."""
+
+        def definition(x: Tensor, held: Tensor, other: Any, factor: Any) -> Tensor:
+            x = x - self.cells.spread(held * self.cells.sums(x))
+            return x if other is None else x.addcmul(factor, other)
+
+        backend = self.problem.backend if self.problem.mask is None else "torch"
+        return in_inference("project", definition, x, self._held, other, factor, backend=backend)
 
     def advance(self, last: _Iterate) -> _Iterate:
         """One iteration of preconditioned conjugate gradients, for each channel by itself."""
         weights, pull, dt, _, exact, _, backend = self.problem
         projected = self.project(last.residual)
         smoothed = relax(projected, weights, dt, backend)
-        size = _dot(projected, smoothed)
-        direction = self.project(smoothed).addcmul(_ratio(size, last.size), last.direction)
+        size = in_inference("inner", _inner, projected, smoothed, backend=backend)
+        direction = self.project(smoothed, last.direction, _ratio(size, last.size))
         change = conduct(direction, weights, backend)  # −A times the direction.
         if not exact:
             change = change - self.cells.spread(pull * self.cells.means(direction))
-        length = _ratio(size, -_dot(direction, change))
-        residual = (projected if exact else last.residual).addcmul(length, change)
-        return _Iterate(last.x.addcmul(length, direction), residual, direction, size)
+        length = _ratio(size, -in_inference("inner", _inner, direction, change, backend=backend))
+        with pooled(change):
+            residual = (projected if exact else last.residual).addcmul(length, change)
+            return _Iterate(last.x.addcmul(length, direction), residual, direction, size)
 
 
-def _dot(a: Tensor, b: Tensor) -> Tensor:
+def _inner(a: Tensor, b: Tensor) -> Tensor:
     return (a * b).sum(tuple(range(2, a.ndim)), keepdim=True)
 
 
@@ -152,7 +163,7 @@ _SCHEMA = (
 _kernel = opaque(
     "steady_state_kernel",
     _SCHEMA,
-    lambda *args: _iterate(*args).contiguous(),
+    torch.no_grad()(lambda *args: _iterate(*args).contiguous()),
     lambda rhs, *_: rhs.new_empty(rhs.shape),
 )
 torch.library.register_autograd(_kernel, _backward, setup_context=_save)

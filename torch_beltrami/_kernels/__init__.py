@@ -82,9 +82,11 @@ def run(
     return reference(*tensors, *options) if result is NotImplemented else result
 
 
-def in_inference(name: str, definition: Function, x: Tensor) -> Any:
-    """`definition(x)`, by a kernel that is no operator, if nothing is recording or tracing."""
-    return run(name, definition, [x], (), "auto") if modes.is_cpu_inference(x) else definition(x)
+def in_inference(name: str, definition: Function, *tensors: Any, backend: str = "auto") -> Any:
+    """`definition(*tensors)`, by a CPU kernel that is no operator, if nothing records or traces."""
+    if backend in ("auto", "numba") and modes.is_cpu_inference(tensors[0]):
+        return run(name, definition, tensors, (), backend)
+    return definition(*tensors)
 
 
 def planned(
@@ -154,6 +156,10 @@ def _plan(
 
 def takes_channels_last(u: Tensor, backend: str) -> bool:
     """Whether the plain 2-D Beltrami step is at its fastest on `u` as it lies in memory."""
-    if not modes.holds_cpu_values(u) or u.ndim != 4 or u.is_contiguous():
+    if torch.compiler.is_compiling() or type(u) is not Tensor or u.ndim != 4 or u.stride(1) != 1:
         return False
-    return choose(backend, u.device) == "numba" and load("numba").is_interleaved(u)
+    return (
+        modes.holds_cpu_values(u)
+        and choose(backend, u.device) == "numba"
+        and load("numba").is_interleaved(u)
+    )

@@ -12,6 +12,7 @@ import sys
 from collections.abc import Sequence
 from itertools import count
 
+import torch
 from torch import Tensor, UntypedStorage
 
 from . import modes
@@ -33,10 +34,12 @@ def allocate(like: Tensor, shape: Sequence[int] | None = None, *, inner: bool = 
     An `inner` one never reaches the user. Each starts on another cache line of a page, so that the
     many that a kernel walks through side by side do not compete for one set of the cache.
     """
-    shape = like.shape if shape is None else shape
-    size = math.prod(shape) * like.itemsize
+    size = like.nbytes if shape is None else math.prod(shape) * like.itemsize
     if size < LARGE_BYTES or not like.is_cpu:
+        if shape is None:
+            return torch.empty_like(like, memory_format=torch.contiguous_format)
         return like.new_empty(shape)
+    shape = like.shape if shape is None else shape
     size += _PAGE * inner
     block = _claim(size)
     block = _new_block(size) if block is None else block

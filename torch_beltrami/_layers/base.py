@@ -187,8 +187,8 @@ def _keep_spacing(layer: UnrolledLayer, state: dict[str, Any], prefix: str, *_: 
 @fx_leaf
 def exponential(log: Tensor) -> Tensor:
     """Positive and finite. Beyond the limit it keeps a gradient, so a value can come back."""
-    log = log.to(_checks.working_dtype(log.dtype))
-    bounded = log.clamp(-_LOG_LIMIT, _LOG_LIMIT)
+    log = log if log.itemsize >= 4 else log.to(_checks.working_dtype(log.dtype))
+    bounded = torch.clamp(log, -_LOG_LIMIT, _LOG_LIMIT)
     return (log + (bounded - log).detach() if bounded.requires_grad else bounded).exp()
 
 

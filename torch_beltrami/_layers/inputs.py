@@ -20,6 +20,10 @@ def channels_last(x: Tensor) -> Tensor:
     return x.movedim(1, -1).contiguous().movedim(-1, 1)
 
 
+def _as_type(x: Tensor, dtype: torch.dtype) -> Tensor:
+    return x if x.dtype == dtype else x.to(dtype)  # Even an idle `to` shows in a small call.
+
+
 class Batch:
     """An input with a batch axis, in the precision that it is computed in.
 
@@ -78,7 +82,7 @@ class Batch:
             )
 
     def _convert(self, name: str, x: Tensor) -> Tensor:
-        x = x.to(_checks.working_dtype(self._given.dtype))
+        x = _as_type(x, _checks.working_dtype(self._given.dtype))
         x = x if self.batched else x.unsqueeze(0)
         x = x if self._inside is None else x.where(self._inside, 0)
         x = x if self._as_it_lies else x.contiguous()
@@ -159,7 +163,7 @@ class Batch:
         given = self._given
         if self.groups > 1:
             result = result.unflatten(0, (self._count, self.groups)).flatten(1, 2)
-        result = result.to(given.dtype)
+        result = _as_type(result, given.dtype)
         result = result if self._inside is None else result.where(self._inside, given)
         result = result if self.batched else result.squeeze(0)
         if self.batched and given.shape[1] > 1 and given.stride(1) == 1:

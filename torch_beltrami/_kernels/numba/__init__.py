@@ -1,6 +1,7 @@
 """CPU kernels. Importing this package imports Numba, so it is loaded on first use."""
 
 from .banded import pivoted
+from .cells import inner, project
 from .channels_last import is_interleaved
 from .correlation import correlate
 from .fused import plan_robust_step, plan_step, plan_step_backward
@@ -19,6 +20,7 @@ __all__ = [
     "correlate",
     "distance",
     "factor",
+    "inner",
     "interleave",
     "is_interleaved",
     "pivoted",
@@ -27,6 +29,7 @@ __all__ = [
     "plan_step",
     "plan_step_backward",
     "plan_sweep",
+    "project",
     "shuffle",
     "solve",
     "suits",

@@ -250,6 +250,7 @@ def plan(
         Stage(_metric_pass, (table, settings), 3 * (width + LANES), -(-height // _BAND)),
         Stage(_solve_pass, (table, group), size, -(-channels // group)),
     ]
+    run = threads.in_order(stages, _OUT + 1, dtype, images, count)
     room = (images, _PLANES, window_layout(height, 1, width)[1])
 
     def step(u: Tensor, target: Tensor | None, guide: None, *values: Any) -> Tensor:
@@ -262,7 +263,7 @@ def plan(
             allocate(u, room, inner=True),
             out,
         ]
-        threads.run(stages, addresses(tensors), dtype, images, count)
+        run(addresses(tensors))
         return out.set_(out.untyped_storage(), 0, u.shape, u.stride())  # No view, as autograd asks.
 
     return step

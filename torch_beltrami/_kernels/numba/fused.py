@@ -68,7 +68,6 @@ class _Solver:
         self.shapes[: len(operands)] = operands.shapes()
         self.shapes[forward.BANDS], self.shapes[forward.FRONTS] = self.bands, self.fronts
         self.shapes[forward.ACROSS] = u.shape
-        self.stages = self._solve_stages()
 
     def planes(self, channels: int) -> tuple[int, ...]:
         return self.images, channels, self.height, self.width
@@ -102,12 +101,17 @@ class _Solver:
         )
         return [rows] if scheme == EXPLICIT else [rows, columns]
 
-    def run(self, inputs: Sequence[Any], across: Tensor, down: Tensor, *others: Any) -> None:
-        """`others` are the base, the result's gradient, and the gradients to fill."""
-        bands = allocate(down, self.bands, inner=True)
-        fronts = down.new_empty(self.fronts) if self.halves else None
-        tensors = addresses([*inputs, across, down, bands, fronts, *others])
-        threads.run(self.stages, tensors, self.dtype, self.images, self.threads)
+    def runner(self, *further: Stage) -> Callable[..., None]:
+        """Takes the six inputs, `across`, `down`, the base, a gradient, and those to fill."""
+        stages = [*self._solve_stages(), *further]
+        start = threads.in_order(stages, len(self.shapes), self.dtype, self.images, self.threads)
+
+        def run(inputs: Sequence[Any], across: Tensor, down: Tensor, *others: Any) -> None:
+            bands = allocate(down, self.bands, inner=True)
+            fronts = down.new_empty(self.fronts) if self.halves else None
+            start(addresses([*inputs, across, down, bands, fronts, *others]))
+
+        return run
 
 
 _FORWARD = (None,) * 7  # Both passes take as many addresses, so that they share compiled kernels.
@@ -133,12 +137,13 @@ def plan_robust_step(
         return channels_last.plan(operands.shapes(), settings, u.itemsize)
     solver, shape, apart = _Solver(operands, settings, 1), tuple(u.shape), settings.scheme == AOS
     solver.shapes[[forward.DOWN, forward.BASE]] = shape
+    run = solver.runner()
 
     def step(*given: Any) -> Tensor:
         inputs = given if solver.is_arranged else _arranged(given)
-        out = allocate(inputs[0], shape)
+        out = allocate(inputs[0])
         across = allocate(out, shape, inner=True) if apart else out
-        solver.run(inputs, across, out, across if apart else inputs[0], *_FORWARD)
+        run(inputs, across, out, across if apart else inputs[0], *_FORWARD)
         return out
 
     return step
@@ -165,7 +170,7 @@ def plan_step_backward(
     operands = _Operands(u, target, guide, beta, lam, dt)
     solver = _Solver(operands, make_settings(u.dtype, True, scheme, stencil, spacing), 2)
     spare = backward.spare_planes(solver.channels)
-    solver.stages.append(solver.band_stage(backward.gradient_pass, (), backward.HALO, spare))
+    run = solver.runner(solver.band_stage(backward.gradient_pass, (), backward.HALO, spare))
     both, shapes = solver.planes(2 * solver.channels), operands.shapes()
     # The gradient of the target is written along with that of u. A parameter's is one for each row.
     computed = [wanted[0] or wanted[1], *wanted[1:_IMAGES]]
@@ -182,7 +187,7 @@ def plan_step_backward(
         grads = [allocate(grad, shape) if shape[1] else None for shape in shapes]
         across, down = allocate(grad, inner=True), allocate(grad, both, inner=True)
         inputs = given if solver.is_arranged else _arranged(given)
-        solver.run(inputs, across, down, None, grad.contiguous(), *grads)
+        run(inputs, across, down, None, grad.contiguous(), *grads)
         for i, g in enumerate(grads):
             if g is not None and wanted[i] and not exact[i]:
                 grads[i] = g.sum_to_size(given[i].shape)

@@ -80,6 +80,13 @@ def kernel(function: F) -> F:
     return cast(F, dispatcher)
 
 
+def compiled_for(function: Any, *args: Any) -> Callable[..., None]:
+    """A kernel for arguments of just these types, which would take long to find at each call."""
+    types = tuple(map(numba.typeof, args))
+    known = function.overloads.get(types)
+    return cast(Callable[..., None], known.entry_point if known else function.compile(types))
+
+
 def routine(function: F) -> F:
     """A function that kernels call."""
     return cast(F, register_jitable(**_OPTIONS)(function))

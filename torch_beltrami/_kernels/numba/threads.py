@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from .arrays import Addresses, aligned
+from .jit import compiled_for
 from .team import together
 
 _SAMPLES_PER_THREAD = 1 << 15  # Less work than this is done before another thread wakes.
@@ -75,24 +76,31 @@ def share(work: Callable[[int, int], None], tasks: int, threads: int) -> None:
         raise max(errors, key=lambda error: not isinstance(error, Exception))
 
 
-def run(
-    stages: Sequence[Stage], addresses: Addresses, dtype: np.dtype, images: int, threads: int
-) -> None:
-    """Run the stages in order. Threads take whole images if that keeps them equally busy."""
+def in_order(
+    stages: Sequence[Stage], tensors: int, dtype: np.dtype, images: int, threads: int
+) -> Callable[[Addresses], None]:
+    """Runs the stages on that many tensors. Threads take whole images if that keeps all busy."""
+    places, memory, most = (0,) * tensors, np.empty(0, dtype), max(x.scratch for x in stages)
+    ready = [
+        x._replace(kernel=compiled_for(x.kernel, places, *x.settings, memory, 0, 0)) for x in stages
+    ]
 
-    def whole_images(first: int, last: int) -> None:
-        memory = scratch(max([stage.scratch for stage in stages]), dtype)
-        for kernel, settings, _, tasks in stages:
+    def whole_images(addresses: Addresses, first: int = 0, last: int = images) -> None:
+        memory = scratch(most, dtype)
+        for kernel, settings, _, tasks in ready:
             kernel(addresses, *settings, memory, first * tasks, last * tasks)
 
-    def part(stage: Stage, first: int, last: int) -> None:
+    def part(stage: Stage, addresses: Addresses, first: int, last: int) -> None:
         stage.kernel(addresses, *stage.settings, scratch(stage.scratch, dtype), first, last)
 
-    if divides_evenly(images, threads):
-        share(whole_images, images, threads)
-    else:
-        for stage in stages:
-            share(partial(part, stage), images * stage.tasks_per_image, threads)
+    def run(addresses: Addresses) -> None:
+        if divides_evenly(images, threads):
+            share(partial(whole_images, addresses), images, threads)
+        else:
+            for stage in ready:
+                share(partial(part, stage, addresses), images * stage.tasks_per_image, threads)
+
+    return whole_images if threads == 1 else run
 
 
 def scratch(size: int, dtype: np.dtype) -> np.ndarray:

@@ -1,0 +1,85 @@
+"""The vector operations of conjugate gradients under constraints on cells, each in one pass."""
+
+from functools import partial
+
+import numpy as np
+from torch import Tensor
+
+from ..memory import allocate
+from . import threads
+from .arrays import as_array
+from .jit import kernel
+from .simd import LANES, peek, poke, splat, total, view
+
+_PART = 1 << 14  # Samples of a task of `inner`.
+
+
+@kernel
+def _inner(a: np.ndarray, b: np.ndarray, sums: np.ndarray, first: int, last: int) -> None:
+    n, parts = a.shape[1], sums.shape[1]
+    for task in range(first, last):
+        row, start = task // parts, task % parts * _PART
+        x, y = view(a, row * n + start, 0, 0), view(b, row * n + start, 0, 0)
+        count, products = min(_PART, n - start), splat(x, 0.0)
+        for i in range(0, count, LANES):
+            products += x[0, i, count - i] * y[0, i, count - i]
+        sums[row, task % parts] = total(products)
+
+
+def inner(a: Tensor, b: Tensor) -> Tensor:
+    rows = a.shape[:2].numel()
+    sums = a.new_empty(rows, -(-a.numel() // (rows * _PART)))
+    arrays = (as_array(x).reshape(rows, -1) for x in (a, b, sums))
+    threads.share(partial(_inner, *arrays), sums.numel(), threads.thread_count(a.numel()))
+    return sums.sum(1).view(*a.shape[:2], *[1] * (a.ndim - 2))
+
+
+@kernel
+def _project(arrays: tuple[np.ndarray, ...], scratch: np.ndarray, first: int, last: int) -> None:
+    """A task is one row of cells of one channel, which stays in the cache."""
+    x, held, other, factor, out = arrays
+    (_, channels, height, width), (down, across) = x.shape, held.shape[2:]
+    line = view(scratch, 0, 0, 0)
+    for task in range(first, last):
+        index, i = task // down, task % down
+        image, c = index // channels, index % channels
+        top = (2 * height * i + down - 1) // (2 * down)
+        bottom = (2 * height * (i + 1) + down - 1) // (2 * down)
+        source, added = (
+            view(x, index * height * width, width, 0),
+            view(other, index * height * width, width, 0),
+        )
+        result = view(out, index * height * width, width, 0)
+        for column in range(0, width, LANES):
+            sums = splat(line, 0.0)
+            for y in range(top, bottom):
+                sums += source[y, column, width - column]
+            line[0, column] = sums
+        left = 0
+        for j in range(across):
+            right, part = (2 * width * (j + 1) + across - 1) // (2 * across), peek(line, 0, left)
+            for column in range(left + 1, right):
+                part += peek(line, 0, column)
+            part *= held[min(image, len(held) - 1), 0, i, j]
+            for column in range(left, right):
+                poke(line, 0, column, part)
+            left = right
+        for y in range(top, bottom):
+            for column in range(0, width, LANES):
+                value = source[y, column, width - column] - line[0, column]
+                if other.size:
+                    value += factor[image, c, 0, 0] * added[y, column, width - column]
+                result[y, column, width - column] = value
+
+
+def project(x: Tensor, held: Tensor, other: Tensor | None, factor: Tensor | None) -> Tensor:
+    if x.ndim != 4 or held.shape[1] != 1:
+        return NotImplemented
+    out = allocate(x)
+    arrays = tuple(as_array(x[:0] if y is None else y) for y in (x, held, other, factor, out))
+
+    def work(first: int, last: int) -> None:
+        _project(arrays, threads.scratch(x.shape[3] + LANES, arrays[0].dtype), first, last)
+
+    threads.share(work, x.shape[:2].numel() * held.shape[2], threads.thread_count(x.numel()))
+    return out
