@@ -127,3 +127,45 @@ def test_one_long_system_is_shared_among_many_programs(n, row_sums, launches):
     )
     close(*(torch.ops.torch_beltrami.solve(*arguments, b) for b in ("triton", "torch")), 1e-8)
     assert max(launch.programs for launch in launches) >= 12
+
+
+@pytest.mark.parametrize("stencil", ["one_sided", "central"])
+@pytest.mark.parametrize(
+    ("shape", "count"),
+    [((2, 16, 1, 2), 1), ((3, 17, 5, 1), 1), ((1, 70, 37, 45), 3), ((4, 32, 19, 33), 2)],
+)
+def test_channels_last_agrees_and_is_never_copied_to_planes(
+    shape, count, stencil, threads, monkeypatch
+):
+    threads(count)
+    u, results = rand(*shape).contiguous(memory_format=torch.channels_last).requires_grad_(), []
+    for backend in ("torch", "numba"):
+        layer = tb.BeltramiDiffusion(
+            2.0, 0.3, steps=2, stencil=stencil, spacing=(0.8, 1.3), backend=backend
+        )
+        out = layer.double()(u, dt=u[:, :1].detach())
+        results.append([out, *torch.autograd.grad(out.relu_().square().sum(), [u, layer.log_beta])])
+    close(*results)
+    monkeypatch.setattr("torch_beltrami._kernels.numba.fused._arranged", None)
+    monkeypatch.setattr("torch_beltrami._kernels.numba.fused.addresses", None)
+    assert layer(u).is_contiguous(memory_format=torch.channels_last)
+
+
+@pytest.mark.parametrize("backend", ["numba", pytest.param("triton", marks=triton)])
+@pytest.mark.parametrize("name", ["u", "observed", "guide", "beta"])
+def test_each_gradient_is_right_when_it_is_the_only_one(backend, name):
+    device = GPU if backend == "triton" else "cpu"
+    inputs = {x: rand(2, 2, 4, 5).to(device) for x in ("u", "observed", "guide")}
+    inputs["beta"] = rand(2, 1, 1, 1).to(device)
+    inputs[name].requires_grad_()
+    outs = (beltrami_step(**inputs, lam=0.2, dt=1.0, backend=b) for b in (backend, "torch"))
+    close(*(torch.autograd.grad(out.square().sum(), inputs[name]) for out in outs))
+
+
+@triton
+@pytest.mark.parametrize("scheme", ["douglas", "aos"])
+def test_triton_sweeps_carry_across_tiles_and_share_out_channels(scheme, monkeypatch):
+    monkeypatch.setattr("torch_beltrami._kernels.triton.tiles._TILE", 16)
+    monkeypatch.setattr("torch_beltrami._kernels.triton.sweeps.ENOUGH_PROGRAMS", 4)
+    monkeypatch.setattr("torch_beltrami._kernels._plans", {})
+    assert_agree("triton", (1, 5, 5, 6), torch.float64, False, GPU, scheme=scheme)

@@ -89,6 +89,31 @@ def test_failing_kernels_are_refused_with_one_warning(call, fault, launches, mon
     assert len(calls) == len(caught) == 1
 
 
+def test_right_kernels_pass_at_any_spacing_and_a_new_one_needs_no_new_check(launches):
+    u, counts = torch.rand(2, 1, 5, 6, device=DEVICE, requires_grad=True), []
+    for h in (1e-3, 0.7):
+        tb.BeltramiDiffusion(0.01, 0.1, 1e-6, steps=1, spacing=h).to(DEVICE)(u).sum().backward()
+        counts.append(len(launches))
+    assert list(check._verdicts.values()) == [True, True] and counts[1] == 1.5 * counts[0]
+
+
+def test_the_trial_is_small_whatever_the_call():
+    for shape in ((64, 256, 130, 130, 130), (64, 256, 4000, 4000), (10**5, 10**5)):
+        assert check._trial([torch.empty(shape, device="meta")])[0].numel() < 200_000
+
+
+def test_a_passing_shortage_of_memory_is_no_fault(launches, monkeypatch):
+    def full(*args):
+        raise torch.OutOfMemoryError("CUDA out of memory")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(check, "_trial", full)
+        close(step(), step("torch"), 1e-5)
+    assert not launches
+    step()
+    assert launches
+
+
 WITHOUT = """
 import sys, warnings, torch
 if sys.argv[1] == "absent":

@@ -1,14 +1,18 @@
 """Threads, forks, imports and the cache of compiled kernels."""
 
 import shutil
+import sys
 import threading
+import types
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 import torch
 
 import torch_beltrami as tb
 from tests.helpers import ROOT, close, python, rand
+from torch_beltrami._kernels import memory
 
 
 def forward_and_backward(u):
@@ -121,3 +125,96 @@ def test_an_unwritable_install_caches_for_the_user_or_not_at_all(tmp_path):
     assert (
         python("-c", SOLVE, cwd=tmp_path, XDG_CACHE_HOME=str(cache), NUMBA_CACHE_DIR="")[-2] == "0"
     )
+
+
+def double(x):
+    return 2 * x
+
+
+def test_a_cache_that_cannot_be_written_or_read_costs_only_time(tmp_path, monkeypatch):
+    import numba
+
+    from torch_beltrami._kernels.numba import jit
+
+    def loads_and_result(x):
+        kernel = jit.kernel(types.FunctionType(double.__code__, globals()))
+        return kernel(x), len(kernel.stats.cache_hits)
+
+    def full(path, data):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "write_bytes", full)
+        assert loads_and_result(1) == (2, 0)
+    assert [loads_and_result(x) for x in (1, 1, 0.25)] == [(2, 0), (2, 1), (0.5, 0)]
+    # Each type has a file of its own, so no two processes can mix theirs up.
+    files = [path for path in tmp_path.rglob("*") if path.is_file()]
+    assert len(files) == 2
+    for path, length in zip(files, (0, 500), strict=True):
+        path.write_bytes(path.read_bytes()[:length])
+    assert [loads_and_result(x) for x in (1, 0.25, 1)] == [(2, 0), (0.5, 0), (2, 1)]
+
+
+INTERRUPTS = """
+import random, signal, threading, atexit, torch, torch_beltrami as tb
+torch.set_num_threads(2)
+layer, u, pressed, lost = tb.BeltramiDiffusion(learn=()), torch.rand(1, 3, 384, 384), [], 0
+expected = layer(u)
+
+def press(number, frame):
+    pressed.append(number)
+    raise KeyboardInterrupt
+
+signal.signal(signal.SIGALRM, press)
+for _ in range(100):
+    pressed.clear()
+    try:
+        signal.setitimer(signal.ITIMER_REAL, random.uniform(0.001, 0.01))
+        while not pressed:
+            layer(u)
+        lost += 1
+    except KeyboardInterrupt:
+        pass
+print("lost", lost)
+
+def late(name):
+    from torch_beltrami._kernels.numba import team
+    team._openmp = None
+    print(name, layer(u).equal(expected))
+
+atexit.register(late, "at exit")
+threading.Thread(target=lambda: (threading.main_thread().join(), late("after main"))).start()
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a timer signal")
+def test_ctrl_c_always_arrives_and_any_thread_can_call_at_any_time():
+    assert python("-c", INTERRUPTS).splitlines() == ["lost 0", "after main True", "at exit True"]
+
+
+@pytest.mark.parametrize("make", [tb.BeltramiDiffusion, tb.NonlinearDiffusion])
+def test_inputs_and_results_stay_ordinary_tensors(make, no_grad):
+    u = torch.rand(1, 3, 300, 300)
+    for x in (make(steps=1)(u), tb.solve_tridiagonal(u, 3 + u, u, u), u):
+        assert x.storage_offset() == 0 and x.untyped_storage().nbytes() == x.nbytes
+        torch.rand(2, 3, 300, 300, out=x.resize_(0))
+
+
+def test_memory_is_used_again_only_if_nobody_else_can_see_it():
+    like = torch.empty(0)
+    address = memory.allocate(like, (777, 777)).data_ptr()
+    assert (kept := memory.allocate(like, (777, 777))).data_ptr() == address
+    storage = memory.allocate(like, (777, 777)).untyped_storage()
+    memory.allocate(like, (777, 777)).share_memory_()
+    fresh = memory.allocate(like, (777, 777))
+    assert fresh.data_ptr() not in (kept.data_ptr(), storage.data_ptr()) and not fresh.is_shared()
+
+
+def test_pooling_changes_no_result(monkeypatch, no_grad):
+    net, u = tb.BeltramiNet.pretrained("blind_color"), torch.rand(1, 3, 250, 370)
+    layer = tb.BeltramiDiffusion(lam=1.0, steps=1, fidelity=tb.Blur(torch.rand(4, 5) / 10))
+    pooled = net(u), layer(u)
+    monkeypatch.setattr("torch_beltrami._kernels.pooling.LARGE_BYTES", 1 << 40)
+    close(pooled, (net(u), layer(u)), 1e-5)

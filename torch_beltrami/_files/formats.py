@@ -139,7 +139,8 @@ def read_folder(folder: Path, ndim: int = 2) -> dict[str, np.ndarray]:
     """
     if not folder.is_dir():
         raise FileNotFoundError(f"{folder} is not a folder")
-    images, reading = {}, Reading(channel_axis="auto" if ndim == 2 else None)
+    images: dict[str, np.ndarray] = {}
+    reading = Reading(channel_axis="auto" if ndim == 2 else None)
     for path in find_images(folder):
         name = path.relative_to(folder).as_posix()[: -len(known_suffix(path))]
         if name in images:

@@ -44,7 +44,7 @@ def allocate(like: Tensor, shape: Sequence[int] | None = None, *, inner: bool = 
     block = _claim(size)
     block = _new_block(size) if block is None else block
     start = inner * (11 * _LINE * next(_turns) % _PAGE) // like.itemsize
-    result = like.new_empty(0).set_(block, start, shape)
+    result = like.new_empty(0).set_(block, start, shape, ())
     if size <= _KEPT_BYTES // 4:
         _blocks[id(block)] = size, block
     return result
@@ -82,8 +82,8 @@ def _new_block(size: int) -> UntypedStorage:
     block = UntypedStorage(size, device="cpu")
     if _libc is not None and size >= _HUGE_BYTES:  # Huge pages are faster to fill for a first time.
         start = block.data_ptr() + -block.data_ptr() % mmap.PAGESIZE
-        length = ctypes.c_size_t(size - mmap.PAGESIZE)
-        _libc.madvise(ctypes.c_void_p(start), length, getattr(mmap, "MADV_HUGEPAGE", 0))
+        span = ctypes.c_void_p(start), ctypes.c_size_t(size - mmap.PAGESIZE)
+        _libc.madvise(*span, getattr(mmap, "MADV_HUGEPAGE", 0))
     return block
 
 

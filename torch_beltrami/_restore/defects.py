@@ -72,7 +72,8 @@ def _stands_out(x: Tensor, far: Tensor) -> Tensor:
     """Far above, or far below, both neighbours in the row and both in the column."""
     if min(x.shape[-2:]) < 2:
         return torch.zeros_like(x, dtype=torch.bool)
-    peaks, pits = [], []
+    peaks: list[Tensor] = []
+    pits: list[Tensor] = []
     for axis in (-2, -1):
         rises, falls = (steps := x.diff(dim=axis)) > far, steps < -far
         for marks, towards, away in ((peaks, rises, falls), (pits, falls, rises)):

@@ -12,6 +12,7 @@ pixel's own value, which costs a layer up to 1 dB.
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -95,11 +96,11 @@ class WithoutClean(Objective):
 def hide(images: Tensor, seed: int) -> tuple[Tensor, Tensor]:
     """The images with some pixels replaced by a near one, in all channels; and where those are."""
     generator, size = torch.Generator().manual_seed(seed), images.shape[2:]
-    area, options = math.prod(size), {"generator": generator, "device": "cpu"}
-    hidden = torch.randint(area, (len(images), math.ceil(_HIDDEN * area)), **options)
+    area, draw = math.prod(size), partial(torch.randint, generator=generator, device="cpu")
+    hidden = draw(area, (len(images), math.ceil(_HIDDEN * area)))
     side = 2 * _REACH + 1
     count = side ** len(size)
-    choice = torch.randint(count - 1, hidden.shape, **options)
+    choice = draw(count - 1, hidden.shape)
     choice += choice >= count // 2  # Never the pixel itself.
     source, stride = hidden.clone(), 1
     for n in reversed(size):

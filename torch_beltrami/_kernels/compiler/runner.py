@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable, Sequence
+from itertools import compress
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ from torch import Tensor
 from ..layout import as_map, map_shape
 from ..memory import allocate
 from ..settings import least_dt
-from .plan import Formula, Kind, Stage, make_plan
+from .plan import Formula, Kind, Plan, Solve, Stage, make_plan
 from .program import Program
 
 Shape = tuple[int, ...]
@@ -74,122 +75,116 @@ class _Step(NamedTuple):
     launch: Launch
     slots: list[int]
     """Of the tensors that it takes."""
-    fresh: list[tuple[int, Shape, bool]]
-    """The slots to allocate beforehand, with their shapes and whether they are intermediate."""
+    fresh: list[int]
+    """Those to allocate beforehand."""
     spent: list[int]
+    """Those that no later step needs."""
 
 
 class Runner:
-    """A function of the call's tensors. With `wanted`, of the result's gradient and then those."""
+    """A function of the call's tensors. With `wanted`, of the result's gradient and then those.
+
+    While it runs, every tensor has a slot in one list: the call's, the result's gradient, and then
+    what the stages write. The last slot holds None.
+    """
 
     def __init__(self, call: Call, kernels: ModuleType, wanted: Sequence[bool] | None) -> None:
         u, given = call.images[0], [*call.images, *call.parameters]
         assert u is not None
-        self._wanted, self._shapes = wanted, [x if x is None else x.shape for x in given]
-        shapes = self._shapes[: len(call.images)]
-        shapes += [x if x is None else map_shape(x, u) for x in call.parameters]
+        self._kernels, self._numbers, self._wanted = kernels, call.numbers, wanted
+        self._size, self._dtype = tuple(u.shape), u.dtype
+        self._given_shapes = [x if x is None else x.shape for x in given]
+        maps = [x if x is None else map_shape(x, u) for x in call.parameters]
+        self._shapes: list[Any] = [*self._given_shapes[: len(call.images)], *maps]
         self._copied = [
             (i, i >= len(call.images))
             for i, x in enumerate(given)
-            if x is not None and (x.shape != shapes[i] or not x.is_contiguous())
+            if x is not None and (x.shape != self._shapes[i] or not x.is_contiguous())
         ]
-        shapes += [] if wanted is None else [u.shape]
-        channels = list(dict.fromkeys([1, *(shape[1] for shape in shapes if shape)]))
+        self._shapes += [] if wanted is None else [u.shape]
+        self._channels = list(dict.fromkeys([1, *(shape[1] for shape in self._shapes if shape)]))
+
+        plan = self._plan(call, range(len(call.images), len(given)))
+        self._slots: dict[Hashable, int] = {x: i for i, x in enumerate(plan.fields)} | {None: -1}
+        self._sums: set[int] = set()
+        self._steps = [
+            self._step(
+                stage, [x for x in dict.fromkeys(stage.reads) if x and plan.last_read[x] == i]
+            )
+            for i, stage in enumerate(plan.stages)
+        ]
+        self._results = [self._slots[name] for name in plan.results]
+
+    def _plan(self, call: Call, parameters: range) -> Plan:
         kinds = tuple(
             shape
-            and Kind(
-                channels.index(shape[1]),
-                len(call.images) <= i < len(given) and math.prod(shape[1:]) == 1,
-            )
-            for i, shape in enumerate(shapes)
+            and Kind(self._channels.index(shape[1]), i in parameters and shape[1:].numel() == 1)
+            for i, shape in enumerate(self._shapes)
         )
-        asked = None if wanted is None else tuple(i for i, flag in enumerate(wanted) if flag)
-        plan = make_plan(
-            call.formula,
-            kinds,
-            len(call.numbers),
-            call.options,
-            asked,
-            least_dt(u.dtype),
-            kernels.LEAN,
-        )
+        asked = self._wanted and tuple(i for i, flag in enumerate(self._wanted) if flag)
+        settings = len(call.numbers), call.options, asked, least_dt(self._dtype), self._kernels.LEAN
+        return make_plan(call.formula, kinds, *settings)
 
-        # Every tensor has a slot in one list. The last slot holds None.
-        self._shape_at: dict[int, Any] = dict(enumerate(shapes))
-        self._slot: dict[Hashable, int] = {x: i for i, x in enumerate(plan.fields)} | {None: -1}
-        self._like, self._channels = (tuple(u.shape), u.dtype), channels
-        self._sums: set[int] = set()
-        self._steps = []
-        for time, stage in enumerate(plan.stages):
-            spent = [x for x in dict.fromkeys(stage.reads) if x and plan.last_read[x] == time]
-            self._steps.append(self._step(stage, spent, plan.results, call.numbers, kernels))
-        self._results = [self._slot[name] for name in plan.results]
-        self._empty = [None] * (len(self._shape_at) + 1)
-
-    def _step(
-        self,
-        stage: Stage,
-        spent: Sequence[Hashable],
-        results: Sequence[Hashable],
-        numbers: Sequence[float],
-        kernels: ModuleType,
-    ) -> _Step:
-        (shape, dtype), work = self._like, stage.work
-        reads = [self._slot[x] for x in stage.reads]
-        shapes = [(shape[0], self._channels[x.family], *shape[2:]) for x in stage.writes]
+    def _step(self, stage: Stage, spent: Sequence[Hashable]) -> _Step:
+        reads, work = [self._slots[x] for x in stage.reads], stage.work
+        shapes = [(self._size[0], self._channels[x.family], *self._size[2:]) for x in stage.writes]
         if isinstance(work, Program):
-            own = [x for x, summed in zip(shapes, work.summed, strict=True) if not summed]
-            strides = [
-                math.prod(x[1:]) * (x[0] > 1) for x in (*map(self._shape_at.get, reads), *own)
-            ]  # type: ignore[index]
-            launch, length = kernels.plan_pass(
-                Pass(work, shape, dtype, strides, self._channels, numbers)
-            )
-            shapes = [
-                (shape[0], length) if summed else x
-                for x, summed in zip(shapes, work.summed, strict=True)
-            ]
-            reuse, summed = False, work.summed
+            launch, writes = self._pass(work, reads, shapes)
         else:
-            gain, factor = self._shape_at.get(reads[2]), numbers[work.factor]
-            task = Sweep(
-                shapes[0], dtype, gain, work.axis, work.on_faces, factor, work.share, work.scaled
-            )
-            launch, summed = kernels.plan_sweep(task), (False,)
-            reuse = stage.reads[0] in spent and reads[0] not in reads[1:]
-        fresh, writes = [], []
-        for (name, _), own_shape, is_sum in zip(stage.writes, shapes, summed, strict=True):
-            slot = self._slot[name] = reads[0] if reuse else len(self._shape_at)
-            if not reuse:
-                self._shape_at[slot] = own_shape
-                fresh.append((slot, own_shape, name not in results))
-            elif name in results:  # What it overwrites will reach the user after all.
-                for step in self._steps:
-                    step.fresh[:] = [(i, x, inner and i != slot) for i, x, inner in step.fresh]
-            self._sums |= {slot} if is_sum else set()
-            writes.append(slot)
-        freed = [self._slot[x] for x in spent if self._slot[x] not in writes]
-        return _Step(launch, reads + writes, fresh, freed)
+            launch, writes = self._sweep(work, reads, shapes[0], stage.reads[0] in spent)
+        self._slots |= {x.name: slot for x, slot in zip(stage.writes, writes, strict=True)}
+        freed = [self._slots[x] for x in spent if self._slots[x] not in writes]
+        return _Step(launch, reads + writes, [x for x in writes if x not in reads], freed)
+
+    def _new_slot(self, shape: Shape) -> int:
+        self._shapes.append(shape)
+        return len(self._shapes) - 1
+
+    def _pass(
+        self, program: Program, reads: list[int], shapes: list[Shape]
+    ) -> tuple[Launch, list[int]]:
+        outputs = list(zip(shapes, program.summed, strict=True))
+        whole = [self._shapes[i] for i in reads] + [x for x, summed in outputs if not summed]
+        strides = [math.prod(shape[1:]) * (shape[0] > 1) for shape in whole]
+        task = Pass(program, self._size, self._dtype, strides, self._channels, self._numbers)
+        launch, length = self._kernels.plan_pass(task)
+        writes = [self._new_slot((x[0], length) if summed else x) for x, summed in outputs]
+        self._sums.update(compress(writes, program.summed))
+        return launch, writes
+
+    def _sweep(
+        self, solve: Solve, reads: list[int], shape: Shape, spent: bool
+    ) -> tuple[Launch, list[int]]:
+        """It overwrites a right-hand side that is `spent`."""
+        gain, factor = (
+            self._shapes[reads[2]] if reads[2] >= 0 else None,
+            self._numbers[solve.factor],
+        )
+        task = Sweep(
+            shape, self._dtype, gain, solve.axis, solve.on_faces, factor, solve.share, solve.scaled
+        )
+        in_place = spent and reads[0] not in reads[1:]
+        return self._kernels.plan_sweep(task), [reads[0] if in_place else self._new_slot(shape)]
 
     def __call__(self, *tensors: Any) -> Any:
-        values: list[Any] = self._empty.copy()
+        values: list[Any] = [None] * (len(self._shapes) + 1)
         if self._wanted is not None:
-            values[len(self._shapes)], tensors = tensors[0].contiguous(), tensors[1:]
+            values[len(self._given_shapes)], tensors = tensors[0].contiguous(), tensors[1:]
         values[: len(tensors)], u = tensors, tensors[0]
         for i, is_parameter in self._copied:
             values[i] = as_map(values[i], u) if is_parameter else values[i].contiguous()
         for launch, slots, fresh, spent in self._steps:
-            for slot, shape, inner in fresh:
-                values[slot] = allocate(u, shape, inner=inner)
+            for slot in fresh:
+                values[slot] = allocate(u, self._shapes[slot], inner=slot not in self._results)
             launch([values[i] for i in slots])
             for slot in spent:
                 values[slot] = None
         if self._wanted is None:
             return values[self._results[0]]
-        slots = iter(self._results)
-        pairs = zip(self._wanted, self._shapes, strict=False)
+        results = iter(self._results)
+        pairs = zip(self._wanted, self._given_shapes, strict=False)
         return [
-            self._gradient(values, next(slots), shape) if need else None for need, shape in pairs
+            self._gradient(values, next(results), shape) if need else None for need, shape in pairs
         ]
 
     def _gradient(self, values: list[Any], slot: int, shape: Any) -> Tensor:

@@ -25,9 +25,8 @@ class Term:
 
     __slots__ = ("args", "family", "op", "options", "uniform")
 
-    def __init__(self, op: str, args: tuple["Term", ...], options: tuple[Any, ...]) -> None:
-        self.op, self.args = op, args
-        self.options: Any = options
+    def __init__(self, op: str, args: tuple["Term", ...], options: Any) -> None:
+        self.op, self.args, self.options = op, args, options
         self.family: int = max((x.family for x in args), default=0)
         """Tensors with equally many channels are a family. Those with one are family zero."""
         self.uniform: bool = op in POINTWISE and all(x.uniform for x in args)

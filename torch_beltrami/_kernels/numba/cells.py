@@ -29,8 +29,10 @@ def _inner(a: np.ndarray, b: np.ndarray, sums: np.ndarray, first: int, last: int
 def inner(a: Tensor, b: Tensor) -> Tensor:
     rows = a.shape[:2].numel()
     sums = a.new_empty(rows, -(-a.numel() // (rows * _PART)))
-    arrays = (as_array(x).reshape(rows, -1) for x in (a, b, sums))
-    threads.share(partial(_inner, *arrays), sums.numel(), threads.thread_count(a.numel()))
+    left, right, parts = (as_array(x).reshape(rows, -1) for x in (a, b, sums))
+    threads.share(
+        partial(_inner, left, right, parts), sums.numel(), threads.thread_count(a.numel())
+    )
     return sums.sum(1).view(*a.shape[:2], *[1] * (a.ndim - 2))
 
 

@@ -1,0 +1,153 @@
+"""What a call would ask of a GPU, counted without one."""
+
+from functools import partial
+
+import pytest
+import torch
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves
+from torch.utils.weak import WeakIdKeyDictionary
+
+import torch_beltrami as tb
+from tests.helpers import noisy
+from tests.layers.test_pytorch import MODELS, Blind
+
+
+@pytest.fixture
+def launches(monkeypatch):
+    """The kernel with its constants, the programs and the bytes of each launch. None is run."""
+    pytest.importorskip("triton", "3.4")
+    from torch_beltrami._kernels.triton import launch
+
+    def record(kernel, programs, args, constants):
+        sizes = {x.data_ptr(): x.nbytes for x in args if torch.is_tensor(x)}
+        seen.append(((kernel, repr(constants)), programs, sum(sizes.values())))
+
+    seen = []
+    monkeypatch.setattr(launch, "_start", record)
+    monkeypatch.setattr(launch, "_interpreting", lambda: True)
+    return seen
+
+
+def step_and_back(shape, launches, **options):
+    """The launches of the two passes."""
+    launches.clear()
+    u = torch.zeros(shape, requires_grad=True)
+    out = tb.BeltramiDiffusion(steps=1, backend="triton", **options)(u)
+    count = len(launches)
+    out.backward(torch.zeros(shape))
+    return launches[:count], launches[count:]
+
+
+@pytest.mark.parametrize(("shape", "least"), [((1, 3, 1024, 1024), 400), ((1, 64, 128, 128), 128)])
+def test_every_launch_fills_the_device(shape, least, launches):
+    step_and_back(shape, launches)
+    assert min(programs for _, programs, _ in launches) >= least
+
+
+def test_the_backward_step_touches_at_most_300_megabytes(launches):
+    assert sum(size for *_, size in step_and_back((1, 3, 1024, 1024), launches)[1]) <= 300e6
+
+
+def test_a_new_spacing_needs_no_new_kernel(launches):
+    kernels = [
+        {x[0] for x in sum(step_and_back((1, 3, 30, 40), launches, spacing=h), [])}
+        for h in (0.7, 0.71)
+    ]
+    assert kernels[0] == kernels[1]
+
+
+READS = {"item", "tolist", "cpu", "numpy", "nonzero", "unique", "equal", "masked_select"}
+READS |= {"__bool__", "__int__", "__float__", "__index__"}
+COPIES = {"new_tensor", "tensor", "as_tensor"}
+# These raise on CUDA in deterministic mode, or on MPS.
+LACKING = {"kthvalue", "nanmedian", "histc", "adaptive_avg_pool2d", "put_"}
+
+
+class Device(TorchFunctionMode):
+    """Takes every tensor to be on a device, unless it was put on the CPU by name."""
+
+    def __init__(self):
+        super().__init__()
+        self.host, self.waits, self.lacking = WeakIdKeyDictionary(), [], []
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        kwargs, name = kwargs or {}, getattr(function, "__name__", "")
+        tensors = [x for x in tree_leaves((args, kwargs)) if torch.is_tensor(x)]
+        result = function(*args, **kwargs)
+        on_host = all(x in self.host for x in tensors)
+        if name == "to":
+            on_host = all(x in self.host for x in tensors) and not any(
+                isinstance(x, torch.device) for x in args
+            )
+        if not on_host:
+            masked = name == "__getitem__" and any(x.dtype == torch.bool for x in tensors[1:])
+            self.waits += [name] * (name in READS | COPIES or masked)
+            along = name == "median" and len(args) > 1 or kwargs.get("mode") == "area"
+            summed = name == "cumsum" and result.is_floating_point()
+            self.lacking += [name] * (name in LACKING or along or summed)
+        result = result.clone() if name == "cpu" else result
+        if name == "cpu" or kwargs.get("device") == "cpu" or (tensors and on_host):
+            self.host.update((x, True) for x in tree_leaves(result) if torch.is_tensor(x))
+        return result
+
+
+@pytest.fixture
+def device(monkeypatch):
+    def from_numpy(array, original=torch.from_numpy):
+        mode.host[result := original(array)] = True
+        return result
+
+    mode = Device()
+    monkeypatch.setattr(torch, "from_numpy", from_numpy)
+    return mode
+
+
+@pytest.mark.parametrize("channels", [1, 3])
+@pytest.mark.parametrize("coarse", [False, True])
+def test_denoise_waits_for_the_device_at_most_ten_times(photo, channels, coarse, device):
+    noise = torch.nn.functional.avg_pool2d(torch.randn(1, channels, 97, 129), 1 + coarse, 1)
+    image = photo[:, :channels] + 0.1 * noise[..., :96, :128]
+    tb.denoise(image)  # Loads the networks.
+    with device:
+        tb.denoise(image)
+    assert 3 <= len(device.waits) <= 10, device.waits
+
+
+@pytest.mark.parametrize(
+    "restore",
+    [
+        partial(tb.denoise, remove=("stripes", "hot_pixels")),
+        lambda x: tb.denoise(x[..., :1, :]),
+        lambda x: tb.denoise(x[0], ndim=3, channel_axis=None),
+        tb.estimate_noise,
+        partial(tb.deblur, kernel=[[1, 2, 1]]),
+        partial(tb.deblur, kernel=[[1, 2, 1]], beta=10.0),
+        lambda x: tb.deblur(100 * x[:, :1], [[1, 2, 1]], noise="poisson"),
+    ],
+)
+def test_the_restorations_use_no_operation_that_a_device_lacks(photo, restore, device):
+    image = noisy(photo[..., :25, :31])
+    with device:
+        restore(image)
+        assert device.lacking == []
+        image.kthvalue(1)
+    assert device.lacking
+
+
+@pytest.mark.parametrize("name", [*MODELS, "blind"])
+def test_forward_copies_nothing_from_the_host(name, no_grad):
+    model, u = (
+        (MODELS | {"blind": Blind})[name]().to("meta"),
+        torch.empty(1, 3, 40, 48, device="meta"),
+    )
+
+    class Copies(TorchFunctionMode):
+        def __torch_function__(self, function, types, args=(), kwargs=None):
+            names.add(getattr(function, "__name__", ""))
+            return function(*args, **(kwargs or {}))
+
+    names = set()
+    with Copies():
+        model(u)
+    assert names and not names & (COPIES | READS)
