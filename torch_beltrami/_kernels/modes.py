@@ -125,9 +125,8 @@ def holds_cpu_values(tensor: torch.Tensor) -> bool:
 
 
 def is_cpu_inference(x: torch.Tensor) -> bool:
-    """Whether `x` is plain float32 on the CPU, and not even autograd or autocast is at work."""
-    single = x.dtype == torch.float32 and not torch.is_autocast_enabled("cpu")
-    return single and not torch.is_grad_enabled() and holds_cpu_values(x)
+    """Whether `x` is plain float32 on the CPU, and not even autograd is at work."""
+    return x.dtype == torch.float32 and not torch.is_grad_enabled() and holds_cpu_values(x)
 
 
 def users(storage: torch.UntypedStorage) -> int | None:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable, Sequence
-from itertools import compress
+from itertools import compress, count
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -121,7 +121,7 @@ class Runner:
             and Kind(self._channels.index(shape[1]), i in parameters and shape[1:].numel() == 1)
             for i, shape in enumerate(self._shapes)
         )
-        asked = self._wanted and tuple(i for i, flag in enumerate(self._wanted) if flag)
+        asked = None if self._wanted is None else tuple(compress(count(), self._wanted))
         settings = len(call.numbers), call.options, asked, least_dt(self._dtype), self._kernels.LEAN
         return make_plan(call.formula, kinds, *settings)
 

@@ -107,7 +107,7 @@ def pivoted(
 
     def work(first: int, last: int) -> None:
         size = n, min(_GROUP, count), len(band) + 1
-        rows = threads.scratch(math.prod(size), result.dtype).reshape(size)
+        rows = threads.scratch(math.prod(size), result.dtype)[: math.prod(size)].reshape(size)
         _solve(system, places, band, rows, result, first, last)
 
     threads.share(work, -(-count // _GROUP), threads.thread_count(rhs.numel()))

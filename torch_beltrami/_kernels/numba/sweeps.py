@@ -35,6 +35,9 @@ from .thomas import (
 )
 from .tridiagonal import strip_width
 
+_FEW_SIGNALS = 4  # Up to this many are faster one by one than in the lanes of a vector.
+_HUGE = 1e100
+
 
 class _Lines(NamedTuple):
     """How a tensor is cut into (blocks, channels, lines, n) for a solve along its last axis.
@@ -100,6 +103,55 @@ def _along_rows(
 
 
 @kernel
+def _along_signals(
+    tensors: Addresses,
+    shape: _Lines,
+    form: int,
+    numbers: tuple[float, float],
+    scratch: np.ndarray,
+    first: int,
+    last: int,
+) -> None:
+    """One signal at a time, for when there are too few to fill the lanes.
+
+    The pivots' carry is kept as the fraction p/q, so that no row waits for a division.
+    """
+    (_, channels, n, _, _, each, apart), (factor, share) = shape, numbers
+    ratios = view(scratch, 0, 0, 0)
+    mode = swap_float_mode(FLUSH_DENORMALS)
+    for signal in range(first, last):
+        start = signal * channels * n
+        source = planes_at(tensors[0], scratch, start, n, 0)
+        weights = planes_at(tensors[1], scratch, signal * n, 0, 0)
+        gains = planes_at(tensors[2], scratch, signal * apart, 0, 0)
+        base = planes_at(tensors[3], scratch, start, n, 0)
+        result = planes_at(tensors[4], scratch, start, n, 0)
+        p, q, before = 1.0, 1.0, 0.0
+        for x in range(n):
+            gain, after = factor * peek(gains, 0, x if each > 1 else 0), 0.0
+            if x < n - 1:
+                after = peek(weights, 0, x) + (peek(weights, 0, x + 1) if form == ON_SAMPLES else 0)
+            p = q + gain * before * p
+            grown = p + gain * after * q
+            inverse, q = q / grown, grown
+            if q > _HUGE:
+                p, q = p / q, 1.0
+            poke(ratios, 0, x, gain * after * inverse)
+            for c in range(channels):
+                left = gain * before * inverse * peek(result, c, x - 1) if x else 0.0
+                poke(result, c, x, peek(source, c, x) * inverse + left)
+            before = after
+        for x in range(n - 1, -1, -1):
+            for c in range(channels):
+                value = peek(result, c, x)
+                if x:
+                    poke(result, c, x - 1, peek(result, c, x - 1) + peek(ratios, 0, x - 1) * value)
+                if share != 0:
+                    poke(result, c, x, share * (peek(base, c, x) + value))
+    swap_float_mode(mode)
+
+
+@kernel
 def _along_columns(
     tensors: Addresses,
     shape: tuple[int, ...],
@@ -151,6 +203,9 @@ def plan_sweep(task: Sweep) -> Launch:
         strip = strip_width(after, 1 if images * before >= count else count)
         function, shape = _along_columns, (channels, before, n, after, strip, each, apart)
         size, tasks = column_scratch(strip) + (n + 1) * strip, images * before * -(-after // strip)
+    elif before == 1 and images <= _FEW_SIGNALS:
+        function, size, tasks = _along_signals, n, images  # type: ignore[assignment]
+        shape = _Lines(1, channels, n, n, n, each, apart)
     else:
         function, size = _along_rows, row_scratch(n) + n  # type: ignore[assignment]
         if before == 1 and (each > 1) == (gains[0] > 1):  # The lanes can run across the batch.
