@@ -11,15 +11,15 @@ from torch import Tensor
 from .. import _checks
 from .._kernels.modes import eagerly
 from .._models.net import MAX_SIGMA
-from . import channels, networks, noise_maps, white_noise
+from . import channels, networks, white_noise
 from .deblurring import (
     alternation,
     counts,
     flow,
     grain,
     highlights,
-    model_error,
     outliers,
+    strength,
     suspicions,
 )
 from .deblurring import gamma as curves
@@ -67,7 +67,7 @@ def deblur(
             image with no negative sample gets none. For counts it is the deviation of the read
             noise, by default zero.
         noise: "gaussian", or "poisson" for photon counts or a multiple of them. The result is
-            then never negative, and has the image's sum.
+            then never negative, and has the image's sum unless some of that was clipped.
         gamma: A camera blurs linear light and then encodes it. Pass "srgb" for an ordinary
             photograph, or an exponent such as 2.2, to deblur in linear light.
         beta, lam: Giving either selects the paper's variational flow, which mirrors the scene at
@@ -165,15 +165,14 @@ class Deblurrer:
         photon = white_noise.photon_gain(image) if self.noise == "poisson" else 0.0
         image, wrong = outliers.repair(image, self.kernel, units, tiling, photon)
         bright = highlights.find(image, self.kernel, tiling)
-        masks = [holes, wrong] if bright is None else [holes, wrong, bright.clipped, bright.glare]
-        present = [mask for mask in masks if mask is not None]
-        unknown = reduce(torch.logical_or, present) if present else None
-        scene = image if bright is None else fill(image, bright.glare)
-        if self.noise == "poisson":
-            self._counts(scene, out, holes, unknown, sigma or 0.0)
+        if self.noise == "poisson":  # Its result is never negative, so lamps get no black rings.
+            unknown = _union(holes, wrong, bright and bright.clipped)
+            self._counts(image, out, holes, unknown, sigma or 0.0, keep_sum=bright is None)
+        elif bright is None:
+            self._gaussian(image, out, holes, _union(holes, wrong), sigma, units)
         else:
-            self._gaussian(scene, out, holes, unknown, sigma, units)
-        if bright is not None:
+            unknown = _union(holes, wrong, bright.clipped, bright.glare)
+            self._gaussian(fill(image, bright.glare), out, holes, unknown, sigma, units)
             put_back(out, torch.full_like(out, bright.top), bright.lamps)
 
     def _flow(self, image: Tensor, out: Tensor, sigma: float | None) -> None:
@@ -231,29 +230,6 @@ class Deblurrer:
         with progress_bar(rounds, "round", self.progress) as bar:
             filter_tiles(sharpen, image, out, units, tiling)
 
-    def _deviation(
-        self, image: Tensor, holes: Tensor | None, unknown: Tensor | None, units: Units
-    ) -> float:
-        """That of the noise, or what the error of the model calls for if that is more."""
-        noise = white_noise.estimate_around(image, holes)
-        cpu, parts = self.like.new_empty(0, device="cpu"), []
-        for region in model_error.parts(image.shape[1:], self.kernel):
-            x = units.apply(part(image, region), cpu)[0]
-            known = (
-                torch.ones_like(x, dtype=torch.bool)
-                if unknown is None
-                else ~part(unknown, region).cpu()
-            )
-            parts.append((x, known))
-        scale = float(units.scale)
-        error = model_error.measure(parts, self.kernel)
-        caution = suspicions.too_wide(parts, self.kernel, noise / scale)
-        sigma = model_error.allowance(caution * scale * error.deviation, noise)
-        if error.even and holes is None:  # It may be a camera's noise, which is coarse.
-            coarse = noise_maps.for_white_filter(image, noise, units, self.like.device)
-            return max(sigma, (sigma * coarse) ** 0.5)  # The one is too low then, the other high.
-        return sigma
-
     def _gaussian(
         self,
         image: Tensor,
@@ -263,7 +239,9 @@ class Deblurrer:
         given: float | None,
         units: Units,
     ) -> None:
-        sigma = self._deviation(image, holes, unknown, units) if given is None else given
+        sigma = given
+        if sigma is None:
+            sigma = strength.deviation(image, self.kernel, holes, unknown, units, self.like.device)
         summary = Summary.of(image)
         (low, high), (least, most) = summary.scene_range(sigma), summary.extremes
         suspicions.check_stars(summary.quantiles(0.25, 0.75), most)
@@ -285,6 +263,7 @@ class Deblurrer:
         holes: Tensor | None,
         unknown: Tensor | None,
         read_noise: float,
+        keep_sum: bool,
     ) -> None:
         gain, values = white_noise.photon_gain(image), widen(image).clone()
         # Read noise of σ is like the shot noise of σ² more photons.
@@ -298,8 +277,17 @@ class Deblurrer:
         plan = counts.SPARSE if grain.is_sparse(piece) else counts.PICTURE
         self._tiles(solve, plan, image, values, unknown, units, width)
         values.clamp_(min=0)
-        for channel, result, i in zip(image, values, range(len(image)), strict=True):
-            counted = slice(None) if holes is None else ~holes[i]
+        for i in range(len(image)) if keep_sum else ():
+            channel, result, counted = (
+                image[i],
+                values[i],
+                slice(None) if holes is None else ~holes[i],
+            )
             before, after = (x[counted].sum(dtype=x.dtype).item() for x in (widen(channel), result))
             result.mul_(max(before, 0) / after if after else 0)
         out.copy_(narrow(values, out.dtype))
+
+
+def _union(*masks: Tensor | None) -> Tensor | None:
+    present = [mask for mask in masks if mask is not None]
+    return reduce(torch.logical_or, present) if present else None

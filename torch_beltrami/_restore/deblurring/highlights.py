@@ -38,10 +38,17 @@ def find(image: Tensor, kernel: Tensor, tiling: Tiling) -> Highlights | None:
     """In (C, *spatial), if its samples pile up at the top of its range."""
     low, top = Summary.of(image).extremes
     band = _NEARLY * (top - low)
+    # Few counts or few bits leave wide gaps between values, so the band below starts at a value.
+    strips = image.split(256, -2)
+    below = torch.stack(
+        [x.masked_fill(x >= top - band, low).max() for x in map(widen, strips)]
+    ).max()
     marks, counts = [], torch.zeros(3, dtype=torch.int64, device=image.device)
-    for rows in map(widen, image.split(256, -2)):
+    for rows in map(widen, strips):
         marks.append(rows >= top - band)
-        counts += torch.stack([x.sum() for x in (rows == top, marks[-1], rows >= top - 3 * band)])
+        counts += torch.stack(
+            [x.sum() for x in (rows == top, marks[-1], rows >= below - 1.5 * band)]
+        )
     at_top, near, within = counts.tolist()
     if at_top < _LEAST_CLIPPED or near <= _PILE_UP * (within - near) / 2:
         return None

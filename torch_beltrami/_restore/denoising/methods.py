@@ -71,10 +71,9 @@ class White:
 
     def run(self, image: Tensor, out: Tensor, options: Options) -> None:
         def remove(x: Tensor, region: Region) -> Tensor:
-            # One level goes as a number, since copying a tensor to a GPU waits for it.
-            sigma = (
-                float(relative.numpy().flat[0]) if relative.numel() == 1 else part(relative, region)
-            )
+            sigma = part(relative, region)
+            if relative.numel() == 1:  # Copying even one number to a GPU would wait for it.
+                sigma = x.new_full(relative.shape, float(relative.numpy().flat[0]))
             return _guarded(x, self.net(x, sigma), self.padding, region, options)
 
         tiling = options.tiling(self.net)
