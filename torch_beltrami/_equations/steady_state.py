@@ -17,7 +17,6 @@ from .. import _kernels
 from .._grid import Grid, pad
 from .._kernels import flops, in_inference, modes
 from .._kernels.operators import composite, opaque
-from .._kernels.pooling import pooled
 from .cells import Cells
 from .conduction import conduct, relax
 
@@ -86,9 +85,11 @@ class _System:
         if not exact:
             change = change - self.cells.spread(pull * self.cells.means(direction))
         length = _ratio(size, -in_inference("inner", _inner, direction, change, backend=backend))
-        with pooled(change):
-            residual = (projected if exact else last.residual).addcmul(length, change)
-            return _Iterate(last.x.addcmul(length, direction), residual, direction, size)
+        pairs = (last.x, direction), (projected if exact else last.residual, change)
+        x, residual = (
+            in_inference("move", torch.addcmul, a, length, b, backend=backend) for a, b in pairs
+        )
+        return _Iterate(x, residual, direction, size)
 
 
 def _inner(a: Tensor, b: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """CPU kernels. Importing this package imports Numba, so it is loaded on first use."""
 
 from .banded import pivoted
-from .cells import inner, project
+from .cells import inner, move, project
 from .channels_last import is_interleaved
 from .correlation import correlate
 from .fused import plan_robust_step, plan_step, plan_step_backward
@@ -23,6 +23,7 @@ __all__ = [
     "inner",
     "interleave",
     "is_interleaved",
+    "move",
     "pivoted",
     "plan_pass",
     "plan_robust_step",

@@ -85,3 +85,8 @@ def project(x: Tensor, held: Tensor, other: Tensor | None, factor: Tensor | None
 
     threads.share(work, x.shape[:2].numel() * held.shape[2], threads.thread_count(x.numel()))
     return out
+
+
+def move(x: Tensor, length: Tensor, direction: Tensor) -> Tensor:
+    """In place, since an iteration has no further use for what it moves."""
+    return x.addcmul_(length, direction)
