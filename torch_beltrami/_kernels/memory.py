@@ -10,6 +10,7 @@ import math
 import mmap
 import sys
 from collections.abc import Sequence
+from functools import cache
 from itertools import count
 
 import torch
@@ -85,6 +86,19 @@ def _new_block(size: int) -> UntypedStorage:
         span = ctypes.c_void_p(start), ctypes.c_size_t(size - mmap.PAGESIZE)
         _libc.madvise(*span, getattr(mmap, "MADV_HUGEPAGE", 0))
     return block
+
+
+def zero_like(x: Tensor) -> Tensor:
+    """One zero with the axes of `x`, never to be written to. Making it shows in a small call."""
+    if modes.holds_cpu_values(x):
+        return _zero(x.dtype, x.ndim)
+    return x.new_zeros((1,) * x.ndim)
+
+
+@cache
+def _zero(dtype: torch.dtype, ndim: int) -> Tensor:
+    with torch.inference_mode(False):  # It outlives the caller's mode.
+        return torch.zeros((1,) * ndim, dtype=dtype, device="cpu")
 
 
 def release() -> None:

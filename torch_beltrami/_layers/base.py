@@ -143,7 +143,7 @@ class UnrolledLayer(Module):
         """The value for each step: the one given at the call, else the layer's own."""
         if given is not None:
             return [batch.parameter(name, given, zero=zero)] * len(indices)
-        values = exponential(getattr(self, f"log_{name}"))
+        values = _exponential(getattr(self, f"log_{name}"))
         if self.per_step:
             return [batch.own(values[i]) for i in indices]
         return [batch.own(values)] * len(indices)
@@ -186,10 +186,16 @@ def _keep_spacing(layer: UnrolledLayer, state: dict[str, Any], prefix: str, *_: 
 
 @fx_leaf
 def exponential(log: Tensor) -> Tensor:
+    return _exponential(log)
+
+
+def _exponential(log: Tensor) -> Tensor:
     """Positive and finite. Beyond the limit it keeps a gradient, so a value can come back."""
     log = log if log.itemsize >= 4 else log.to(_checks.working_dtype(log.dtype))
-    bounded = torch.clamp(log, -_LOG_LIMIT, _LOG_LIMIT)
-    return (log + (bounded - log).detach() if bounded.requires_grad else bounded).exp()
+    if not (log.requires_grad and torch.is_grad_enabled()):
+        return torch.clamp(log, -_LOG_LIMIT, _LOG_LIMIT).exp()
+    fixed = log.detach()
+    return (log + (torch.clamp(fixed, -_LOG_LIMIT, _LOG_LIMIT) - fixed)).exp()
 
 
 def _is_readable(log: Tensor | None) -> bool:

@@ -11,7 +11,8 @@ from .._equations.beltrami import STENCILS, Method, stepper
 from .._equations.fidelity import L2, Blur, Charbonnier, Fidelity
 from .._grid import Spacing, current
 from .._interop import is_watched
-from .._kernels import BACKENDS, modes
+from .._kernels import BACKENDS
+from .._kernels.memory import zero_like
 from .._schemes.rules import BELTRAMI_SCHEMES
 from .inputs import Batch, Value
 
@@ -72,9 +73,9 @@ class Flow:
             mask = [batch.mask] if batch.mask is not None and isinstance(fidelity, Blur) else []
             rest = self.observed, *mask  # Not `self`: a cycle would keep its images in memory.
             self._pull = lambda u: fidelity(u, *rest)
-        self._no_pull = batch.u.new_zeros((1,) * batch.u.ndim)
+        self._no_pull = zero_like(batch.u)
         self._advance: Callable[..., Tensor] | None = None
-        self._steps_are_alike = self._pull is None and modes.is_eager([batch.u])
+        self._steps_are_alike = self._pull is None and not torch.compiler.is_compiling()
 
     def gain(self) -> Tensor:
         """The factor on β that `normalize` stands for."""
