@@ -68,7 +68,7 @@ def fit(
         steps: The number of updates: 500, or 300 without clean images.
         patch_size: The side of the patches: 48, or 20 for a layer on volumes.
         lr: The learning rate of logarithms such as β. Convolutions take half, the rest a quarter.
-            It is 0.02; without clean images, 0.08 for a layer and 0.002 for a network.
+            It is 0.02; without clean images, 0.15 for a layer and 0.002 for a network.
         validation: The share of the images to hold out.
         augment: "none", "flips" (and quarter turns), or "all": with synthetic noise, also
             changes of scale, hue and saturation.
@@ -95,7 +95,7 @@ def fit(
     if patch_size is None:
         patch_size = 20 if ndim == 3 and not isinstance(model, BeltramiNet) else 48
     if lr is None:
-        lr = 0.02 if clean is not None else 0.002 if self_supervised.is_network(model) else 0.08
+        lr = 0.02 if clean is not None else 0.002 if self_supervised.is_network(model) else 0.15
     if steps is None:
         steps = 300 if clean is None else 500
     lr, steps = _checks.number("lr", lr), _checks.integer("steps", steps)
