@@ -2,6 +2,7 @@
 
 import os
 import re
+import types
 import zlib
 from pathlib import Path
 
@@ -212,13 +213,22 @@ def test_strength_reaches_the_filter(run, pixels):
     np.testing.assert_array_equal(Image.open("out.png"), tb.denoise(array, strength=0.5))
 
 
-@pytest.mark.slow
-def test_the_command_says_once_that_it_compiles(pixels, folder):
-    np.save("in.npy", pixels(8, 8))
-    code = "import sys; sys.stderr = sys.stdout; import torch_beltrami.__main__"
-    words = "smooth in.npy -o out.npy --overwrite".split()
-    said = [python("-c", code, *words, NUMBA_CACHE_DIR=str(folder)) for _ in range(2)]
-    assert [text.count("compiling kernels") for text in said] == [1, 0]
+def test_the_command_says_once_that_it_compiles(folder, monkeypatch, capsys):
+    from torch_beltrami._kernels.numba import jit
+
+    def run(args):
+        kernel = jit.kernel(types.FunctionType(abs_of.__code__, globals()))
+        return kernel(0) + kernel(0.0)
+
+    monkeypatch.setattr("numba.config.CACHE_DIR", str(folder))
+    monkeypatch.setattr("torch_beltrami._cli.filters.smooth", run)
+    for count in (1, 0):
+        assert main("smooth in.png -o out.png".split()) == 0
+        assert capsys.readouterr().err.count("compiling kernels") == count
+
+
+def abs_of(x):
+    return abs(x)
 
 
 @pytest.mark.slow

@@ -7,11 +7,15 @@ from tests.helpers import HAS_TRITON
 
 
 @pytest.fixture(autouse=True)
-def tree_order(monkeypatch):
+def tree_order(monkeypatch, request):
     """Makes Triton's interpreter combine scans in a tree, as a GPU does. That is faster, too."""
     if not HAS_TRITON:
         return
     from triton.runtime import interpreter
+
+    # It runs the programs one after another, so cutting launches finer would only cost time.
+    for name in () if request.module.__name__.endswith("device_load") else ("tiles", "sweeps"):
+        monkeypatch.setattr(f"torch_beltrami._kernels.triton.{name}.ENOUGH_PROGRAMS", 1)
 
     def scan(self, inputs):
         values, gap = [x.handle.data.copy() for x in inputs], 1

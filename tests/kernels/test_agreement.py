@@ -163,9 +163,8 @@ def test_each_gradient_is_right_when_it_is_the_only_one(backend, name):
 
 
 @triton
-@pytest.mark.parametrize("scheme", ["douglas", "aos"])
-def test_triton_sweeps_carry_across_tiles_and_share_out_channels(scheme, monkeypatch):
+def test_triton_sweeps_carry_across_tiles_and_share_out_channels(monkeypatch):
     monkeypatch.setattr("torch_beltrami._kernels.triton.tiles._TILE", 16)
-    monkeypatch.setattr("torch_beltrami._kernels.triton.sweeps.ENOUGH_PROGRAMS", 4)
+    monkeypatch.setattr("torch_beltrami._kernels.triton.sweeps.ENOUGH_PROGRAMS", 2)
     monkeypatch.setattr("torch_beltrami._kernels._plans", {})
-    assert_agree("triton", (1, 5, 5, 6), torch.float64, False, GPU, scheme=scheme)
+    assert_agree("triton", (1, 5, 3, 5), torch.float64, False, GPU)

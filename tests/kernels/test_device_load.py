@@ -24,6 +24,7 @@ def launches(monkeypatch):
         seen.append(((kernel, repr(constants)), programs, sum(sizes.values())))
 
     seen = []
+    monkeypatch.setattr("torch_beltrami._kernels._plans", {})
     monkeypatch.setattr(launch, "_start", record)
     monkeypatch.setattr(launch, "_interpreting", lambda: True)
     return seen

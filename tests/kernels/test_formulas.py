@@ -92,6 +92,12 @@ def test_numba_agrees_in_float32_on_one_channel_and_several_threads(name, thread
     assert_agree(CASES[name], "numba", (1, 1, 20, 70, 75), torch.float32)
 
 
+@pytest.mark.parametrize("name", ["beltrami", "nonlinear", "propagate"])
+@pytest.mark.parametrize("shape", [(1, 2, 3000), (21, 2, 37)])
+def test_numba_agrees_on_one_long_signal_and_on_many(name, shape):
+    assert_agree(CASES[name], "numba", shape)
+
+
 @pytest.mark.parametrize("name", VARIANTS)
 def test_numba_agrees_for_every_option(name):
     assert_agree(VARIANTS[name], "numba", (1, 2, 3, 5, 35))

@@ -1,5 +1,3 @@
-import tracemalloc
-
 import pytest
 import torch
 from hypothesis import given
@@ -9,6 +7,7 @@ from torch.autograd import gradcheck
 import torch_beltrami as tb
 from tests import dense
 from tests.helpers import close, noisy, psnr, rand
+from torch_beltrami._kernels import memory
 
 MODELS = ["pm", "tv", "itv", "ccad"]
 
@@ -73,10 +72,9 @@ def test_the_step_limit_warns():
 def test_inference_needs_one_image_beyond_input_and_output(no_grad):
     u, layer = torch.rand(1, 1024, 1024), tb.MONTE(0.1, steps=5)
     layer(u[:, :9, :9])
-    tracemalloc.start()  # It sees the kernel's images, which NumPy allocates.
+    memory.release()
     layer(u)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+    peak = sum(size for size, _ in memory._blocks.values())  # A block is new only if none is free.
     assert 2 * u.nbytes <= peak < 2.1 * u.nbytes
 
 

@@ -76,7 +76,9 @@ def test_a_palette_image_is_filtered_by_its_colours():
 
 def test_integers_are_rounded_and_clipped():
     image = np.zeros((16, 16), np.uint8)
-    image[:, 8:] = 255  # Sharpening this edge overshoots at both ends.
+    image[:, 8:] = 254  # Sharpening this edge overshoots at both ends.
+    image[3, 15] = 255  # So the bright side is not clipped.
+    image[::2, 8:15] = 250
     exact = tb.deblur(image.astype("f4"), np.ones((1, 4)), 1)
     assert exact.min() < -1 and exact.max() > 256
     np.testing.assert_array_equal(tb.deblur(image, np.ones((1, 4)), 1), exact.round().clip(0, 255))

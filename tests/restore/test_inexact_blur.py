@@ -153,6 +153,12 @@ def test_stars_under_wide_wings_are_level_with_richardson_lucy(width):
     assert decibels(result, sky) > best_richardson_lucy(counts, kernel, sky) - 0.5
 
 
+def test_the_highest_of_few_counts_are_not_taken_for_clipped():
+    counts = np.random.default_rng(0).poisson(0.3, (64, 64)).clip(0, 3) * 1.0
+    assert (counts == 3).sum() >= 5
+    assert tb.deblur(counts, bell(1, 1), noise="poisson").sum() == pytest.approx(counts.sum())
+
+
 def test_stars_under_the_gaussian_model_get_a_hint():
     with pytest.warns(UserWarning, match="bright points.*poisson"):
         tb.deblur(stars(1.0, bell(1.5, 1.5))[0], bell(1.5, 1.5))
