@@ -13,7 +13,7 @@ CALLS = {
     "MONTE": "monte(x)",
     "Beltrami, 128³": "solid(volume)",
     "`color`": "net(x, 0.05)",
-    "`tb.denoise`, with no σ": "tb.denoise(pixels)",
+    "`tb.denoise`, with no σ": "tb.denoise(pixels, progress=False)",
 }
 TIMES = """
 import functools, statistics, sys
@@ -39,9 +39,11 @@ for call in {calls!r}:
 
 options = parser(__doc__)
 options.add_argument("other", type=Path, help="a checkout, such as one of the first release")
-folders = [options.parse_args().other.resolve(), Path(__file__).resolve().parent.parent]
+options.add_argument("--runs", type=int, default=5, help="of each checkout")
+args = options.parse_args()
+folders = [args.other.resolve(), Path(__file__).resolve().parent.parent]
 programs = [TIMES.format(folder=str(x), calls=list(CALLS.values())) for x in folders]
-runs = [[in_new_process(program) for program in programs] for _ in range(5)]
+runs = [[in_new_process(program) for program in programs] for _ in range(args.runs)]
 rows = []
 for i, name in enumerate(CALLS):
     other, ours = (statistics.median(run[k][i] for run in runs) for k in (0, 1))
