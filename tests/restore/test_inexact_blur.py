@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 from PIL import Image
-from scipy import ndimage
+from scipy import ndimage, signal
 
 import torch_beltrami as tb
 from tests.helpers import decibels
@@ -150,6 +150,23 @@ def test_stars_under_wide_wings_are_level_with_richardson_lucy(width):
     kernel = (1 + np.hypot(*np.mgrid[-8:9, -8:9]) ** 2 / 6) ** -2.5
     counts, sky = stars(width, kernel := kernel / kernel.sum())
     result = tb.deblur(counts, kernel, noise="poisson")
+    assert decibels(result, sky) > best_richardson_lucy(counts, kernel, sky) - 0.5
+
+
+@pytest.mark.parametrize(("seed", "skipped", "width"), [(7, 14, 1.25), (11, 10, 1.0)])
+def test_the_grain_of_a_few_bright_stars_is_not_left_to_chance(seed, skipped, width):
+    """With one random probe of the risk, these two fields fell 3 to 6 dB behind."""
+    rng, kernel = (
+        np.random.default_rng(seed),
+        (1 + np.hypot(*np.mgrid[-8:9, -8:9]) ** 2 / 6) ** -2.5,
+    )
+    for _ in range(skipped + 1):
+        sky = np.zeros((144, 144))
+        fluxes = rng.uniform(200, 12000, 50)
+        sky[tuple(rng.integers(16, 128, (2, 50)))] = fluxes
+    sky, kernel = 5 + ndimage.gaussian_filter(sky, width), kernel / kernel.sum()
+    counts = np.random.default_rng(0).poisson(signal.fftconvolve(sky, kernel, "valid")).astype("f4")
+    result, sky = tb.deblur(counts, kernel, noise="poisson"), sky[8:-8, 8:-8]
     assert decibels(result, sky) > best_richardson_lucy(counts, kernel, sky) - 0.5
 
 

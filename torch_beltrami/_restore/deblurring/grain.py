@@ -22,6 +22,7 @@ _GATHERED = 0.6  # and the brightest tenth holds this share of all that exceeds 
 _SAMPLES = 128**2  # The size of the part on which the grain is chosen.
 _ITERATIONS = 80
 _NUDGE = 0.3  # The perturbation that measures a fit's sensitivity, in deviations of the noise.
+_PROBES = 4  # A few bright stars rule the estimate, so one perturbation leaves much to chance.
 _DAMPING = 1e-3  # Errors are weighed as if deblurred, down to this power of the kernel.
 
 
@@ -55,7 +56,8 @@ def sharpest_part(counts: Tensor, kernel: Tensor) -> Region:
 def best(kernel: Tensor, counts: Tensor, holes: Tensor | None) -> float:
     """The grain of (1, C, *spatial) `counts`, or zero if they hold points."""
     counts, plain = counts.clamp(min=0), Canvas(kernel, counts, holes)
-    signs = torch.randn(counts.shape, generator=torch.Generator().manual_seed(0), device="cpu")
+    shape = (_PROBES, *counts.shape[1:])
+    signs = torch.randn(shape, generator=torch.Generator().manual_seed(0), device="cpu")
     noise = signs.sign().to(counts) * counts.sqrt()
     weights = (plain.spectrum.abs().square() + _DAMPING).rsqrt()
 
@@ -66,9 +68,9 @@ def best(kernel: Tensor, counts: Tensor, holes: Tensor | None) -> float:
     def risk(width: float) -> float:
         """Stein's unbiased estimate, up to a constant, with Monte Carlo for the divergence."""
         canvas = Canvas(kernel, counts, holes, width)
-        both = richardson_lucy(canvas, torch.cat([counts, counts + _NUDGE * noise]), _ITERATIONS)
-        fit, nudged = canvas.blur(both)[canvas.frame].split(1)
-        follows_noise = (weighed(noise) * weighed(nudged - fit)).sum() / _NUDGE
+        scenes = richardson_lucy(canvas, torch.cat([counts, counts + _NUDGE * noise]), _ITERATIONS)
+        fit, nudged = canvas.blur(scenes)[canvas.frame].split([1, _PROBES])
+        follows_noise = (weighed(noise) * weighed(nudged - fit)).sum() / (_NUDGE * _PROBES)
         return (weighed(fit - counts).square().sum() + 2 * follows_noise).item()
 
     widths = _WIDTHS if is_sparse(counts) else (0.0, _WIDEST_IN_A_PICTURE)
