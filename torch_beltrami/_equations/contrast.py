@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._grid import Grid, pad
+from .._grid import Grid, pad, sample_mean
 from .._kernels.operators import Fused
 
 PHOTOGRAPH = 0.043
@@ -14,16 +14,18 @@ PHOTOGRAPH = 0.043
 
 _TINY = 1e-36  # Under the root, it gives equal neighbours a gradient of zero.
 _FLAT = 1e-15  # Below this, the square of the gain would overflow float32.
+_WINDOW = 5  # The side of the neighbourhood in which contrast is measured locally.
 
 
 def _definition(inside: Tensor, z: Tensor, tiny: float, backend: str) -> Tensor:
     """For each sample, the sum of ‖δz‖ over its next face along each axis."""
     grid = Grid([1.0] * (z.ndim - 2), inside)
-    norms = [
-        pad((grid.difference(z, q).square().sum(1, keepdim=True) + tiny).sqrt(), q, 0, 1)
-        for q in grid.axes
-    ]
+    norms = [pad(_norm(grid.difference(z, q), tiny), q, 0, 1) for q in grid.axes]
     return sum(norms[1:], norms[0])
+
+
+def _norm(x: Tensor, tiny: float) -> Tensor:
+    return (x.square().sum(1, keepdim=True) + tiny).sqrt()
 
 
 _differences = Fused("differences", "Tensor inside, Tensor z", "float tiny", _definition, flops=3)
@@ -41,6 +43,24 @@ def gain(z: Tensor, mask: Tensor | None, backend: str) -> Tensor:
         faces = torch.stack([grid.open(q).sum(axes, keepdim=True) for q in grid.axes]).sum(0)
     mean = total / faces.clamp(min=1)
     return PHOTOGRAPH / torch.where(mean > _FLAT, mean, PHOTOGRAPH)
+
+
+def nearby(z: Tensor, mask: Tensor | None) -> Tensor:
+    """For each sample, the mean of ‖δz‖ over the faces of the samples around it."""
+    inside = torch.ones_like(z[:1, :1]) if mask is None else mask
+    grid = Grid([1.0] * (z.ndim - 2), mask)
+    norms = [sample_mean(_norm(grid.difference(z, q), _TINY), q) for q in grid.axes]
+    faces = [sample_mean(Grid(grid.spacing, inside).open(q), q) for q in grid.axes]
+    total, count = (_window_sum(sum(x[1:], x[0]), grid) for x in (norms, faces))
+    return total / count.clamp(min=0.5)
+
+
+def _window_sum(x: Tensor, grid: Grid) -> Tensor:
+    for axis in grid.axes:
+        padded = pad(x, axis, _WINDOW // 2, _WINDOW // 2)
+        shifted = [padded.narrow(axis, i, x.shape[axis]) for i in range(_WINDOW)]
+        x = sum(shifted[1:], shifted[0])
+    return x
 
 
 def _faces(size: Sequence[int]) -> int:

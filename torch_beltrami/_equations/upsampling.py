@@ -25,6 +25,7 @@ def upsample(
     guide: Tensor,
     beta: Tensor,
     lam: Tensor | None,
+    local: Tensor,
     grid: Grid,
     steps: int,
     backend: str,
@@ -43,7 +44,9 @@ def upsample(
     ndim, one = guide.ndim - 2, guide.new_ones((1,) * guide.ndim)
     side = (one * math.prod(guide.shape[2:]) / math.prod(values.shape[2:])) ** (1 / ndim)
     hint = start * (_HINT * side / values.shape[1] ** 0.5)
-    beta = beta * contrast.gain(guide, grid.mask, backend)
+    gain = contrast.gain(guide, grid.mask, backend)
+    busy = contrast.nearby(guide, grid.mask) * (gain / contrast.PHOTOGRAPH)  # One on average.
+    beta = beta * gain / (1 - local + local * busy)
     weights = edge_weights(guide, hint, beta, grid, backend)
     dt = (_DT * side * math.prod(grid.spacing) ** (2 / ndim)).detach()
     pull = known if lam is None else lam * confidence * known

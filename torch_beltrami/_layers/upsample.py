@@ -1,6 +1,7 @@
 """The layer that enlarges a coarse map along the edges of a guide."""
 
 from collections.abc import Collection
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -27,6 +28,9 @@ class GuidedUpsample(UnrolledLayer):
             contrast of a photograph in [0, 1]. So the guide may have any range.
         lam: None keeps the cells' means exactly. A number pulls towards them that hard, which
             suits noisy values; 0.01 to 0.1 is usual.
+        local: From 0 to below 1: the share of that contrast which is measured among the 5×5
+            samples nearby, and not over the whole guide. With it, an edge counts for less amid
+            texture, and for more in shadow. Like β, it is stored in the `state_dict`.
         steps: The number of iterations.
         groups: As in `nn.Conv2d`: each group of the values follows its own group of the guide.
         learn: Which of "beta" and "lam" are parameters.
@@ -34,11 +38,14 @@ class GuidedUpsample(UnrolledLayer):
     The other arguments are those of `BeltramiDiffusion`.
     """
 
+    log_beta: Tensor
+
     def __init__(
         self,
         *,
-        beta: float = 44.0,
+        beta: float = 60.0,
         lam: float | None = None,
+        local: float = 0.4,
         steps: int = 20,
         groups: int = 1,
         ndim: int = 2,
@@ -54,6 +61,28 @@ class GuidedUpsample(UnrolledLayer):
         self.steps, self.ndim = _checks.integer("steps", steps), ndim
         self._set_spacing(spacing, ndim)
         self.backend = _checks.choice("backend", backend, BACKENDS)
+        number = local.item() if isinstance(local, Tensor) else local
+        self._first_local = _checks.number("local", number, zero=True)
+        if self._first_local >= 1:
+            raise ValueError(f"local must be below 1, got {local!r}")
+        self.local: Tensor
+        self.register_buffer("local", self.log_beta.new_full((), self._first_local))
+
+    def _initial_tensors(self) -> dict[str, Tensor]:
+        first = torch.tensor(self._first_local, dtype=torch.float64, device="cpu")
+        return super()._initial_tensors() | {"local": first}
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """Layers that were stored without `local` measured contrast over the whole guide."""
+        if (log := state.get(f"{prefix}log_beta")) is not None:
+            state.setdefault(f"{prefix}local", log.new_zeros(()))
+        super()._load_from_state_dict(state, prefix, *rest)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "local" not in self._buffers:
+            self._first_local = 0.0
+            self.register_buffer("local", self.log_beta.new_zeros(()))
 
     @property
     def beta(self) -> Tensor:
@@ -95,7 +124,7 @@ class GuidedUpsample(UnrolledLayer):
         (beta,) = self._schedule(fine, "beta", beta, [0], zero=True)
         lam = self._schedule(coarse, "lam", None, [0])[0] if "lam" in self._initial else None
         grid = Grid(current(self.spacing, fine.u), fine.mask)
-        tensors = coarse.u, confidence, fine.u, beta, lam
+        tensors = coarse.u, confidence, fine.u, beta, lam, self.local.to(fine.u.dtype)
         with without_guards(fine.u):
             result = self._call(upsample, *tensors, grid, self.steps, self.backend)
             return coarse.restore(result, guide)  # Metadata such as an affine are the fine grid's.

@@ -1,6 +1,7 @@
 """The training loop, with checkpoints."""
 
 import math
+import re
 import time
 from contextlib import nullcontext
 from dataclasses import dataclass
@@ -58,7 +59,8 @@ def _has_bfloat16(device: torch.device) -> bool:
 
 def _upgraded(stored: dict[str, list[int]], now: dict[str, list[int]]) -> dict[str, list[int]]:
     """The shapes of a checkpoint's tensors, as loading it will make them."""
-    added = {name: shape for name, shape in now.items() if "estimator.structure." in name}
+    newer = re.compile(r"estimator\.structure\.|\blocal$")  # Earlier releases had none of these.
+    added = {name: shape for name, shape in now.items() if newer.search(name)}
     return added | {
         name: [1] if not shape and now.get(name) == [1] else shape for name, shape in stored.items()
     }
