@@ -113,4 +113,4 @@ def test_a_network_learns_to_steer_the_completion_of_depth(example):
 def test_a_network_learns_to_supply_the_guide_of_upsampling(example):
     names, output = example("upsample_depth", "--updates=10")
     bicubic, untrained, steered = map(float, re.findall(r"([\d.]+) pixels: ", output))
-    assert max(untrained, steered) < 0.9 * bicubic and abs(names["model"].layer.beta - 44) > 0.1
+    assert max(untrained, steered) < 0.9 * bicubic and abs(names["model"].layer.beta - 60) > 0.1
