@@ -1,4 +1,4 @@
-"""`GuidedUpsample` on depth and on coarse masks, and its cost. Training data are synthetic."""
+"""`GuidedUpsample` on depth and on coarse masks, and its cost."""
 
 import sys
 from collections.abc import Callable, Iterator
@@ -16,7 +16,7 @@ from torch.nn import functional as F
 import torch_beltrami as tb
 
 sys.path.append(str(Path(__file__).parent.parent / "training_examples"))
-from depth_scenes import scene, stereo_pair  # noqa: E402
+from depth_scenes import stereo_pair  # noqa: E402
 from upsample_depth import Guiding, Looking, train  # noqa: E402
 
 Method = Callable[[Tensor, Tensor], Tensor]
@@ -27,7 +27,8 @@ class Writing(Looking):
     """The same network, whose maps correct the bicubic depth."""
 
     def forward(self, coarse: Tensor, picture: Tensor) -> Tensor:
-        maps, smooth = self.maps(coarse, picture)
+        smooth = bicubic(coarse, picture)
+        maps = self.maps(picture, smooth, F.interpolate(coarse, picture.shape[2:]))
         return with_means(smooth + 0.03 * maps.sum(1, keepdim=True), coarse)
 
 
@@ -111,11 +112,9 @@ def depth() -> Iterator[list[object]]:
 
 
 def learned() -> Iterator[list[object]]:
-    rng = np.random.default_rng(0)
-    scenes = [scene(rng) for _ in range(min(args.updates, 300))]
     for kind in (Guiding, Writing):
         torch.manual_seed(0)
-        train(model := kind(), scenes, args.updates)
+        train(model := kind(), args.updates)
         yield depth_row(
             f"{kind.__name__}, {sum(p.numel() for p in model.parameters())} numbers", model
         )
@@ -176,7 +175,7 @@ TABLES = {
     ),
 }
 options = parser(__doc__, data=True)
-options.add_argument("--updates", type=int, default=1500, help="for each network")
+options.add_argument("--updates", type=int, default=4000, help="for each network")
 options.add_argument("--scenes", type=int, default=10, help="for the explicit steps")
 options.add_argument("--only", nargs="+", choices=TABLES, default=list(TABLES))
 args = options.parse_args()
