@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -52,3 +53,9 @@ def scene():
 def no_grad():
     with torch.no_grad():
         yield
+
+
+def pytest_collection_finish():
+    """Tracers and compilers make many objects, and each collection would walk all of PyTorch."""
+    gc.freeze()
+    gc.set_threshold(100_000)
