@@ -6,6 +6,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
+import pytest
 import torch
 from packaging.version import Version
 
@@ -58,3 +59,9 @@ def torchrun(*args, **options):
     """Two processes on the loopback interface."""
     flags = ["--nproc-per-node=2", "--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0"]
     return python("-m", "torch.distributed.run", *flags, "--local-addr=127.0.0.1", *args, **options)
+
+
+def sampled(cases, *always):
+    """Parameters of a costly test. Those that are not in `always` run only in the full suite."""
+    assert all(x in cases for x in always)
+    return [pytest.param(x, marks=() if x in always else pytest.mark.full) for x in cases]

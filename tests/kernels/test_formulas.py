@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torch_beltrami as tb
-from tests.helpers import HAS_TRITON, close
+from tests.helpers import HAS_TRITON, close, sampled
 from torch_beltrami._equations.nonlinear import DIFFUSIVITIES
 
 GPU = "cuda" if torch.cuda.is_available() else "cpu"
@@ -78,7 +78,8 @@ def assert_agree(case, backend, shape, dtype=torch.float64):
 
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.parametrize(
-    "size", [(1, 1), (1, 7), (9, 1), (19, 50), (1, 1, 1), (2, 1, 3), (7, 6, 37), (1,), (41,)]
+    "size",
+    [(1, 1), (1, 7), (9, 1), (19, 50), (1,), (41,), *sampled([(1, 1, 1), (2, 1, 3), (7, 6, 37)])],
 )
 def test_numba_agrees_at_sizes_from_one_up(name, size):
     if name == "monte" and len(size) == 1:
@@ -105,7 +106,9 @@ def test_numba_agrees_for_every_option(name):
 
 @triton
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.parametrize("shape", [(1, 1, 1, 1), (2, 3, 3, 5), (1, 2, 2, 3, 4)])
+@pytest.mark.parametrize(
+    "shape", sampled([(1, 1, 1, 1), (2, 3, 3, 5), (1, 2, 2, 3, 4)], (2, 3, 3, 5))
+)
 def test_triton_agrees_at_sizes_from_one_up(name, shape):
     assert_agree(CASES[name], "triton", shape, torch.float32 if shape[0] == 2 else torch.float64)
 

@@ -112,6 +112,7 @@ print(len(_along_rows.stats.cache_hits))
 
 
 @pytest.mark.slow
+@pytest.mark.full
 def test_an_unwritable_install_caches_for_the_user_or_not_at_all(tmp_path):
     copy = tmp_path / "torch_beltrami"
     shutil.copytree(ROOT / "torch_beltrami", copy, ignore=shutil.ignore_patterns("__pycache__"))

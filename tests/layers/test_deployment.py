@@ -11,7 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torch_beltrami as tb
-from tests.helpers import close
+from tests.helpers import close, sampled
 from tests.layers.test_pytorch import MODELS, Blind, with_gradients
 
 recent = pytest.mark.skipif(torch.__version__ < "2.9", reason="needs PyTorch's present exporters")
@@ -49,7 +49,7 @@ FREE = ["solve", "features", "nonlinear", "propagate", "upsample", "blind"]
 
 @recent
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name in PORTABLE if name not in FREE])
+@pytest.mark.parametrize("name", sampled([x for x in PORTABLE if x not in FREE], "beltrami"))
 def test_onnxruntime_gives_the_eager_result_from_standard_operators(name, tmp_path):
     model, (example, u) = PORTABLE[name](), torch.rand(2, 1, 3, 5, 7)
     close(in_onnxruntime(model, example, u, tmp_path), model(u).detach(), 1e-4)
@@ -57,7 +57,7 @@ def test_onnxruntime_gives_the_eager_result_from_standard_operators(name, tmp_pa
 
 @recent
 @pytest.mark.slow
-@pytest.mark.parametrize("name", FREE)
+@pytest.mark.parametrize("name", sampled(FREE, "solve", "nonlinear"))
 def test_an_onnx_model_with_a_free_height_and_width_runs_at_odd_sizes(name, tmp_path):
     free = {axis: torch.export.Dim(f"axis_{axis}", min=4) for axis in (2, 3)}
     model, example, u = PORTABLE[name](), torch.rand(1, 3, 64, 48), torch.rand(1, 3, 37, 7)
@@ -83,6 +83,7 @@ def test_the_pytorch_back_end_decomposes_into_standard_operators():
 
 @recent
 @pytest.mark.slow
+@pytest.mark.full
 def test_an_aotinductor_package_does_not_call_back(tmp_path):
     model, u = tb.BeltramiDiffusion(3.0, 0.2, steps=1), torch.rand(1, 2, 3, 5)
     program, path = torch.export.export(model, (u,)), str(tmp_path / "model.pt2")

@@ -12,7 +12,7 @@ from torch import nn
 from torch.autograd import gradgradcheck
 
 import torch_beltrami as tb
-from tests.helpers import close, rand
+from tests.helpers import close, rand, sampled
 
 
 class Solve(nn.Module):
@@ -92,6 +92,10 @@ def model(request):
     return MODELS[request.param]()
 
 
+QUICK_TO_TRACE = "solve", "beltrami", "nonlinear", "monte", "features"
+traced = pytest.mark.parametrize("model", sampled(MODELS, *QUICK_TO_TRACE), indirect=True)
+
+
 @pytest.fixture
 def dynamic(model):
     if torch.__version__ < "2.7" and isinstance(getattr(model, "fidelity", None), tb.Blur):
@@ -105,6 +109,7 @@ def with_gradients(run, model, u):
 
 
 @pytest.mark.slow
+@traced
 def test_compiles_once_to_a_full_graph_with_dynamic_shapes(model, dynamic):
     torch.compiler.reset()
     compiled = torch.compile(model, fullgraph=True, dynamic=True, backend="aot_eager")
@@ -125,6 +130,7 @@ def test_inductor_gives_the_same_values_and_gradients(name):
 
 
 @pytest.mark.slow
+@traced
 def test_an_exported_program_runs_on_other_sizes(model, dynamic):
     free = dict.fromkeys((0, 2, 3), torch.export.Dim.DYNAMIC)
     program = torch.export.export(model, (torch.rand(2, 3, 10, 14),), dynamic_shapes=(free,))
