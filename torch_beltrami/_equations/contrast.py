@@ -14,7 +14,7 @@ PHOTOGRAPH = 0.043
 
 _TINY = 1e-36  # Under the root, it gives equal neighbours a gradient of zero.
 _FLAT = 1e-15  # Below this, the square of the gain would overflow float32.
-_WINDOW = 5  # The side of the neighbourhood in which contrast is measured locally.
+_REACH = 2  # Local contrast is measured this many samples to each side.
 
 
 def _definition(inside: Tensor, z: Tensor, tiny: float, backend: str) -> Tensor:
@@ -45,22 +45,31 @@ def gain(z: Tensor, mask: Tensor | None, backend: str) -> Tensor:
     return PHOTOGRAPH / torch.where(mean > _FLAT, mean, PHOTOGRAPH)
 
 
-def nearby(z: Tensor, mask: Tensor | None) -> Tensor:
+def _nearby(inside: Tensor, z: Tensor, reach: int, tiny: float, backend: str) -> Tensor:
+    grid = Grid([1.0] * (z.ndim - 2), inside)
+
+    def around(faces: list[Tensor]) -> Tensor:
+        samples = [sample_mean(x, q) for x, q in zip(faces, grid.axes, strict=True)]
+        x = sum(samples[1:], samples[0])
+        for q in grid.axes:
+            padded = pad(x, q, reach, reach)
+            shifted = [padded.narrow(q, i, x.shape[q]) for i in range(2 * reach + 1)]
+            x = sum(shifted[1:], shifted[0])
+        return x
+
+    total = around([_norm(grid.difference(z, q), tiny) for q in grid.axes])
+    return total / around([grid.open(q) for q in grid.axes]).clamp(min=0.25)
+
+
+_fused_nearby = Fused(
+    "nearby_differences", "Tensor inside, Tensor z", "int reach, float tiny", _nearby, flops=8
+)
+
+
+def nearby(z: Tensor, mask: Tensor | None, backend: str) -> Tensor:
     """For each sample, the mean of ‖δz‖ over the faces of the samples around it."""
-    inside = torch.ones_like(z[:1, :1]) if mask is None else mask
-    grid = Grid([1.0] * (z.ndim - 2), mask)
-    norms = [sample_mean(_norm(grid.difference(z, q), _TINY), q) for q in grid.axes]
-    faces = [sample_mean(Grid(grid.spacing, inside).open(q), q) for q in grid.axes]
-    total, count = (_window_sum(sum(x[1:], x[0]), grid) for x in (norms, faces))
-    return total / count.clamp(min=0.5)
-
-
-def _window_sum(x: Tensor, grid: Grid) -> Tensor:
-    for axis in grid.axes:
-        padded = pad(x, axis, _WINDOW // 2, _WINDOW // 2)
-        shifted = [padded.narrow(axis, i, x.shape[axis]) for i in range(_WINDOW)]
-        x = sum(shifted[1:], shifted[0])
-    return x
+    inside = torch.ones_like(z[:, :1]) if mask is None else mask
+    return _fused_nearby(inside, z, _REACH, _TINY, backend)
 
 
 def _faces(size: Sequence[int]) -> int:

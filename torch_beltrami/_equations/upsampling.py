@@ -45,8 +45,8 @@ def upsample(
     side = (one * math.prod(guide.shape[2:]) / math.prod(values.shape[2:])) ** (1 / ndim)
     hint = start * (_HINT * side / values.shape[1] ** 0.5)
     gain = contrast.gain(guide, grid.mask, backend)
-    busy = contrast.nearby(guide, grid.mask) * (gain / contrast.PHOTOGRAPH)  # One on average.
-    beta = beta * gain / (1 - local + local * busy)
+    nearby = contrast.nearby(guide, grid.mask, backend)
+    beta = beta * gain / torch.addcmul(1 - local, local * gain / contrast.PHOTOGRAPH, nearby)
     weights = edge_weights(guide, hint, beta, grid, backend)
     dt = (_DT * side * math.prod(grid.spacing) ** (2 / ndim)).detach()
     pull = known if lam is None else lam * confidence * known

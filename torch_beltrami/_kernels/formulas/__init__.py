@@ -6,7 +6,7 @@ it does not cover.
 
 from .beltrami import masked_step, robust_step, step
 from .conduction import conduct, edge_weights, relax
-from .contrast import differences
+from .contrast import differences, nearby_differences
 from .monte import monte_step
 from .nonlinear import masked_nonlinear_step, nonlinear_step
 from .propagation import masked_propagate_step, propagate_step
@@ -19,6 +19,7 @@ __all__ = [
     "masked_propagate_step",
     "masked_step",
     "monte_step",
+    "nearby_differences",
     "nonlinear_step",
     "propagate_step",
     "relax",
