@@ -21,6 +21,7 @@ from upsample_depth import Guiding, Looking, train  # noqa: E402
 
 Method = Callable[[Tensor, Tensor], Tensor]
 EXPLICIT_STEPS = 8000
+STEPS = (20, 16, 12)
 
 
 class Writing(Looking):
@@ -141,7 +142,7 @@ def against_explicit() -> Iterator[list[object]]:
     scenes = central_scenes()[:: 30 // args.scenes]
     for name, method in {
         "8,000 explicit steps": explicit,
-        "`GuidedUpsample`": tb.GuidedUpsample(),
+        **{f"`GuidedUpsample(steps={n})`": tb.GuidedUpsample(steps=n) for n in STEPS},
     }.items():
         errors(PEERS["`GuidedUpsample`"], scenes[:1], 8)
         found, seconds = timed(partial(errors, method, scenes, 8))
@@ -151,16 +152,18 @@ def against_explicit() -> Iterator[list[object]]:
 def cost() -> Iterator[list[object]]:
     pair = F.interpolate(stereo_pair()[None].nan_to_num(), 1024, mode="bilinear").contiguous()
     picture, truth = (x.contiguous() for x in pair.split(3, 1))
-    layer, flow = tb.GuidedUpsample(), tb.BeltramiDiffusion(steps=1, learn=())
+    flow = tb.BeltramiDiffusion(steps=1, learn=())
     inputs = [x.clone().requires_grad_() for x in (F.avg_pool2d(truth, 8), picture)]
-    runners = {
-        "forward": torch.no_grad()(partial(layer, *inputs)),
-        "both": lambda: layer(*inputs).backward(truth),
-        "step": partial(flow, truth, guide=picture),
-        "explicit": torch.no_grad()(partial(explicit, *inputs, steps=EXPLICIT_STEPS // 100)),
-    }
-    forward, both, step, hundredth = race(runners, 8).values()
-    yield [forward, forward / step, both / forward, 100 * hundredth / forward]
+    for steps in STEPS:
+        layer = partial(tb.GuidedUpsample(steps=steps), *inputs)
+        runners = {
+            "forward": torch.no_grad()(layer),
+            "both": lambda layer=layer: layer().backward(truth),
+            "step": partial(flow, truth, guide=picture),
+            "explicit": torch.no_grad()(partial(explicit, *inputs, steps=EXPLICIT_STEPS // 100)),
+        }
+        forward, both, step, hundredth = race(runners, 8).values()
+        yield [steps, forward, forward / step, both / forward, 100 * hundredth / forward]
 
 
 DEPTH = ["RMSE", "×8", "Worst scene ÷ bicubic", "×16", "Worst scene ÷ bicubic"]
@@ -170,7 +173,7 @@ TABLES = {
     "learned": (DEPTH, learned),
     "explicit": (["×8", "Scenes", "RMSE", "ms"], against_explicit),
     "cost": (
-        ["A megapixel, ms", "Guided steps", "With backward ÷ forward", "Explicit ÷ ours"],
+        ["Steps", "A megapixel, ms", "Guided steps", "With backward ÷ forward", "Explicit ÷ ours"],
         cost,
     ),
 }
