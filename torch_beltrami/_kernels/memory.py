@@ -21,6 +21,7 @@ from . import modes
 LARGE_BYTES = 1 << 20
 _KEPT_BYTES = 256 << 20
 _HUGE_BYTES = 4 << 20
+_SLACK = 2  # An inner result may take a block of up to this many times its size.
 _PAGE, _LINE = 4096, 64
 
 _libc = ctypes.CDLL(None) if sys.platform == "linux" else None
@@ -33,7 +34,8 @@ def allocate(like: Tensor, shape: Sequence[int] | None = None, *, inner: bool = 
     """A contiguous tensor without values.
 
     An `inner` one never reaches the user. Each starts on another cache line of a page, so that the
-    many that a kernel walks through side by side do not compete for one set of the cache.
+    many that a kernel walks through side by side do not compete for one set of the cache. It may
+    take a block that is larger than it needs, so that fewer blocks serve a whole network.
     """
     size = like.nbytes if shape is None else math.prod(shape) * like.itemsize
     if size < LARGE_BYTES or not like.is_cpu:
@@ -42,12 +44,12 @@ def allocate(like: Tensor, shape: Sequence[int] | None = None, *, inner: bool = 
         return like.new_empty(shape)
     shape = like.shape if shape is None else shape
     size += _PAGE * inner
-    block = _claim(size)
+    block = _claim(size, _SLACK * size if inner else size)
     block = _new_block(size) if block is None else block
     start = inner * (11 * _LINE * next(_turns) % _PAGE) // like.itemsize
     result = like.new_empty(0).set_(block, start, shape, ())
     if size <= _KEPT_BYTES // 4:
-        _blocks[id(block)] = size, block
+        _blocks[id(block)] = block.nbytes(), block
     return result
 
 
@@ -58,13 +60,14 @@ def _holders(entry: tuple[int, UntypedStorage]) -> tuple[int | None, int]:
 _NOBODY = _holders((0, UntypedStorage(1, device="cpu")))
 
 
-def _claim(size: int) -> UntypedStorage | None:
-    """Take a free block of that size out of the list."""
-    for key, entry in reversed(_blocks.copy().items()):
-        if entry[0] == size and _holders(entry) == _NOBODY and _blocks.pop(key, None) is entry:
+def _claim(least: int, most: int) -> UntypedStorage | None:
+    """Take the smallest free block of such a size out of the list, and of equals the latest."""
+    fitting = [x for x in reversed(_blocks.copy().items()) if least <= x[1][0] <= most]
+    for key, entry in sorted(fitting, key=lambda x: x[1][0]):
+        if _holders(entry) == _NOBODY and _blocks.pop(key, None) is entry:
             block = entry[1] if _holders(entry) == _NOBODY and _NOBODY[0] else None
             # Its last user may have resized it, or shared it with NumPy or another process.
-            if block is not None and block.nbytes() == size and _is_private(block):
+            if block is not None and block.nbytes() == entry[0] and _is_private(block):
                 return block
     return None
 

@@ -46,8 +46,8 @@ def _room(tensors: Sequence[Tensor], shape: Sequence[int]) -> Tensor | None:
     if torch.Size(shape).numel() * 4 < LARGE_BYTES or not all(map(modes.is_cpu_inference, tensors)):
         return None
     if like.ndim == len(shape) > 3 and like.stride(1) == 1 < like.shape[1]:
-        return allocate(like, (shape[0], *shape[2:], shape[1])).movedim(-1, 1)
-    return allocate(like, shape)
+        return allocate(like, (shape[0], *shape[2:], shape[1]), inner=True).movedim(-1, 1)
+    return allocate(like, shape, inner=True)
 
 
 def _pointwise(function: Any, *args: Any, **kwargs: Any) -> Tensor | None:
