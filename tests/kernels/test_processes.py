@@ -213,6 +213,14 @@ def test_memory_is_used_again_only_if_nobody_else_can_see_it():
     assert fresh.data_ptr() not in (kept.data_ptr(), storage.data_ptr()) and not fresh.is_shared()
 
 
+def test_a_result_holds_no_more_memory_than_its_own(no_grad):
+    u, net = torch.rand(1, 3, 300, 300), tb.BeltramiNet.pretrained("blind_color")
+    for module in (net, tb.RRE(tb.BeltramiDiffusion(lam=1.0), cycles=1), tb.BeltramiDiffusion()):
+        memory.allocate(u, (1, 4, 300, 300))  # A free block that is a little too large.
+        result = module(u)
+        assert result.untyped_storage().nbytes() == result.nbytes
+
+
 def test_pooling_changes_no_result(monkeypatch, no_grad):
     net, u = tb.BeltramiNet.pretrained("blind_color"), torch.rand(1, 3, 250, 370)
     layer = tb.BeltramiDiffusion(lam=1.0, steps=1, fidelity=tb.Blur(torch.rand(4, 5) / 10))

@@ -24,7 +24,10 @@ _POINTWISE: dict[Any, Callable[..., Tensor]] = {
 
 
 def pooled(x: Tensor) -> AbstractContextManager[Any]:
-    """A context for work on images like `x`. It changes no result, only the speed."""
+    """A context for work on images like `x`. It changes no result, only the speed.
+
+    Results may lie in larger blocks. Hand the user a `clone`, which gets a block of its own size.
+    """
     pays = modes.is_cpu_inference(x) and x.numel() * x.itemsize >= LARGE_BYTES // 2
     return _Pooling() if pays else nullcontext()
 
@@ -40,19 +43,19 @@ class _Pooling(TorchFunctionMode):
         return function(*args, **kwargs) if result is None else result
 
 
-def _room(tensors: Sequence[Tensor], shape: Sequence[int]) -> Tensor | None:
+def _room(tensors: Sequence[Tensor], shape: Sequence[int], inner: bool = True) -> Tensor | None:
     """For a large result. It is channels last if the largest of the operands is."""
     like = max(tensors, key=Tensor.numel)
     if torch.Size(shape).numel() * 4 < LARGE_BYTES or not all(map(modes.is_cpu_inference, tensors)):
         return None
     if like.ndim == len(shape) > 3 and like.stride(1) == 1 < like.shape[1]:
-        return allocate(like, (shape[0], *shape[2:], shape[1]), inner=True).movedim(-1, 1)
-    return allocate(like, shape, inner=True)
+        return allocate(like, (shape[0], *shape[2:], shape[1]), inner=inner).movedim(-1, 1)
+    return allocate(like, shape, inner=inner)
 
 
 def _pointwise(function: Any, *args: Any, **kwargs: Any) -> Tensor | None:
     tensors = [x for x in (*args, *kwargs.values()) if isinstance(x, Tensor)]
-    out = _room(tensors, torch.broadcast_tensors(*tensors)[0].shape)
+    out = _room(tensors, torch.broadcast_tensors(*tensors)[0].shape, function is not Tensor.clone)
     return None if out is None else _POINTWISE[function](*args, **kwargs, out=out)
 
 
