@@ -82,9 +82,7 @@ def test_triton_agrees_with_pytorch(scheme, shape, dtype, rich, stencil):
 
 
 @triton
-@pytest.mark.parametrize("wide", [False, True])
-def test_triton_agrees_across_blocks_and_with_wide_offsets(wide, monkeypatch):
-    monkeypatch.setattr("torch_beltrami._kernels.triton.launch.WIDE_FROM", 0 if wide else 2**31)
+def test_triton_agrees_across_blocks(monkeypatch):
     monkeypatch.setattr("torch_beltrami._kernels.triton.passes._BLOCK", 16)
     monkeypatch.setattr("torch_beltrami._kernels._plans", {})
     assert_agree("triton", (1, 2, 5, 7), torch.float64, True, GPU)

@@ -1,5 +1,6 @@
 """Launching a kernel on the device of its tensors."""
 
+import inspect
 import struct
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -12,22 +13,24 @@ from torch import Tensor
 if not hasattr(triton, "knobs"):
     raise ImportError(f"they need Triton 3.4 or later, and this is {triton.__version__}")
 
-WIDE_FROM = 2**31 - 2**12
-"""Tensors of this many elements need 64-bit offsets; the margin covers a block's overhang."""
+Size: Any = tl.int64
+"""The annotation of a size or stride. With it no offset overflows, and no value changes a type."""
 
 ENOUGH_PROGRAMS = 432
 """Four for each multiprocessor of an A100. Launches are cut finer until they have this many."""
 
 
-def kernel(function: Any, sizes: Sequence[str]) -> Any:
-    """An entry point that is compiled once for all values of the arguments named in `sizes`."""
-    return triton.jit(function, do_not_specialize=list(sizes))
+def kernel(function: Any) -> Any:
+    """An entry point that is compiled once for all sizes and all alignments of its tensors."""
+    parameters = inspect.signature(function).parameters.values()
+    names = [x.name for x in parameters if x.annotation is not tl.constexpr]
+    return triton.jit(function, do_not_specialize=names)
 
 
 def as_argument(number: float, dtype: torch.dtype) -> float | int:
     """Triton passes floats as float32, so a float64 goes as its bits. `as_number` undoes this."""
-    if dtype == torch.float64:
-        return int(struct.unpack("q", struct.pack("d", number))[0])
+    if dtype == torch.float64:  # The bits of +0 would be passed as an int32.
+        return int(struct.unpack("q", struct.pack("d", number or -0.0))[0])
     return float(number)
 
 
@@ -39,10 +42,9 @@ def as_number(argument: tl.tensor, like: tl.tensor) -> tl.tensor:
 
 
 def launcher(
-    kernel: Any, programs: int, largest: int, *fixed: Any, **constants: Any
+    kernel: Any, programs: int, *fixed: Any, **constants: Any
 ) -> Callable[[Sequence[Tensor]], None]:
-    """Launches on tensors of up to `largest` elements, followed by the `fixed` arguments."""
-    constants = {"INDEX": tl.int64 if largest >= WIDE_FROM else tl.int32, **constants}
+    """A function that launches the kernel on some tensors, followed by the `fixed` arguments."""
 
     def launch(tensors: Sequence[Tensor]) -> None:
         first = tensors[0]

@@ -19,8 +19,8 @@ _SIZES, _PLACES, _STEPS = ("depth", "height", "width"), "zyx", ("height * width"
 _OPERATORS = {"add": "+", "sub": "-", "mul": "*", "div": "/", "less": "<"}
 
 _START = """\
-    area = tl.cast(depth, INDEX) * height * width
-    blocks, program = (area + BLOCK - 1) // BLOCK, tl.program_id(0).to(INDEX)
+    area = depth * height * width
+    blocks, program = (area + BLOCK - 1) // BLOCK, tl.program_id(0).to(tl.int64)
     image, i = program // blocks, program % blocks * BLOCK + tl.arange(0, BLOCK)
     exists, i = i < area, tl.minimum(i, area - 1)
     z, y, x = i // width // height, i // width % height, i % width
@@ -84,19 +84,18 @@ def _lines(statements: Sequence[Statement], in_loop: bool = False) -> Iterator[s
 @cache
 def _compile(program: Program, families: int, numbers: int) -> Any:
     slots = range(program.inputs + len(program.summed))
-    arguments = [*(f"t{i}" for i in slots), *(f"stride{i}" for i in slots), *_SIZES]
-    arguments += [f"channels{i}" for i in range(1, families)]
-    arguments += [f"number{i}" for i in range(numbers)]
-    constants = ["BLOCK: tl.constexpr", "INDEX: tl.constexpr"]
+    sizes = [*(f"stride{i}" for i in slots), *_SIZES, *(f"channels{i}" for i in range(1, families))]
+    arguments = [*(f"t{i}" for i in slots), *(f"{name}: tl.int64" for name in sizes)]
+    arguments += [*(f"number{i}" for i in range(numbers)), "BLOCK: tl.constexpr"]
     body = "".join(f"    {line}\n" for line in _lines((*program.prologue, *program.body)))
-    rest = f"({', '.join(arguments + constants)}):\n{_START}{body}"
+    rest = f"({', '.join(arguments)}):\n{_START}{body}"
     name = f"pass_{hashlib.sha256(rest.encode()).hexdigest()[:12]}"
     # Triton reads a kernel's source, for which Python looks here first.
     source, file = f"def {name}{rest}", f"<{name}>"
     linecache.cache[file] = (len(source), None, source.splitlines(keepends=True), file)
     names = {"tl": tl, "_mirror": _mirror, "as_number": as_number, "__name__": __name__}
     exec(compile(source, file, "exec"), names)
-    return kernel(names[name], sizes=arguments[len(slots) :])
+    return kernel(names[name])
 
 
 def plan_pass(task: Pass) -> tuple[Launch, int]:
@@ -107,7 +106,6 @@ def plan_pass(task: Pass) -> tuple[Launch, int]:
     function = _compile(task.program, len(task.channels), len(task.numbers))
     numbers = [as_argument(x, task.dtype) for x in task.numbers]
     fixed = (*task.all_strides(blocks), *size, *task.channels[1:], *numbers)
-    largest = images * max(task.channels) * area
     return launcher(
-        function, images * blocks, largest, *fixed, BLOCK=block, num_warps=max(block // 64, 1)
+        function, images * blocks, *fixed, BLOCK=block, num_warps=max(block // 64, 1)
     ), blocks

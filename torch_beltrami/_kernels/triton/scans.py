@@ -134,12 +134,11 @@ def tile_pivots(
 @triton.jit
 def find_pivots(
     bands: tl.tuple, inverse: tensor, step: tensor, n: tensor, live: tensor, F: tl.constexpr,
-    INDEX: tl.constexpr,
 ) -> None:  # fmt: skip
     """Write the reciprocal pivots of a tile of systems, of which those that are `live` exist."""
     carry = tl.zeros(live.shape, inverse.dtype.element_ty)
     for start in range(0, n, F.length):
-        i = start + tl.arange(0, F.length).to(INDEX)[:, None]
+        i = start + tl.arange(0, F.length).to(tl.int64)[:, None]
         scale, _, _, carry = tile_pivots(bands, i, carry, step, n, live, F)
         tl.store(inverse + i * step, scale, live & (i < n))
 
@@ -147,13 +146,13 @@ def find_pivots(
 @triton.jit
 def find_solution(
     bands: tl.tuple, inverse: tensor, values: tl.tuple, step: tensor, n: tensor, live: tensor,
-    F: tl.constexpr, INDEX: tl.constexpr,
+    F: tl.constexpr,
 ) -> None:  # fmt: skip
     """Substitute there and back. `values` points to the right-hand side and to the result."""
     for back in tl.static_range(2):
         carry = tl.zeros(live.shape, inverse.dtype.element_ty)
         for start in range(0, n, F.length):
-            count = start + tl.arange(0, F.length).to(INDEX)[:, None]
+            count = start + tl.arange(0, F.length).to(tl.int64)[:, None]
             i, inside = n - 1 - count if back else count, live & (count < n)
             scale, row = (
                 tl.load(inverse + i * step, inside, 0),

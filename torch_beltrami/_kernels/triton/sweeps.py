@@ -6,7 +6,6 @@ on the way back it finds those of each tile again, from the carry that it noted 
 
 import math
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import triton
@@ -16,30 +15,27 @@ from triton.language import tensor
 
 from ..compiler.runner import Launch, Sweep
 from . import scans, tiles
-from .launch import ENOUGH_PROGRAMS, as_argument, as_number, kernel, launcher
+from .launch import ENOUGH_PROGRAMS, Size, as_argument, as_number, kernel, launcher
 from .partition import is_long
 from .scans import compose_affine, tile_pivots
 from .tiles import Form, systems_of
 
-_SIZES = ("n", "systems", "step", "gap", "channels", "slices", "each", "apart", "groups")
 
-
-@partial(kernel, sizes=(*_SIZES, "factor", "share"))
+@kernel
 def sweep(
     rhs: tensor, weights: tensor, gain: tensor, base: tensor, out: tensor, carries: tensor,
-    n: tensor, systems: tensor, step: tensor, gap: tensor, channels: tensor, slices: tensor,
-    each: tensor, apart: tensor, groups: tensor, factor: tensor, share: tensor, F: tl.constexpr,
-    INDEX: tl.constexpr,
+    n: Size, systems: Size, step: Size, gap: Size, channels: Size, slices: Size, each: Size,
+    apart: Size, groups: Size, factor: tensor, share: tensor, F: tl.constexpr,
 ) -> None:  # fmt: skip
     """`each` is one if the gain varies, and `apart` is its stride over the images."""
-    program = tl.program_id(0).to(INDEX)
+    program = tl.program_id(0).to(tl.int64)
     matrix, system = systems_of(program // groups, systems, F)
-    image, area = matrix // slices, tl.cast(slices, INDEX) * n * systems
+    image, area = matrix // slices, slices * n * systems
     at, live = matrix % slices * n * systems + system * gap, system < systems
     gains, count = gain + image * apart + at * each, (n + F.length - 1) // F.length
     bands = (gains, step * each, weights + image * area + at, as_number(factor, rhs))
     noted = carries + program * count * F.width + tl.arange(0, F.width)[None, :]
-    rows, kept = tl.arange(0, F.length).to(INDEX)[:, None], as_number(share, rhs)
+    rows, kept = tl.arange(0, F.length).to(tl.int64)[:, None], as_number(share, rhs)
 
     carry = tl.zeros(live.shape, out.dtype.element_ty)
     for tile in range(count):
@@ -104,7 +100,7 @@ def plan_sweep(task: Sweep) -> Launch:
     numbers = [as_argument(x, task.dtype) for x in (task.factor, task.share)]
     fixed = (*sizes, channels, slices, int(each > 1), each * (gains[0] > 1), groups, *numbers)
     carries = programs * triton.cdiv(n, length) * width
-    start = launcher(sweep, programs, max(math.prod(task.shape), carries), *fixed, F=form)
+    start = launcher(sweep, programs, *fixed, F=form)
 
     def launch(tensors: Sequence[Any]) -> None:
         rhs = tensors[0]

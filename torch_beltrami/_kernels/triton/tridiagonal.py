@@ -1,7 +1,5 @@
 """The batched solve: its kernels and launches."""
 
-from functools import partial
-
 import torch
 import triton.language as tl
 from torch import Tensor
@@ -9,37 +7,32 @@ from triton.language import tensor
 
 from ..layout import solve_broadcast
 from . import scans, tiles
-from .launch import kernel, launcher
+from .launch import Size, kernel, launcher
 from .partition import is_long, partitioned
 from .scans import find_pivots, find_solution
 from .tiles import Form, systems_of
 
-_entry = partial(kernel, sizes=("n", "systems", "step", "gap", "channels", "slices"))
 
-
-@_entry
+@kernel
 def factorise(
-    lower: tensor, middle: tensor, upper: tensor, inverse: tensor, n: tensor, systems: tensor,
-    step: tensor, gap: tensor, F: tl.constexpr, INDEX: tl.constexpr,
+    lower: tensor, middle: tensor, upper: tensor, inverse: tensor, n: Size, systems: Size,
+    step: Size, gap: Size, F: tl.constexpr,
 ) -> None:  # fmt: skip
-    matrix, system = systems_of(tl.program_id(0).to(INDEX), systems, F)
+    matrix, system = systems_of(tl.program_id(0).to(tl.int64), systems, F)
     at = matrix * n * systems + system * gap
-    find_pivots(
-        (lower + at, middle + at, upper + at), inverse + at, step, n, system < systems, F, INDEX
-    )
+    find_pivots((lower + at, middle + at, upper + at), inverse + at, step, n, system < systems, F)
 
 
-@_entry
+@kernel
 def substitute(
-    lower: tensor, inverse: tensor, upper: tensor, rhs: tensor, out: tensor, n: tensor,
-    systems: tensor, step: tensor, gap: tensor, channels: tensor, slices: tensor, F: tl.constexpr,
-    INDEX: tl.constexpr,
+    lower: tensor, inverse: tensor, upper: tensor, rhs: tensor, out: tensor, n: Size,
+    systems: Size, step: Size, gap: Size, channels: Size, slices: Size, F: tl.constexpr,
 ) -> None:  # fmt: skip
-    own, system = systems_of(tl.program_id(0).to(INDEX), systems, F)
+    own, system = systems_of(tl.program_id(0).to(tl.int64), systems, F)
     matrix = own // (channels * slices) * slices + own % slices
     at, start = matrix * n * systems + system * gap, own * n * systems + system * gap
     bands, values = (lower + at, inverse + at, upper + at), (rhs + start, out + start)
-    find_solution(bands, inverse + at, values, step, n, system < systems, F, INDEX)
+    find_solution(bands, inverse + at, values, step, n, system < systems, F)
 
 
 def _solve_arranged(
@@ -51,10 +44,8 @@ def _solve_arranged(
     sizes, slices, shape, programs = tiles.cut(before, n, after, after == 1, images)
     inverse, out = torch.empty_like(middle), torch.empty_like(rhs)
     form = Form(*shape, (scans.ROW_SUMS if row_sums else scans.DIAGONAL).value)
-    first = launcher(factorise, images * programs, rhs.numel(), *sizes, F=form)
-    second = launcher(
-        substitute, images * channels * programs, rhs.numel(), *sizes, channels, slices, F=form
-    )
+    first = launcher(factorise, images * programs, *sizes, F=form)
+    second = launcher(substitute, images * channels * programs, *sizes, channels, slices, F=form)
     first((lower, middle, upper, inverse))
     second((lower, inverse, upper, rhs, out))
     return out
