@@ -40,7 +40,9 @@ def step_and_back(shape, launches, **options):
     return launches[:count], launches[count:]
 
 
-@pytest.mark.parametrize(("shape", "least"), [((1, 3, 1024, 1024), 400), ((1, 64, 128, 128), 128)])
+@pytest.mark.parametrize(
+    ("shape", "least"), [((1, 3, 1024, 1024), 400), ((1, 64, 128, 128), 400), ((1, 32, 32, 32), 32)]
+)
 def test_every_launch_fills_the_device(shape, least, launches):
     step_and_back(shape, launches)
     assert min(programs for _, programs, _ in launches) >= least

@@ -14,7 +14,8 @@ from ..compiler.program import Let, Load, Loop, Program, Statement
 from ..compiler.runner import Launch, Pass
 from .launch import ENOUGH_PROGRAMS, as_argument, as_number, kernel, launcher
 
-_BLOCK = 256
+_BLOCK, _WARP = 256, 32
+_MANY_CHANNELS = 8  # A program loops over the channels, so from this many one warp has enough work.
 _SIZES, _PLACES, _STEPS = ("depth", "height", "width"), "zyx", ("height * width", "width", "1")
 _OPERATORS = {"add": "+", "sub": "-", "mul": "*", "div": "/", "less": "<"}
 
@@ -101,7 +102,9 @@ def _compile(program: Program, families: int, numbers: int) -> Any:
 def plan_pass(task: Pass) -> tuple[Launch, int]:
     size, images = [1, 1, *task.shape[2:]][-3:], task.shape[0]
     area = math.prod(size)
-    block = _BLOCK if images * area >= ENOUGH_PROGRAMS * _BLOCK else _BLOCK // 2
+    block = _BLOCK
+    if images * area < ENOUGH_PROGRAMS * _BLOCK:
+        block = _WARP if max(task.channels) >= _MANY_CHANNELS else _BLOCK // 2
     blocks = triton.cdiv(area, block)
     function = _compile(task.program, len(task.channels), len(task.numbers))
     numbers = [as_argument(x, task.dtype) for x in task.numbers]
