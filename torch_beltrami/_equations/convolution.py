@@ -63,7 +63,7 @@ class Convolution:
             place = torch.arange(n + taps - 1, device=reads.device)[:, None]
             output = place + torch.arange(1 - taps, 1, device=reads.device)
             counts = self._fold(((output >= 0) & (output < n)).to(reads.dtype), -2, axis)
-            with torch.autocast("cuda" if reads.is_cuda else "cpu", enabled=False):
+            with modes.full_precision(reads):
                 reads = (reads.movedim(axis, -1) @ counts.T).movedim(-1, axis)
         return total * torch.maximum(reads, total)
 

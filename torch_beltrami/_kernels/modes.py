@@ -4,8 +4,8 @@ Where a name is gone, each answer is the one that gives right results, if more s
 """
 
 import sys
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
@@ -95,6 +95,38 @@ def eagerly(function: Callable[P, T]) -> Callable[P, T]:
         return (torch.compiler.disable(function) if compiler else function)(*args, **keywords)
 
     return wrapper
+
+
+def full_precision(x: torch.Tensor) -> AbstractContextManager[Any]:
+    """Turns autocast off on the device of `x`."""
+    kind = x.device.type
+    # Some devices have no autocast, and refuse even to turn it off.
+    if kind in ("cpu", "cuda") or (kind != "meta" and _has_autocast_on(kind)):
+        return torch.autocast(kind, enabled=False)
+    return nullcontext()
+
+
+def _has_autocast_on(kind: str) -> bool:
+    return torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+
+
+@contextmanager
+def recording() -> Iterator[None]:
+    """Lets autograd work, even inside an operator, and keeps its backward passes on this thread.
+
+    A device has one thread for backward passes, which may be the caller's, or be waiting for it.
+    """
+    with torch.inference_mode(False), torch.enable_grad():
+        with torch.autograd.set_multithreading_enabled(False):
+            yield
+
+
+@contextmanager
+def ordinary(like: torch.Tensor) -> Iterator[None]:
+    """Sets the caller's modes aside, for work of our own on the CPU and the device of `like`."""
+    with torch.inference_mode(False), torch.no_grad():
+        with torch.autocast("cpu", enabled=False), full_precision(like):
+            yield
 
 
 def flop_registries() -> list[dict[Any, Any]]:

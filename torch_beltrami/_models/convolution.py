@@ -6,9 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv2d, conv3d
 
-
-def full_precision(x: Tensor) -> torch.autocast:
-    return torch.autocast("cuda" if x.is_cuda else "cpu", enabled=False)
+from .._kernels.modes import full_precision
 
 
 class _Convolution(nn.modules.conv._ConvNd):

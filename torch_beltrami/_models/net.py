@@ -8,13 +8,13 @@ from torch import Tensor, nn
 
 from .. import _checks
 from .._interop import recorded
-from .._kernels.modes import without_guards
+from .._kernels.modes import full_precision, without_guards
 from .._kernels.pooling import pooled
 from .._layers.inputs import Batch, Value
 from .._module import Module
 from . import archive
 from .bands import CELL, OPPONENT
-from .convolution import CONV, full_precision
+from .convolution import CONV
 from .estimator import Describe, Estimator, Noise
 from .stages import Diffusion, Steering, enlarge, every_other, per_channel
 

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._kernels.modes import full_precision
 from .._models.bands import CELL
-from .._models.convolution import full_precision
 from .._models.net import BeltramiNet
 from .examples import Pairs
 
