@@ -36,7 +36,7 @@ def build(kernel, programs, args, named):
     print(kernel.__name__.partition("_")[0], products.count("32"))
 
 
-launch._start, launch._interpreting = build, lambda: True
+launch._start, launch.is_interpreted = build, lambda: True
 image, volume = torch.zeros(2, 3, 20, 140), torch.zeros(1, 1, 1, 2, 1, dtype=torch.float64)
 options = {"steps": 1, "backend": "triton"}
 if more == ["few"]:

@@ -1,36 +1,15 @@
 from typing import NamedTuple
 
-import numpy as np
 import pytest
 
 from tests.helpers import HAS_TRITON
+from tests.interpreter import combine_scans_as_a_tree
 
 
 @pytest.fixture(autouse=True)
 def tree_order(monkeypatch, request):
-    """Makes Triton's interpreter combine scans in a tree, as a GPU does. That is faster, too."""
-    if not HAS_TRITON:
-        return
-    from triton.runtime import interpreter
-
-    # It runs the programs one after another, so cutting launches finer would only cost time.
-    for name in () if request.module.__name__.endswith("device_load") else ("tiles", "sweeps"):
-        monkeypatch.setattr(f"torch_beltrami._kernels.triton.{name}.ENOUGH_PROGRAMS", 1)
-
-    def scan(self, inputs):
-        values, gap = [x.handle.data.copy() for x in inputs], 1
-        assert self.axis == 0
-        while gap < len(values[0]):
-            operands = [np.roll(x, gap, 0) for x in values] + values
-            joined = self.combine_fn.fn(*(self.to_tensor(x, inputs[0].dtype) for x in operands))
-            values = [
-                np.concatenate([old[:gap], new.handle.data[gap:]])
-                for old, new in zip(values, joined, strict=True)
-            ]
-            gap *= 2
-        return [self.to_tensor(x, inputs[0].dtype) for x in values]
-
-    monkeypatch.setattr(interpreter.ScanOps, "generic_scan", scan)
+    if HAS_TRITON:
+        combine_scans_as_a_tree(monkeypatch, not request.module.__name__.endswith("device_load"))
 
 
 class Launch(NamedTuple):

@@ -26,7 +26,7 @@ def launches(monkeypatch):
     seen = []
     monkeypatch.setattr("torch_beltrami._kernels._plans", {})
     monkeypatch.setattr(launch, "_start", record)
-    monkeypatch.setattr(launch, "_interpreting", lambda: True)
+    monkeypatch.setattr(launch, "is_interpreted", lambda: True)
     return seen
 
 

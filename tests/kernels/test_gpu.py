@@ -8,7 +8,7 @@ from tests.helpers import close, noisy
 
 pytestmark = [
     pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU"),
-    pytest.mark.filterwarnings("error:the Triton kernels"),
+    pytest.mark.filterwarnings("error:the Triton kernel"),
 ]
 
 

@@ -112,6 +112,7 @@ def test_a_graph_runs_where_there_are_no_kernels(name, monkeypatch):
     model, u = MODELS[name](), torch.rand(1, 3, 5, 7)
     expected = with_gradients(model, model, u)
     monkeypatch.setattr("torch_beltrami._kernels.choose", lambda *_: "torch")
+    monkeypatch.setattr("torch_beltrami._kernels._plans", {})
     close(with_gradients(model, model, u), expected, 1e-5)
 
 

@@ -6,22 +6,34 @@ The first call with given shapes and options makes a plan, which later calls reu
 
 import importlib
 import warnings
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import cache, partial
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from . import check, formulas, modes
-from .check import Function, Tensors
+from . import formulas, modes
 from .compiler.runner import Runner
 
 BACKENDS = ("auto", "torch", "numba", "triton")
 
+Tensors = Sequence[Any]
+"""Tensors, of which some may be None."""
+Function = Callable[..., Any]
 Wanted = tuple[bool, ...] | None
 """For a backward pass, which tensors of the forward pass need a gradient."""
+
+
+class Trial(NamedTuple):
+    """What the self-check of a GPU kernel needs. Both functions take its tensors and options."""
+
+    reference: Function
+    """Gives the right result on the CPU, without any kernel."""
+    sample: Function
+    """Turns tensors that are uniform in [0, 1) into arguments that suit the operator."""
+
 
 _MOST_PLANS = 2048
 _plans: dict[Hashable, Function | None] = {}
@@ -69,17 +81,17 @@ def choose(backend: str, device: torch.device) -> str:
 
 def run(
     name: str,
-    reference: Function,
+    definition: Function,
     tensors: Tensors,
     options: Sequence[Any],
     backend: str,
-    condition: Function | None = None,
+    trial: Trial | None = None,
     wanted: Wanted = None,
 ) -> Any:
-    """`reference(*tensors, *options)`, by the kernel of that `name` where one serves."""
-    kernel = planned(name, reference, tensors, options, backend, condition, wanted)
+    """`definition(*tensors, *options)`, by the kernel of that `name` where one serves."""
+    kernel = planned(name, tensors, options, backend, trial, wanted)
     result = NotImplemented if kernel is None else kernel(*tensors)
-    return reference(*tensors, *options) if result is NotImplemented else result
+    return definition(*tensors, *options) if result is NotImplemented else result
 
 
 def in_inference(name: str, definition: Function, *tensors: Any, backend: str = "auto") -> Any:
@@ -91,19 +103,16 @@ def in_inference(name: str, definition: Function, *tensors: Any, backend: str = 
 
 def planned(
     name: str,
-    reference: Function,
     tensors: Tensors,
     options: Sequence[Any],
     backend: str,
-    condition: Function | None = None,
+    trial: Trial | None = None,
     wanted: Wanted = None,
 ) -> Function | None:
     """A function of tensors with just these shapes and strides, or None if no kernel serves.
 
-    The `options` must be hashable. `condition` is for `check.passes`.
+    The `options` must be hashable.
     """
-    if check.is_running():
-        return None
     device = tensors[0].device
     layouts = [x if x is None else (x.shape, x.stride(), x.dtype) for x in tensors]
     key = (name, backend, device, torch.get_num_threads(), wanted, *options, *layouts)
@@ -113,19 +122,13 @@ def planned(
         pass
     chosen, kernel = choose(backend, device), None
     if chosen != "torch" and all(x is None or x.numel() for x in tensors):
-        plan = partial(_plan, name, load(chosen), wanted)
-
-        def trial(*args: Any) -> Any:
-            own = plan(args[: len(tensors)], args[len(tensors) :])
-            return NotImplemented if own is None else own(*args[: len(tensors)])
-
-        trusted = chosen in ("numba", backend)
-        verdict = trusted or check.passes(
-            name, trial, reference, tensors, options, condition, wanted
-        )
-        if verdict is None:  # It could not be checked now, and will be at the next call.
-            return None
-        kernel = plan(tensors, options) if verdict else None
+        kernels, sound = load(chosen), True
+        plan = partial(_plan, name, kernels, wanted, options=options)
+        if chosen == "triton" and backend != "triton":
+            sound = kernels.Check(name, plan, trial, options, wanted).passes(tensors)
+        if sound is None:
+            return None  # The next call tries again.
+        kernel = plan(tensors) if sound else None
     if len(_plans) >= _MOST_PLANS:
         _plans.clear()
     return _plans.setdefault(key, kernel)

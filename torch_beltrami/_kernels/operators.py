@@ -7,11 +7,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from . import Function, Tensors, Trial, modes, planned, require, run
 from . import flops as counting
-from . import modes, planned, require, run
-from .check import Function, Tensors
 
 _SPACE = "torch_beltrami"
+
+_POSITIVE = {"beta": 1, "lam": -2, "dt": 2, "contrast": -1}
+"""The arguments that are positive, each with the power of a length that is its unit."""
+_POSITIVE |= dict.fromkeys(("eta", "at_edges", "across", "down", "through"), 0)
 
 
 def opaque(name: str, schema: str, function: Function, fake: Function) -> Any:
@@ -52,6 +55,7 @@ class Fused:
         self.name, self.definition, self.count = name, definition, tensors.count("Tensor")
         arguments = f"{tensors}, {options}, str backend"
         self._length, results = arguments.count(",") + 1, ", ".join(["Tensor"] * self.count)
+        self._names = [argument.split()[-1] for argument in arguments.split(",")]
         schema = f"({arguments}) -> Tensor"
         self._kernel = opaque(f"{name}_kernel", schema, self._forward, _like_first)
         schema_back = f"(Tensor grad, {arguments}, bool[]? wanted=None) -> ({results})"
@@ -60,6 +64,11 @@ class Fused:
         counting.define(self._kernel, counting.per_sample(flops))
         counting.define(self._adjoint, counting.per_sample(3 * flops))  # It repeats the step.
         self._operator = composite(name, schema, self._lower)
+        self._trial = Trial(partial(self._reference, "torch"), self._sample)
+        self._trial_back = Trial(
+            partial(self._reference_back, "torch"),
+            lambda grad, *args: [_suited("grad", grad, 1.0), *self._sample(*args)],
+        )
 
     def __call__(self, *args: Any) -> Tensor:
         require(args[-1], args[0].device)
@@ -80,7 +89,7 @@ class Fused:
         if args[-1] != "torch" and modes.is_eager(args[: self.count]):
             require(args[-1], args[0].device)
             tensors, options, backend = self._split(args)
-            kernel = planned(self.name, self._reference(backend), tensors, options, backend)
+            kernel = planned(self.name, tensors, options, backend, self._trial)
             if kernel is None:
                 return lambda *given: self._operator(*given, *rest)
             return partial(_Step.apply, self, kernel, rest) if torch.is_grad_enabled() else kernel
@@ -91,8 +100,17 @@ class Fused:
         options = tuple([tuple(x) if isinstance(x, list) else x for x in given])
         return _Arguments(args[: self.count], options, args[self._length - 1])
 
-    def _reference(self, backend: str) -> Function:
-        return lambda *args: self.definition(*args, backend).contiguous()
+    def _reference(self, backend: str, *args: Any) -> Tensor:
+        return self.definition(*args, backend)
+
+    def _reference_back(self, backend: str, grad: Tensor, *args: Any) -> list[Tensor | None]:
+        return _pull_back(self.definition, grad, args[: self.count], (*args[self.count :], backend))
+
+    def _sample(self, *args: Any) -> list[Tensor | None]:
+        """Tensors for the self-check, from uniform random ones and the call's options."""
+        named = dict(zip(self._names, args, strict=False))
+        h = min(named.get("spacing", [1.0]))
+        return [_suited(name, named[name], h) for name in self._names[: self.count]]
 
     def _lower(self, *args: Any) -> Tensor:
         counting.announce()
@@ -101,7 +119,8 @@ class Fused:
 
     def _forward(self, *args: Any) -> Tensor:
         tensors, options, backend = self._split(args)
-        return run(self.name, self._reference(backend), tensors, options, backend).contiguous()
+        reference = partial(self._reference, backend)
+        return run(self.name, reference, tensors, options, backend, self._trial).contiguous()
 
     def _save(self, ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
         ctx.save_for_backward(*inputs[: self.count])
@@ -126,13 +145,8 @@ class Fused:
 
     def _gradients(self, grad: Tensor, arguments: _Arguments, wanted: tuple[bool, ...]) -> Any:
         tensors, options, backend = arguments
-
-        def reference(grad: Tensor, *given: Any) -> list[Tensor | None]:
-            rest = (*given[self.count :], backend)
-            return _pull_back(self.definition, grad, given[: self.count], rest)
-
-        name = f"{self.name}_backward"
-        return run(name, reference, (grad, *tensors), options, backend, wanted=wanted)
+        name, reference = f"{self.name}_backward", partial(self._reference_back, backend)
+        return run(name, reference, (grad, *tensors), options, backend, self._trial_back, wanted)
 
     def _backward(self, grad: Tensor, *args: Any) -> tuple[Tensor, ...]:
         wanted = self._wanted(args)
@@ -158,6 +172,15 @@ class _Step(torch.autograd.Function):
         return None, None, None, *ctx.op.differentiate(ctx, grad, 3)[: ctx.op.count]
 
 
+def _suited(name: str, x: Tensor | None, h: float) -> Tensor | None:
+    """From values in [0, 1) to ones at which the argument matters, on a grid with the spacing h."""
+    if x is None:
+        return None
+    if name in ("mask", "inside"):
+        return (x > 0.2).to(x.dtype)
+    return (0.5 + x) * h ** _POSITIVE[name] if name in _POSITIVE else 2 * x - 1
+
+
 def _like_first(u: Tensor, *_: Any) -> Tensor:
     return u.new_empty(u.shape)
 
@@ -170,8 +193,25 @@ def _nothing(like: Tensor) -> Tensor:
 def _pull_back(
     definition: Function, grad: Tensor, tensors: Tensors, options: Sequence[Any]
 ) -> list[Tensor | None]:
+    """The gradients of all tensors, by differentiating the definition."""
+
     def step(given: dict[int, Tensor]) -> Tensor:
         return definition(*(given.get(i) for i in range(len(tensors))), *options)
 
-    (grads,) = torch.func.vjp(step, {i: x for i, x in enumerate(tensors) if x is not None})[1](grad)
+    present = {i: x for i, x in enumerate(tensors) if x is not None}
+    if modes.under_transform():
+        (grads,) = torch.func.vjp(step, present)[1](grad)
+        return [grads.get(i) for i in range(len(tensors))]
+    # Unlike `torch.func`, this works under the caller's hooks for saved tensors.
+    again = torch.is_grad_enabled()
+    with modes.recording():
+        # Each argument gets a node of its own, since one tensor may be passed twice.
+        own = {
+            i: x.view_as(x) if again and x.requires_grad else x.detach().requires_grad_()
+            for i, x in present.items()
+        }
+        found = torch.autograd.grad(
+            step(own), list(own.values()), grad, create_graph=again, materialize_grads=True
+        )
+    grads = dict(zip(own, found, strict=True))
     return [grads.get(i) for i in range(len(tensors))]

@@ -55,7 +55,11 @@ def _portable(*args: Any) -> Tensor:
 
 
 def _dominant(*args: Any) -> tuple[Tensor, ...]:
-    return -args[0], 3 + args[1], -args[2], args[3]
+    """A system for the self-check, from uniform random values."""
+    return -args[0], 2.5 + args[1], -args[2], 2 * args[3] - 1
+
+
+_TRIAL = _kernels.Trial(cyclic_reduction, _dominant)
 
 
 def _run(*args: Any) -> Tensor:
@@ -65,9 +69,7 @@ def _run(*args: Any) -> Tensor:
     unusual = rhs.is_complex() or options.periodic
     if unusual and _kernels.choose(options.backend, rhs.device) == "numba":
         options = options._replace(pivot=True)  # The CPU has one kernel for all of those.
-    return _solve(
-        args[:4], options, partial(_kernels.run, backend=options.backend, condition=_dominant)
-    )
+    return _solve(args[:4], options, partial(_kernels.run, backend=options.backend, trial=_TRIAL))
 
 
 def _shift(x: Tensor, by: int, options: Options) -> Tensor:

@@ -1,5 +1,6 @@
 """GPU kernels for CUDA and ROCm. They run on CPU tensors under `TRITON_INTERPRET=1`."""
 
+from .check import Check
 from .passes import plan_pass
 from .sweeps import plan_sweep, suits
 from .tridiagonal import solve
@@ -7,4 +8,4 @@ from .tridiagonal import solve
 LEAN = True
 """See `compiler.plan.make_plan`."""
 
-__all__ = ["LEAN", "plan_pass", "plan_sweep", "solve", "suits"]
+__all__ = ["LEAN", "Check", "plan_pass", "plan_sweep", "solve", "suits"]

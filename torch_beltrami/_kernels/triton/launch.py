@@ -2,7 +2,8 @@
 
 import inspect
 import struct
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from contextvars import ContextVar
 from typing import Any
 
 import torch
@@ -18,6 +19,8 @@ Size: Any = tl.int64
 
 ENOUGH_PROGRAMS = 432
 """Four for each multiprocessor of an A100. Launches are cut finer until they have this many."""
+
+_seen: ContextVar[set[Hashable]] = ContextVar("variants")
 
 
 def kernel(function: Any) -> Any:
@@ -42,14 +45,21 @@ def as_number(argument: tl.tensor, like: tl.tensor) -> tl.tensor:
 
 
 def launcher(
-    kernel: Any, programs: int, *fixed: Any, **constants: Any
+    kernel: Any, programs: int, *fixed: Any, carries: bool = False, **constants: Any
 ) -> Callable[[Sequence[Tensor]], None]:
-    """A function that launches the kernel on some tensors, followed by the `fixed` arguments."""
+    """A function that launches the kernel on some tensors, followed by the `fixed` arguments.
+
+    `carries` says that a system is longer than a tile, so that more of the kernel's code runs.
+    """
 
     def launch(tensors: Sequence[Tensor]) -> None:
         first = tensors[0]
         if not first.is_cuda:
-            if not _interpreting():
+            if first.is_meta:
+                seen = _seen.get()
+                seen.update((kernel, flag, *constants.values()) for flag in (False, carries))
+                return None
+            if not is_interpreted():
                 raise ValueError(
                     f"backend='triton' needs CUDA or ROCm tensors, got {first.device}; use "
                     "backend='auto'"
@@ -62,9 +72,19 @@ def launcher(
     return launch
 
 
+def variants(function: Callable[..., Any], tensors: Sequence[Any]) -> frozenset[Hashable]:
+    """The compiled variants that `function` launches, from a dry run on meta tensors."""
+    token = _seen.set(set())
+    try:
+        function(*tensors)
+        return frozenset(_seen.get())
+    finally:
+        _seen.reset(token)
+
+
 def _start(kernel: Any, programs: int, args: tuple[Any, ...], constants: dict[str, Any]) -> None:
     kernel[(programs,)](*args, **constants)
 
 
-def _interpreting() -> bool:
+def is_interpreted() -> bool:
     return bool(triton.knobs.runtime.interpret)

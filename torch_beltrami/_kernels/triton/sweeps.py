@@ -100,7 +100,7 @@ def plan_sweep(task: Sweep) -> Launch:
     numbers = [as_argument(x, task.dtype) for x in (task.factor, task.share)]
     fixed = (*sizes, channels, slices, int(each > 1), each * (gains[0] > 1), groups, *numbers)
     carries = programs * triton.cdiv(n, length) * width
-    start = launcher(sweep, programs, *fixed, F=form)
+    start = launcher(sweep, programs, *fixed, carries=n > length, F=form)
 
     def launch(tensors: Sequence[Any]) -> None:
         rhs = tensors[0]

@@ -1,5 +1,7 @@
 """The batched solve: its kernels and launches."""
 
+from typing import Any
+
 import torch
 import triton.language as tl
 from torch import Tensor
@@ -44,8 +46,9 @@ def _solve_arranged(
     sizes, slices, shape, programs = tiles.cut(before, n, after, after == 1, images)
     inverse, out = torch.empty_like(middle), torch.empty_like(rhs)
     form = Form(*shape, (scans.ROW_SUMS if row_sums else scans.DIAGONAL).value)
-    first = launcher(factorise, images * programs, *sizes, F=form)
-    second = launcher(substitute, images * channels * programs, *sizes, channels, slices, F=form)
+    options: dict[str, Any] = {"F": form, "carries": n > form.length}
+    first = launcher(factorise, images * programs, *sizes, **options)
+    second = launcher(substitute, images * channels * programs, *sizes, channels, slices, **options)
     first((lower, middle, upper, inverse))
     second((lower, inverse, upper, rhs, out))
     return out
