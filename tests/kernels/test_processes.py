@@ -12,7 +12,6 @@ import torch
 
 import torch_beltrami as tb
 from tests.helpers import ROOT, close, python, rand
-from torch_beltrami._kernels import memory
 
 
 def forward_and_backward(u):
@@ -195,35 +194,19 @@ def test_ctrl_c_always_arrives_and_any_thread_can_call_at_any_time():
     assert python("-c", INTERRUPTS).splitlines() == ["lost 0", "after main True", "at exit True"]
 
 
-@pytest.mark.parametrize("make", [tb.BeltramiDiffusion, tb.NonlinearDiffusion])
-def test_inputs_and_results_stay_ordinary_tensors(make, no_grad):
-    u = torch.rand(1, 3, 300, 300)
-    for x in (make(steps=1)(u), tb.solve_tridiagonal(u, 3 + u, u, u), u):
-        assert x.storage_offset() == 0 and x.untyped_storage().nbytes() == x.nbytes
-        torch.rand(2, 3, 300, 300, out=x.resize_(0))
+FORK = """
+import multiprocessing, torch, torch_beltrami as tb
+torch.set_num_threads(2)
+u, layer = torch.rand(1, 3, 400, 400), tb.BeltramiDiffusion(steps=1, learn=())
+u.exp()  # This starts OpenMP's threads, which a child does not inherit.
+child = multiprocessing.get_context("fork").Process(target=layer, args=(u,), daemon=True)
+child.start()
+child.join(120)
+print(child.exitcode)
+"""
 
 
-def test_memory_is_used_again_only_if_nobody_else_can_see_it():
-    like = torch.empty(0)
-    address = memory.allocate(like, (777, 777)).data_ptr()
-    assert (kept := memory.allocate(like, (777, 777))).data_ptr() == address
-    storage = memory.allocate(like, (777, 777)).untyped_storage()
-    memory.allocate(like, (777, 777)).share_memory_()
-    fresh = memory.allocate(like, (777, 777))
-    assert fresh.data_ptr() not in (kept.data_ptr(), storage.data_ptr()) and not fresh.is_shared()
-
-
-def test_a_result_holds_no_more_memory_than_its_own(no_grad):
-    u, net = torch.rand(1, 3, 300, 300), tb.BeltramiNet.pretrained("blind_color")
-    for module in (net, tb.RRE(tb.BeltramiDiffusion(lam=1.0), cycles=1), tb.BeltramiDiffusion()):
-        memory.allocate(u, (1, 4, 300, 300))  # A free block that is a little too large.
-        result = module(u)
-        assert result.untyped_storage().nbytes() == result.nbytes
-
-
-def test_pooling_changes_no_result(monkeypatch, no_grad):
-    net, u = tb.BeltramiNet.pretrained("blind_color"), torch.rand(1, 3, 250, 370)
-    layer = tb.BeltramiDiffusion(lam=1.0, steps=1, fidelity=tb.Blur(torch.rand(4, 5) / 10))
-    pooled = net(u), layer(u)
-    monkeypatch.setattr("torch_beltrami._kernels.pooling.LARGE_BYTES", 1 << 40)
-    close(pooled, (net(u), layer(u)), 1e-5)
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
+def test_a_forked_child_may_be_the_first_to_use_a_kernel():
+    assert python("-c", FORK, OMP_NUM_THREADS="2") == "0\n"

@@ -14,9 +14,12 @@ import sys
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import suppress
+from pathlib import Path
 from typing import NamedTuple
 
 import torch
+
+_FORKED_WITHOUT_EXEC = 0x40  # PF_FORKNOEXEC among the flags of a Linux process.
 
 _Region = ctypes.CFUNCTYPE(None, ctypes.py_object)
 _call = _Region(lambda function: function())
@@ -44,7 +47,19 @@ def _new_pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(max(32, os.cpu_count() or 1), thread_name_prefix="torch-beltrami")
 
 
-_openmp, _pool = _find_openmp(), _new_pool()
+def _is_forked() -> bool:
+    """Whether this process is a fork that has not run `exec` since. Only Linux says so.
+
+    This module is imported on first use, which may be too late for a hook to see the fork.
+    """
+    try:
+        flags = int(Path("/proc/self/stat").read_bytes().rpartition(b")")[2].split()[6])
+    except (OSError, ValueError, IndexError):
+        return False
+    return bool(flags & _FORKED_WITHOUT_EXEC)
+
+
+_openmp, _pool = None if _is_forked() else _find_openmp(), _new_pool()
 
 
 def _after_fork() -> None:
