@@ -9,7 +9,6 @@ from torch import Tensor, nn
 
 from .. import _checks
 from .._interop import like_input, plain
-from .._kernels.pooling import pooled
 from .._module import Module
 from .convolution import Convolution
 
@@ -110,17 +109,16 @@ class Blur(Fidelity):
 
     def blur(self, u: Tensor) -> Tensor:
         """Ku, along the last axes of `u`."""
-        x = self._working(u)
-        return like_input(Convolution(self.kernel, x, self.boundary).apply(x).to(u.dtype), u)
+        return self._convolve(Convolution.apply, u)
 
     def adjoint(self, u: Tensor) -> Tensor:
         """Kᵀu, exact at the borders too."""
-        x = self._working(u)
-        return like_input(Convolution(self.kernel, x, self.boundary).adjoint(x).to(u.dtype), u)
+        return self._convolve(Convolution.adjoint, u)
 
-    @staticmethod
-    def _working(u: Tensor) -> Tensor:
-        return plain(_checks.floating("u", u)).to(_checks.working_dtype(u.dtype))
+    def _convolve(self, how: Callable[[Convolution, Tensor], Tensor], u: Tensor) -> Tensor:
+        x = plain(_checks.floating("u", u)).to(_checks.working_dtype(u.dtype))
+        result = how(Convolution(self.kernel, x, self.boundary), x)
+        return like_input(result.to(u.dtype, copy=True), u)  # It may be a view of a padded image.
 
     def forward(
         self, u: Tensor, observed: Tensor, mask: Tensor | None = None
@@ -150,10 +148,9 @@ class Blur(Fidelity):
             seen = Convolution(torch.ones_like(self.kernel), mask, "unknown").apply(1 - mask) < 0.5
 
         def pull(u: Tensor) -> tuple[Tensor, Tensor]:
-            with pooled(u):
-                error = observed - k.apply(u)
-                force = k.adjoint(error if seen is None else error * seen)
-                return torch.addcdiv(u, force, weight), weight
+            error = observed - k.apply(u)
+            force = k.adjoint(error if seen is None else error * seen)
+            return torch.addcdiv(u, force, weight), weight
 
         return pull
 

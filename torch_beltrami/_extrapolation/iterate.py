@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._kernels.pooling import pooled
 from .cycle import METHODS, distance, extrapolate, factor, move
 
 Map = Callable[[Tensor], Tensor]
@@ -185,6 +184,4 @@ def iterate(fn: Map, x0: Tensor, first: list[Tensor], options: Options) -> Solut
     done = cycles == options.cycles
     value = _select(progress.stopped, progress.best, fx) if done else progress.best
     residuals = torch.stack(progress.residuals)
-    with pooled(value):
-        value = value.clone()
-    return Solution(shaped(value), len(residuals), residuals, progress.converged)
+    return Solution(shaped(value.clone()), len(residuals), residuals, progress.converged)

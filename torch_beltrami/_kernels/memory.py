@@ -9,12 +9,14 @@ import ctypes
 import math
 import mmap
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 from itertools import count
+from typing import Any
 
 import torch
 from torch import Tensor, UntypedStorage
+from torch.utils.data import get_worker_info
 
 from . import modes
 
@@ -38,7 +40,8 @@ def allocate(like: Tensor, shape: Sequence[int] | None = None, *, inner: bool = 
     take a block that is larger than it needs, so that fewer blocks serve a whole network.
     """
     size = like.nbytes if shape is None else math.prod(shape) * like.itemsize
-    if size < LARGE_BYTES or not like.is_cpu:
+    # A DataLoader's worker would move its results to shared memory, which is scarce.
+    if size < LARGE_BYTES or not like.is_cpu or (not inner and get_worker_info() is not None):
         if shape is None:
             return torch.empty_like(like, memory_format=torch.contiguous_format)
         return like.new_empty(shape)
@@ -51,6 +54,28 @@ def allocate(like: Tensor, shape: Sequence[int] | None = None, *, inner: bool = 
     if size <= _KEPT_BYTES // 4:
         _blocks[id(block)] = block.nbytes(), block
     return result
+
+
+def pooled(function: Callable[..., Tensor], *args: Any, **keywords: Any) -> Tensor:
+    """Call a pointwise function of PyTorch's, or `torch.cat`, for a result that no user keeps.
+
+    In inference on the CPU it writes to reused memory, channels last if its largest operand is.
+    """
+    joins = function is torch.cat
+    tensors = args[0] if joins else [x for x in args if isinstance(x, Tensor)]
+    if not all(map(modes.is_cpu_inference, tensors)):
+        return function(*args, **keywords)
+    like = max(tensors, key=Tensor.numel)
+    shape = list(like.shape if joins else torch.broadcast_tensors(*tensors)[0].shape)
+    if joins:
+        shape[args[1]] = sum(x.shape[args[1]] for x in tensors)
+    if math.prod(shape) * like.itemsize < LARGE_BYTES:
+        return function(*args, **keywords)
+    if like.ndim == len(shape) > 3 and like.stride(1) == 1 < like.shape[1]:
+        out = allocate(like, (shape[0], *shape[2:], shape[1]), inner=True).movedim(-1, 1)
+    else:
+        out = allocate(like, shape, inner=True)
+    return function(*args, **keywords, out=out)
 
 
 def _holders(entry: tuple[int, UntypedStorage]) -> tuple[int | None, int]:
@@ -79,8 +104,8 @@ def _is_private(block: UntypedStorage) -> bool:
 def _new_block(size: int) -> UntypedStorage:
     entries = _blocks.copy()
     total = size * (size <= _KEPT_BYTES // 4) + sum(length for length, _ in entries.values())
-    for key, (length, _) in entries.items():
-        if total > _KEPT_BYTES:
+    for key, (length, old) in entries.items():
+        if total > _KEPT_BYTES or not _is_private(old):
             total -= length
             _blocks.pop(key, None)
     block = UntypedStorage(size, device="cpu")

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv2d, conv3d
 
+from .._kernels.memory import pooled
 from .._kernels.modes import full_precision
 
 
@@ -28,7 +29,7 @@ class _Convolution(nn.modules.conv._ConvNd):
             result = function(x, centred, None, *geometry)
         if bias is None:
             return result * gain
-        return torch.addcmul(bias.view(-1, *[1] * (x.ndim - 2)), result, gain)
+        return pooled(torch.addcmul, bias.view(-1, *[1] * (x.ndim - 2)), result, gain)
 
     def start_small(self) -> None:
         """Shrink the fresh weights, now and at every reset, so that the output starts near zero."""

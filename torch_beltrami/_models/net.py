@@ -8,8 +8,8 @@ from torch import Tensor, nn
 
 from .. import _checks
 from .._interop import recorded
+from .._kernels.memory import pooled
 from .._kernels.modes import full_precision, without_guards
-from .._kernels.pooling import pooled
 from .._layers.inputs import Batch, Value
 from .._module import Module
 from . import archive
@@ -186,7 +186,7 @@ class BeltramiNet(Module):
         return image + self._change(image, unit, features, sigma / unit)
 
     def _find(self, image: Tensor) -> Noise:
-        with full_precision(image), pooled(image):
+        with full_precision(image):
             return self.estimator(image)
 
     def _remove(self, image: Tensor, noise: Noise) -> Tensor:
@@ -199,13 +199,12 @@ class BeltramiNet(Module):
 
     def _change(self, image: Tensor, unit: Tensor, features: Tensor, fade: Tensor) -> Tensor:
         basis = (self.initial_basis + _BASIS_RATE * self.basis_change).to(image.dtype)
-        with pooled(image):
-            u = noisy = _mix(basis, image)
-            sharpness = 1 / unit
-            for steer, diffuse in zip(self.steering, self.diffusion, strict=True):
-                maps, features = steer(u, sharpness, features)
-                u = diffuse(u, noisy, maps, sharpness, fade)
-            return _mix(_inverse(basis), u - noisy)
+        u = noisy = _mix(basis, image)
+        sharpness = 1 / unit
+        for steer, diffuse in zip(self.steering, self.diffusion, strict=True):
+            maps, features = steer(u, sharpness, features)
+            u = diffuse(u, noisy, maps, sharpness, fade)
+        return _mix(_inverse(basis), pooled(torch.sub, u, noisy))
 
     def extra_repr(self) -> str:
         return f"channels={self.channels}, width={self.width}" + ", blind=True" * self.blind
@@ -228,7 +227,7 @@ def _mix(matrix: Tensor, image: Tensor) -> Tensor:
     """A matrix product over the channels that autocast leaves in full precision."""
     first, *others = (per_channel(column, image) for column in matrix.unbind(1))
     planes = image.split(1, 1)
-    result = first * planes[0]
+    result = pooled(torch.mul, first, planes[0])
     for column, plane in zip(others, planes[1:], strict=True):
-        result = torch.addcmul(result, column, plane)
+        result = pooled(torch.addcmul, result, column, plane)
     return result

@@ -7,7 +7,8 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from .. import _kernels
-from .._kernels.modes import in_onnx
+from .._kernels.memory import pooled
+from .._kernels.modes import in_onnx, is_cpu_inference
 from .._layers.beltrami import BeltramiDiffusion
 from .._layers.inputs import channels_last
 from .._module import Module
@@ -41,9 +42,13 @@ def per_channel(values: Tensor, like: Tensor) -> Tensor:
     return values.to(like.dtype).reshape(*values.shape, *[1] * (like.ndim - 2))
 
 
+def _relu(x: Tensor) -> Tensor:
+    return pooled(torch.clamp, x, min=0) if is_cpu_inference(x) else x.relu()  # That has no `out`.
+
+
 def _residual(body: nn.ModuleList, features: Tensor) -> Tensor:
     for layer in body:
-        features = layer(features.relu()).add_(features)
+        features = layer(_relu(features)).add_(features)
     return features
 
 
@@ -73,7 +78,7 @@ def _shuffle(maps: Tensor) -> Tensor:
 
 
 def _exp(x: Tensor, shift: Tensor) -> Tensor:
-    return (x + shift).clamp(max=_LARGEST_LOG).exp()
+    return pooled(torch.clamp, pooled(torch.add, x, shift), max=_LARGEST_LOG).exp_()
 
 
 class Coarse(nn.Module):
@@ -88,8 +93,8 @@ class Coarse(nn.Module):
         self.body = _body(coarse, (1, 2), ndim)
 
     def forward(self, features: Tensor) -> Tensor:
-        wide = _residual(self.body, self.down(features.relu()))
-        return features + enlarge(self.up(wide), 2, features)
+        wide = _residual(self.body, self.down(_relu(features)))
+        return pooled(torch.add, features, enlarge(self.up(wide), 2, features))
 
 
 class Steering(nn.Module):
@@ -115,8 +120,8 @@ class Steering(nn.Module):
     def forward(self, u: Tensor, sharpness: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
         seen = _look(self.look, u, sharpness)
         if self.bounded:  # So that a lamp or a hot pixel does not blind its surroundings.
-            seen = seen.clamp(-_LARGEST_FEATURE, _LARGEST_FEATURE)
-        features = seen.to(features.dtype) + features
+            seen = pooled(torch.clamp, seen, -_LARGEST_FEATURE, _LARGEST_FEATURE)
+        features = pooled(torch.add, seen.to(features.dtype), features)
         if (coarse := getattr(self, "coarse", None)) is not None:  # Early pickles have none.
             features = coarse(features)
         features = _residual(self.body, features)
@@ -146,10 +151,10 @@ class Diffusion(Module):
     ) -> Tensor:
         maps = maps.unflatten(1, (u.shape[1], -1))
         guide, lam, dt = maps.split([maps.shape[2] - 2, 1, 1], 2)
-        own = u[:, None] * per_channel(self.log_beta, u).exp()
-        guide = torch.cat([guide * (2 / sharpness[:, None]), own], 2)
+        own = pooled(torch.mul, u[:, None], per_channel(self.log_beta, u).exp())
+        guide = pooled(torch.cat, [pooled(torch.mul, guide, 2 / sharpness[:, None]), own], 2)
         lam = _exp(lam, per_channel(self.log_lam[:, None], u))
-        dt = _exp(dt, per_channel(self.log_dt[:, None], u)) * fade[:, None]
+        dt = pooled(torch.mul, _exp(dt, per_channel(self.log_dt[:, None], u)), fade[:, None])
         beta = sharpness[:, None].expand(*u.shape[:2], *sharpness.shape[1:])
         # Channels become images of the batch.
         tensors = (u[:, :, None], noisy[:, :, None], guide, beta, lam, dt)
