@@ -17,6 +17,8 @@ T = TypeVar("T")
 _functorch_active = getattr(torch._C, "_are_functorch_transforms_active", lambda: True)
 _traced = getattr(torch._C, "_len_torch_dispatch_stack", lambda: 1)
 _has_storage = getattr(torch._C, "_has_storage", lambda _: False)
+_is_included = getattr(torch._C, "_dispatch_tls_is_dispatch_key_included", lambda _: True)
+_PRE_DISPATCH = getattr(getattr(torch._C, "DispatchKey", None), "PreDispatch", None)
 _use_count = getattr(torch._C, "_storage_Use_Count", None)
 
 
@@ -106,6 +108,11 @@ def full_precision(x: torch.Tensor) -> AbstractContextManager[Any]:
     return nullcontext()
 
 
+def no_autocast() -> AbstractContextManager[Any]:
+    """Turns autocast off on all devices."""
+    return getattr(torch._C, "_DisableAutocast", lambda: torch.autocast("cpu", enabled=False))()
+
+
 def _has_autocast_on(kind: str) -> bool:
     return torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
 
@@ -122,11 +129,14 @@ def recording() -> Iterator[None]:
 
 
 @contextmanager
-def ordinary(like: torch.Tensor) -> Iterator[None]:
-    """Sets the caller's modes aside, for work of our own on the CPU and the device of `like`."""
-    with torch.inference_mode(False), torch.no_grad():
-        with torch.autocast("cpu", enabled=False), full_precision(like):
-            yield
+def ordinary() -> Iterator[None]:
+    """Sets the caller's inference mode, autograd and autocast aside, for work of our own."""
+    with torch.inference_mode(False), torch.no_grad(), no_autocast():
+        yield
+
+
+def is_profiling() -> bool:
+    return getattr(torch.autograd.profiler, "_is_profiler_enabled", False)
 
 
 def flop_registries() -> list[dict[Any, Any]]:
@@ -142,7 +152,9 @@ def flop_registries() -> list[dict[Any, Any]]:
 
 def is_eager(tensors: Sequence[torch.Tensor | None]) -> bool:
     """Whether a kernel may read these directly: nothing but autograd has to see an operator."""
-    if torch.compiler.is_compiling() or torch.jit.is_tracing() or under_transform() or _traced():
+    if torch.compiler.is_compiling() or torch.jit.is_tracing() or under_transform():
+        return False
+    if _traced() or _is_included(_PRE_DISPATCH):
         return False
     for x in tensors:
         if x is not None and (

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._kernels.modes import no_autocast
 from .images import Pixels, narrow, signed, widen
 from .tiling import Tiling, part
 
@@ -26,7 +27,8 @@ def for_each(pixels: Pixels, work: Callable[[int, Tensor, Tensor, Tensor | None]
     for i, (image, out) in enumerate(zip(pixels.values, result, strict=True)):
         holes = None if pixels.holes is None else pixels.holes[i]
         filled = fill(image, holes)
-        work(i, filled, out.copy_(filled), holes)
+        with no_autocast():
+            work(i, filled, out.copy_(filled), holes)
         put_back(out, image, holes, pixels.marker)
     return pixels.rebuild(result)
 

@@ -13,7 +13,7 @@ from .tiling import Units
 
 @cache
 def _load(name: str, device: torch.device) -> BeltramiNet:
-    with torch.inference_mode(False):  # They outlive the caller's mode.
+    with torch.inference_mode(False), torch.device("cpu"):  # They outlive the caller's modes.
         return BeltramiNet.pretrained(name).to(device, torch.float32).requires_grad_(False)
 
 

@@ -100,7 +100,8 @@ class Sampler:
 
     def batch(self, number: int) -> Pairs:
         rng = np.random.default_rng((self.seed, number))
-        samples = [self._sample(rng) for _ in range(self.batch_size)]
+        with torch.device("cpu"):  # Whatever the user's default is.
+            samples = [self._sample(rng) for _ in range(self.batch_size)]
         return Pairs(*map(torch.stack, zip(*samples, strict=True)))
 
     def validation(self, examples: Sequence[Example]) -> list[Pairs]:
@@ -114,10 +115,11 @@ class Sampler:
             side = _VALIDATION_SIDES[example.clean.ndim - 1]
             starts = [max(n - side, 0) // 2 for n in example.clean.shape[1:]]
             middle = example.crop(*(slice(start, start + side) for start in starts))
-            if self.noise:
-                tensors = _pair(*simulate(KINDS[next(kinds)], middle.stacked()[0], Dice(rng)))
-            else:
-                tensors = _with_noise(middle.stacked(), example, level, rng)
+            with torch.device("cpu"):
+                if self.noise:
+                    tensors = _pair(*simulate(KINDS[next(kinds)], middle.stacked()[0], Dice(rng)))
+                else:
+                    tensors = _with_noise(middle.stacked(), example, level, rng)
             result.append(Pairs(*(x[None] for x in tensors)))
         return result
 

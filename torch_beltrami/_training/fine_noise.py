@@ -24,8 +24,9 @@ def is_correlated(images: Sequence[Tensor]) -> bool:
     for near, far in (_energies(_blocks(image)) for image in _some(images)):
         if len(flat := _flattest(near, far)):
             ratios.append((far[:, flat].sum(1) / near[:, flat].sum(1)).log().nan_to_num())
-    typical = torch.stack(ratios).median(0).values if ratios else torch.zeros(1)
-    return typical.abs().max().item() > math.log(_TOLERANCE)
+    if not ratios:
+        return False
+    return torch.stack(ratios).median(0).values.abs().max().item() > math.log(_TOLERANCE)
 
 
 def share_left(images: Sequence[Tensor], denoised: Sequence[Tensor]) -> float:

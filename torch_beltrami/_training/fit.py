@@ -7,7 +7,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
 from .. import _checks
@@ -20,7 +19,7 @@ from .._restore.ranges import Summary, nominal_range
 from . import self_supervised
 from .examples import Example, Sampler, fingerprint, split
 from .loop import FitResult, Trainer
-from .objective import Supervised, is_blind, psnr, takes_sigma
+from .objective import Supervised, is_blind, mean_psnr, takes_sigma
 from .simulation import KINDS
 
 Images = PathLike | Iterable[Any]
@@ -137,7 +136,7 @@ def fit(
         errors, kept = objective.keep_best(trainer.done)
         unknown = (math.nan, math.nan, math.nan)
         return FitResult(*unknown, trainer.seconds, *errors, objective.targets, kept)
-    before = torch.tensor([psnr(x.noisy, x.clean) for x in pairs]).mean().item()
+    before = mean_psnr((x.noisy, x.clean) for x in pairs)
     return FitResult(before, first, last, trainer.seconds)
 
 

@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
@@ -28,6 +28,11 @@ def psnr(image: Tensor, clean: Tensor) -> float:
     """The mean over a batch, after clamping to the range, which is [0, 1] or the clean image's."""
     image = image.clamp(min(0, clean.min().item()), max(1, clean.max().item()))
     return -10 * mse(image, clean).log10().mean().item()
+
+
+def mean_psnr(pairs: Iterable[tuple[Tensor, Tensor]]) -> float:
+    """NaN if there are no pairs."""
+    return torch.tensor([psnr(*pair) for pair in pairs], device="cpu").mean().item()
 
 
 def is_blind(model: nn.Module) -> bool:
@@ -90,7 +95,7 @@ class Supervised(Objective):
 
     def score(self, update: int) -> float:
         results = ((self.predict(moved(x, self.model)).cpu(), x.clean) for x in self.validation)
-        return torch.tensor([psnr(*pair) for pair in results]).mean().item()
+        return mean_psnr(results)
 
     def _errors(self, result: Tensor, clean: Tensor, noisy: Tensor) -> Tensor:
         # The logarithm weighs all noise levels alike; the floor keeps flat patches from ruling,

@@ -152,7 +152,8 @@ class HiddenPixels(WithoutClean):
         """Stein's estimate of the error with no pixel hidden, at both bounds on the noise."""
         residual = following = 0.0
         for pairs, variance in zip(self.validation, self._variances, strict=True):
-            signs = torch.randn(pairs.noisy.shape, generator=torch.Generator().manual_seed(0))
+            generator = torch.Generator().manual_seed(0)
+            signs = torch.randn(pairs.noisy.shape, generator=generator, device="cpu")
             pairs = moved(pairs, self.model)
             noise, result = signs.sign().to(variance) * variance.sqrt(), self.predict(pairs)
             response = self.predict(pairs, pairs.noisy + _NUDGE * noise) - result

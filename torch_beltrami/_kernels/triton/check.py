@@ -16,7 +16,7 @@ from torch import Tensor
 from .. import Function, Tensors, Trial, Wanted, modes
 from .launch import variants
 
-_TOLERANCE = 1e-3  # Of the result's norm. Rounding in float32 gives less than 1e-5.
+_TOLERANCE = 1e-3  # Of the result's norm. Rounding in float32 gives up to 1e-5.
 _SMALL = 1 << 16  # A call with no more samples than this is tried at its own size.
 _DRAWS = 2  # Right kernels differ where a value falls on a kink. That does not happen twice.
 _SHORTAGES = (MemoryError, torch.OutOfMemoryError)
@@ -44,7 +44,7 @@ class Check(NamedTuple):
         if (self.name, like.device) in _rejected:
             return False
         try:
-            with modes.ordinary(like):
+            with modes.ordinary():
                 return self._try(tensors)
         except Exception as error:  # Compilers and drivers raise all kinds.
             reason = f"{type(error).__name__}: {error}"

@@ -13,5 +13,7 @@ def settings_for(sigma: float) -> tuple[float, float]:
 
 
 def steady_state(kernel: Tensor, beta: float, lam: float, image: Tensor) -> Tensor:
-    layer = BeltramiDiffusion(beta, lam, 20.0, fidelity=Blur(kernel), ndim=kernel.ndim)
+    layer = BeltramiDiffusion(
+        beta, lam, 20.0, fidelity=Blur(kernel), ndim=kernel.ndim, device=image.device
+    )
     return RRE(layer.to(image.device), tol=1e-3)(image)

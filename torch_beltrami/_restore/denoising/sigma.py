@@ -30,7 +30,7 @@ def arrange(sigma: object, pixels: Pixels) -> Tensor:
 
 def _as_tensor(sigma: object) -> Tensor:
     if isinstance(sigma, numbers.Number):
-        return torch.tensor(_checks.number("sigma", sigma, zero=True), dtype=torch.float64)
+        sigma = _checks.number("sigma", sigma, zero=True)
     array = np.array(sigma.detach().cpu().double().numpy() if isinstance(sigma, Tensor) else sigma)
     if array.dtype.kind not in "uif":
         raise TypeError(f"sigma must be a number or an array of them, got {sigma!r:.80}")
