@@ -6,7 +6,7 @@ The first call with given shapes and options makes a plan, which later calls reu
 
 import importlib
 import warnings
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -36,7 +36,7 @@ class Trial(NamedTuple):
 
 
 _MOST_PLANS = 2048
-_plans: dict[Hashable, Function | None] = {}
+_plans: dict[tuple[Any, ...], Function | None] = {}
 
 
 @cache
@@ -117,10 +117,24 @@ def planned(
     layouts = [x if x is None else (x.shape, x.stride(), x.dtype) for x in tensors]
     key = (name, backend, device, torch.get_num_threads(), wanted, *options, *layouts)
     try:
-        return _plans[key]
+        kernel = _plans[key]
     except KeyError:
-        pass
-    chosen, kernel = choose(backend, device), None
+        kernel = _new_plan(key, name, tensors, options, backend, trial, wanted)
+    if kernel is not None and modes.is_profiling():
+        return torch.profiler.record_function(f"torch_beltrami::{name}")(kernel)
+    return kernel
+
+
+def _new_plan(
+    key: tuple[Any, ...],
+    name: str,
+    tensors: Tensors,
+    options: Sequence[Any],
+    backend: str,
+    trial: Trial | None,
+    wanted: Wanted,
+) -> Function | None:
+    chosen, kernel = choose(backend, tensors[0].device), None
     if chosen != "torch" and all(x is None or x.numel() for x in tensors):
         kernels, sound = load(chosen), True
         plan = partial(_plan, name, kernels, wanted, options=options)
@@ -155,6 +169,15 @@ def _plan(
         return kernel
     call = getattr(formulas, forward, lambda *_: None)(*inputs, *options)
     return Runner(call, kernels, wanted) if call and kernels.suits(first) else None
+
+
+def with_backend_used(function: Function, device: torch.device) -> tuple[Any, str]:
+    """Call `function`. Also says which back end served it, or "mixed" if some kernels did not."""
+    _plans.clear()
+    result, backend = function(), choose("auto", device)
+    kernels = [kernel for key, kernel in _plans.items() if key[1:3] == ("auto", device)]
+    used = {backend if kernel else "torch" for kernel in kernels} or {"torch"}
+    return result, used.pop() if len(used) == 1 else "mixed"
 
 
 def takes_channels_last(u: Tensor, backend: str) -> bool:
