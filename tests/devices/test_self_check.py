@@ -1,11 +1,16 @@
 """The check that stands between `backend="auto"` and the GPU kernels."""
 
+import io
+from contextlib import redirect_stdout
+
 import pytest
 import torch
 
 import torch_beltrami as tb
 from tests.devices.helpers import assert_same, record_launches
 from torch_beltrami import _kernels
+from torch_beltrami._cli import check as command
+from torch_beltrami._cli import main
 
 
 def step(device, scale=1.0):
@@ -145,3 +150,20 @@ def test_a_passing_shortage_of_memory_is_no_fault(device, patch):
     assert not launches
     step(device)
     assert launches
+
+
+@pytest.mark.full
+def test_the_command_reports_each_layer_and_fails_for_a_broken_kernel(device, patch):
+    def check():
+        with redirect_stdout(io.StringIO()) as out:
+            return main(["check", "--device", str(device), "--size", "4"]), out.getvalue()
+
+    patch.setattr(command, "_milliseconds", lambda _: "")
+    code, text = check()
+    assert code == 0 and text.count(" triton ") == 15 and "agree" in text, text
+    _kernels.load("triton").check._passed.clear()
+    spoil_launches(patch, "substitute")
+    cases = {name: x for name, x in command._cases(4).items() if "adi" in name}
+    patch.setattr(command, "_cases", lambda _: cases)
+    code, text = check()
+    assert code == 1 and "FAILED adi" in text and "torch_beltrami::solve" in text, text

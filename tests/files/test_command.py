@@ -261,3 +261,17 @@ def test_the_demo_learns_and_draws(capsys):
         np.array(Image.open("demo/beltrami-demo.png"), float)[32:], 3, 1
     )
     assert (after - clean).std() < 0.5 * (before - clean).std()
+
+
+@pytest.mark.full
+def test_check_reports_every_layer_on_the_cpu(capsys, monkeypatch):
+    monkeypatch.setattr("torch_beltrami._cli.check._SECONDS", 1e-9)
+    assert main(["check", "--size", "16"]) == 0
+    text = capsys.readouterr().out
+    assert text.count(" numba ") == 15 and "GuidedUpsample" in text and "agree" in text
+
+
+def test_check_refuses_a_device_that_is_not_there(capsys):
+    with pytest.raises(SystemExit, match="2"):
+        main(["check", "--device", "cuda:99"])
+    assert "'cuda:99' cannot be used here" in capsys.readouterr().err

@@ -35,6 +35,7 @@ _EXAMPLES = {
         "fit --clean photos/ --noise camera --start blind_color -o model.pt",
         "denoise new/ -o cleaned/ --model model.pt",
     ],
+    "check": ["check --device cuda"],
 }
 
 
@@ -108,9 +109,14 @@ def _epilog(examples: list[str]) -> dict[str, Any]:
     return {"epilog": text, "formatter_class": argparse.RawDescriptionHelpFormatter}
 
 
+def _add_device(command: argparse.ArgumentParser) -> None:
+    text = "such as cpu (the default), cuda or cuda:1"
+    command.add_argument("--device", type=_device, default="cpu", help=text)
+
+
 def _add_common(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("--device", type=_device, default="cpu", help="such as cpu (the default), cuda or cuda:1")
+    _add_device(command)
     add("--data-range", type=_positive, metavar="R", help="the span from black to white")
     add("--overwrite", action="store_true", help="replace existing outputs, but never an input")
     add("-q", "--quiet", action="store_true", help="show no progress bar and no remarks")
@@ -211,6 +217,10 @@ def make_parser() -> argparse.ArgumentParser:
     )
     add("--seed", type=_number(int, zero=True), default=0, help="(default: 0)")
     _add_common(learn)
+
+    check = command("check", "check.run", "compare every layer with the CPU, and time it")
+    _add_device(check)
+    check.add_argument("--size", type=_count, metavar="N", help="the images' side (default: 256)")
     return parser
 
 
