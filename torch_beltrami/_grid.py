@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ._kernels.modes import in_onnx
+from ._kernels.pytorch.modes import in_onnx
 
 Spacing = Sequence[float] | Tensor
 """The distance between samples along each axis. A tensor is one that is being learned."""

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ._checks import working_dtype
-from ._kernels.modes import in_onnx
+from ._kernels.pytorch.modes import in_onnx
 
 
 class Module(nn.Module):

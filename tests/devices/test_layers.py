@@ -9,7 +9,7 @@ from torch import nn
 import torch_beltrami as tb
 from tests.devices.helpers import assert_same, outcome, record_launches
 from tests.helpers import sampled
-from torch_beltrami._kernels import modes
+from torch_beltrami._kernels.pytorch import modes
 
 
 def image(*shape):

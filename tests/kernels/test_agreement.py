@@ -144,8 +144,8 @@ def test_channels_last_agrees_and_is_never_copied_to_planes(
         out = layer.double()(u, dt=u[:, :1].detach())
         results.append([out, *torch.autograd.grad(out.relu_().square().sum(), [u, layer.log_beta])])
     close(*results)
-    monkeypatch.setattr("torch_beltrami._kernels.numba.fused._arranged", None)
-    monkeypatch.setattr("torch_beltrami._kernels.numba.fused.addresses", None)
+    monkeypatch.setattr("torch_beltrami._kernels.numba.step2d.plans._arranged", None)
+    monkeypatch.setattr("torch_beltrami._kernels.numba.step2d.plans.addresses", None)
     assert layer(u).is_contiguous(memory_format=torch.channels_last)
 
 

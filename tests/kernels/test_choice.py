@@ -6,7 +6,7 @@ import torch
 import torch_beltrami as tb
 from tests.helpers import close, python
 from torch_beltrami import _kernels
-from torch_beltrami._kernels import modes
+from torch_beltrami._kernels.pytorch import modes
 
 
 @pytest.mark.parametrize(

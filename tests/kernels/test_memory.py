@@ -5,7 +5,7 @@ import torch
 
 import torch_beltrami as tb
 from tests.helpers import close
-from torch_beltrami._kernels import memory
+from torch_beltrami._kernels.pytorch import memory
 
 
 @pytest.mark.parametrize("make", [tb.BeltramiDiffusion, tb.NonlinearDiffusion])
@@ -49,7 +49,7 @@ def test_pooling_changes_no_result(monkeypatch, no_grad):
     net, u = tb.BeltramiNet.pretrained("blind_color"), torch.rand(1, 3, 250, 370)
     layer = tb.BeltramiDiffusion(lam=1.0, steps=1, fidelity=tb.Blur(torch.rand(4, 5) / 10))
     pooled = net(u), layer(u)
-    monkeypatch.setattr("torch_beltrami._kernels.memory.LARGE_BYTES", 1 << 40)
+    monkeypatch.setattr("torch_beltrami._kernels.pytorch.memory.LARGE_BYTES", 1 << 40)
     close(pooled, (net(u), layer(u)), 1e-5)
 
 

@@ -35,8 +35,8 @@ def test_results_repeat_exactly_and_to_rounding_on_other_thread_counts(shape, th
 @pytest.mark.parametrize("openmp", [True, False])
 @pytest.mark.parametrize("count", [2, 4])
 def test_one_image_uses_all_of_torchs_threads_at_once(count, openmp, threads, monkeypatch):
-    from torch_beltrami._kernels.numba import team
-    from torch_beltrami._kernels.numba import threads as sharing
+    from torch_beltrami._kernels.numba.runtime import team
+    from torch_beltrami._kernels.numba.runtime import threads as sharing
 
     scratch, meeting, seen = sharing.scratch, threading.Barrier(count, timeout=120), set()
 
@@ -54,7 +54,7 @@ def test_one_image_uses_all_of_torchs_threads_at_once(count, openmp, threads, mo
 
 
 def test_an_error_on_another_thread_reaches_the_caller(threads):
-    from torch_beltrami._kernels.numba.threads import share
+    from torch_beltrami._kernels.numba.runtime.threads import share
 
     threads(2)
     with pytest.raises(ZeroDivisionError):
@@ -81,7 +81,7 @@ class Smoothed(torch.utils.data.Dataset):
         return 4
 
     def __getitem__(self, i):
-        from torch_beltrami._kernels.numba import threads as pool
+        from torch_beltrami._kernels.numba.runtime import threads as pool
 
         pool.share(lambda *_: None, 2, 2)  # Hangs if the parent's threads were still in use.
         return tb.BeltramiDiffusion(learn=())(self.images[i])
@@ -120,11 +120,13 @@ def test_an_unwritable_install_caches_for_the_user_or_not_at_all(tmp_path):
     for cache, hits in ((blocked, 0), (tmp_path / "cache", 0), (tmp_path / "cache", 1)):
         output = python("-c", SOLVE, cwd=tmp_path, XDG_CACHE_HOME=str(cache), NUMBA_CACHE_DIR="")
         assert output == f"[1.0, 1.0]\n{hits}\n"
-    with (copy / "_kernels/settings.py").open("a") as file:
-        file.write("# Any file that a kernel depends on makes the cache stale.\n")
-    assert (
-        python("-c", SOLVE, cwd=tmp_path, XDG_CACHE_HOME=str(cache), NUMBA_CACHE_DIR="")[-2] == "0"
-    )
+    # Only the files that kernels are compiled from make the cache stale.
+    plumbing = ["__init__.py", "pytorch/operators.py", "numba/runtime/threads.py"]
+    for names, hits in ((plumbing, "1"), (["settings.py"], "0")):
+        for path in (copy / "_kernels" / name for name in names):
+            path.write_text(path.read_text("utf-8") + "# A comment.\n", "utf-8")
+        output = python("-c", SOLVE, cwd=tmp_path, XDG_CACHE_HOME=str(cache), NUMBA_CACHE_DIR="")
+        assert output[-2] == hits
 
 
 def double(x):
@@ -179,7 +181,7 @@ for _ in range(100):
 print("lost", lost)
 
 def late(name):
-    from torch_beltrami._kernels.numba import team
+    from torch_beltrami._kernels.numba.runtime import team
     team._openmp = None
     print(name, layer(u).equal(expected))
 

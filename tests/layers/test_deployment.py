@@ -139,7 +139,7 @@ class Doubles(TorchDispatchMode):
 
 @pytest.mark.parametrize("name", PORTABLE)
 def test_the_pytorch_path_asks_its_device_for_no_float64(name, monkeypatch):
-    monkeypatch.setattr("torch_beltrami._kernels.modes.leaving_python", lambda: True)
+    monkeypatch.setattr("torch_beltrami._kernels.pytorch.modes.leaving_python", lambda: True)
     model, u = PORTABLE[name]().to("meta"), torch.empty(1, 3, 5, 7, device="meta")
     with Doubles() as mode:
         with_gradients(model, model, u)

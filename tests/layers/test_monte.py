@@ -7,7 +7,7 @@ from torch.autograd import gradcheck
 import torch_beltrami as tb
 from tests import dense
 from tests.helpers import close, noisy, psnr, rand
-from torch_beltrami._kernels import memory
+from torch_beltrami._kernels.pytorch import memory
 
 MODELS = ["pm", "tv", "itv", "ccad"]
 

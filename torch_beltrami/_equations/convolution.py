@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .. import _kernels
 from .._grid import pad
-from .._kernels import modes
+from .._kernels.pytorch import modes
 
 _FEW_TAPS = 9  # In PyTorch each tap is a pass over the image; beyond this many the FFT is faster.
 _KERNEL_TAPS = 500  # The same for the CPU's kernel.

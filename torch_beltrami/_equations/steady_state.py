@@ -15,8 +15,9 @@ from torch import Tensor
 
 from .. import _kernels
 from .._grid import Grid, pad
-from .._kernels import flops, in_inference, modes
-from .._kernels.operators import composite, opaque
+from .._kernels import in_inference
+from .._kernels.pytorch import flops, modes
+from .._kernels.pytorch.operators import composite, opaque
 from .cells import Cells
 from .conduction import conduct, relax
 

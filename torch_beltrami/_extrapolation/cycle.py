@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.linalg import solve_triangular
 
 from .. import _kernels
-from .._kernels import modes
+from .._kernels.pytorch import modes
 
 _PARTS = 8  # The differences are made for a part of the vectors at a time, to save memory.
 

@@ -10,7 +10,7 @@ from torch.autograd.function import once_differentiable
 
 from .. import _checks
 from .._interop import like_input, plain
-from .._kernels.modes import eagerly
+from .._kernels.pytorch.modes import eagerly
 from .iterate import Map, Options, Solution, iterate
 
 

@@ -14,8 +14,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from . import formulas, modes
+from . import formulas
 from .compiler.runner import Runner
+from .pytorch import modes
 
 BACKENDS = ("auto", "torch", "numba", "triton")
 

@@ -12,7 +12,7 @@ from torch.utils.checkpoint import checkpoint as recompute
 from .. import _checks
 from .._grid import Spacing
 from .._interop import fx_leaf
-from .._kernels import modes
+from .._kernels.pytorch import modes
 from .._module import Module, assign
 from . import scalars
 from .inputs import Batch, Value

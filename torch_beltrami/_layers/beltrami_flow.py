@@ -12,7 +12,7 @@ from .._equations.fidelity import L2, Blur, Charbonnier, Fidelity
 from .._grid import Spacing, current
 from .._interop import is_watched
 from .._kernels import BACKENDS
-from .._kernels.memory import zero_like
+from .._kernels.pytorch.memory import zero_like
 from .._schemes.rules import BELTRAMI_SCHEMES
 from .inputs import Batch, Value
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .. import _checks
 from .._interop import like_input, plain
-from .._kernels import modes
+from .._kernels.pytorch import modes
 
 Value = float | Tensor
 

@@ -12,7 +12,7 @@ from .._equations.monte import MODELS, MonteSettings, step
 from .._extrapolation import Solution
 from .._grid import Spacing, current
 from .._interop import recorded
-from .._kernels.modes import eagerly
+from .._kernels.pytorch.modes import eagerly
 from .base import Device, UnrolledLayer
 from .inputs import Batch
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._extrapolation import Options, Solution, solve
 from .._interop import recorded
-from .._kernels.modes import eagerly
+from .._kernels.pytorch.modes import eagerly
 from .._module import Module
 from .beltrami import BeltramiDiffusion
 from .beltrami_flow import without_gaps

@@ -11,7 +11,7 @@ from .._equations.upsampling import upsample
 from .._grid import Grid, Spacing, current
 from .._interop import recorded
 from .._kernels import BACKENDS
-from .._kernels.modes import without_guards
+from .._kernels.pytorch.modes import without_guards
 from .base import Device, UnrolledLayer
 from .inputs import Batch, Value
 

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv2d, conv3d
 
-from .._kernels.memory import pooled
-from .._kernels.modes import full_precision
+from .._kernels.pytorch.memory import pooled
+from .._kernels.pytorch.modes import full_precision
 
 
 class _Convolution(nn.modules.conv._ConvNd):

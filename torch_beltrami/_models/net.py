@@ -8,8 +8,8 @@ from torch import Tensor, nn
 
 from .. import _checks
 from .._interop import recorded
-from .._kernels.memory import pooled
-from .._kernels.modes import full_precision, without_guards
+from .._kernels.pytorch.memory import pooled
+from .._kernels.pytorch.modes import full_precision, without_guards
 from .._layers.inputs import Batch, Value
 from .._module import Module
 from . import archive

@@ -7,8 +7,8 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from .. import _kernels
-from .._kernels.memory import pooled
-from .._kernels.modes import in_onnx, is_cpu_inference
+from .._kernels.pytorch.memory import pooled
+from .._kernels.pytorch.modes import in_onnx, is_cpu_inference
 from .._layers.beltrami import BeltramiDiffusion
 from .._layers.inputs import channels_last
 from .._module import Module

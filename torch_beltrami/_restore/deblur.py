@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._kernels.modes import eagerly
+from .._kernels.pytorch.modes import eagerly
 from .._models.net import MAX_SIGMA
 from . import channels, networks, white_noise
 from .deblurring import (

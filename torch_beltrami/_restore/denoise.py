@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._kernels.modes import eagerly
+from .._kernels.pytorch.modes import eagerly
 from .denoising.options import TILE, Options
 from .denoising.pipeline import denoise_all
 from .images import AnyImage, ChannelAxis, Missing, unpack

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._kernels.modes import no_autocast
+from .._kernels.pytorch.modes import no_autocast
 from .images import Pixels, narrow, signed, widen
 from .tiling import Tiling, part
 

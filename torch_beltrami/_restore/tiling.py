@@ -9,7 +9,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from .. import _progress
-from .._kernels.memory import release
+from .._kernels.pytorch.memory import release
 from .images import narrow, widen
 
 T = TypeVar("T")

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._kernels.modes import full_precision
+from .._kernels.pytorch.modes import full_precision
 from .._models.bands import CELL
 from .._models.net import BeltramiNet
 from .examples import Pairs

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from .. import _kernels
 from .._grid import pad, pairs
-from .._kernels import flops, modes
-from .._kernels.operators import composite, opaque
+from .._kernels.pytorch import flops, modes
+from .._kernels.pytorch.operators import composite, opaque
 from . import general
 from .reduction import cyclic_reduction
 from .scan import thomas

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .._grid import pad
-from .._kernels.modes import scan
+from .._kernels.pytorch.modes import scan
 
 Rows = tuple[Tensor, ...]
 """What a step of a scan carries on to the next row, and then its results for this one."""

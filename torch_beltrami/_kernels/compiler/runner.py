@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..layout import as_map, map_shape
-from ..memory import allocate
+from ..pytorch.memory import allocate
 from ..settings import least_dt
 from .plan import Formula, Kind, Plan, Solve, Stage, make_plan
 from .program import Program

@@ -2,12 +2,12 @@
 
 from .banded import pivoted
 from .cells import inner, move, project
-from .channels_last import is_interleaved
 from .correlation import correlate
-from .fused import plan_robust_step, plan_step, plan_step_backward
 from .passes import plan_pass
 from .sequences import combine, distance, factor
 from .shuffle import interleave, shuffle
+from .step2d.channels_last import is_interleaved
+from .step2d.plans import plan_robust_step, plan_step, plan_step_backward
 from .sweeps import plan_sweep, suits
 from .tridiagonal import solve
 

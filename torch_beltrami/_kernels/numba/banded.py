@@ -8,10 +8,10 @@ import math
 import numpy as np
 from torch import Tensor
 
-from ..memory import allocate
-from . import threads
+from ..pytorch.memory import allocate
 from .arrays import as_array
 from .jit import inline, kernel
+from .runtime import threads
 
 _GROUP = 8
 

@@ -5,10 +5,10 @@ from functools import partial
 import numpy as np
 from torch import Tensor
 
-from ..memory import allocate
-from . import threads
+from ..pytorch.memory import allocate
 from .arrays import as_array
 from .jit import kernel
+from .runtime import threads
 from .simd import LANES, peek, poke, splat, total, view
 
 _PART = 1 << 14  # Samples of a task of `inner`.

@@ -6,10 +6,10 @@ import numpy as np
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..memory import allocate
-from . import threads
+from ..pytorch.memory import allocate
 from .arrays import as_array
 from .jit import kernel
+from .runtime import threads
 from .simd import LANES, peek, splat, view
 
 _ROWS = 4  # So many rows of the result share each load.

@@ -11,7 +11,7 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.extending import register_jitable
 
-from .cache import Cache
+from .runtime.cache import Cache
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -21,7 +21,9 @@ _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wra
 if numba.config.DISABLE_JIT:  # Vectors exist only in compiled code.
     raise ImportError("NUMBA_DISABLE_JIT is set")
 
-_FILES = [*Path(__file__).parent.glob("*.py"), *Path(__file__).parents[1].glob("*.py")]
+# A change to any of these files makes the cached kernels stale.
+_HERE = Path(__file__).parent
+_FILES = [*_HERE.glob("[!_]*.py"), *_HERE.glob("step2d/*.py"), _HERE.parent / "settings.py"]
 _SOURCES = b"".join(path.read_bytes() for path in sorted(_FILES))
 _DIGEST = hashlib.sha256(_SOURCES).hexdigest()[:8]
 

@@ -13,10 +13,10 @@ from torch import Tensor
 
 from ..compiler.program import Program
 from ..compiler.runner import Launch, Pass
-from . import threads
 from .arrays import Addresses, addresses
 from .emit import SIZES, Emitter
 from .jit import kernel
+from .runtime import threads
 from .simd import FLUSH_DENORMALS, LANES, swap_float_mode
 
 _programs: dict[str, Program] = {}

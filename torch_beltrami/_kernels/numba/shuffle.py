@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..memory import allocate
-from . import threads
+from ..pytorch.memory import allocate
 from .arrays import as_array
 from .jit import kernel
+from .runtime import threads
 
 
 @kernel

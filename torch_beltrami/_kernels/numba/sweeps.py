@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from ..compiler.runner import Launch, Sweep
-from . import threads
 from .arrays import Addresses, addresses, planes_at
 from .jit import kernel, routine
 from .rows import row_scratch, solve_rows
+from .runtime import threads
 from .simd import (
     FLUSH_DENORMALS,
     LANES,

@@ -4,11 +4,11 @@ import numpy as np
 from torch import Tensor
 
 from ..layout import solve_broadcast
-from ..memory import allocate
-from . import threads
+from ..pytorch.memory import allocate
 from .arrays import as_array
 from .jit import kernel
 from .rows import row_scratch, solve_rows
+from .runtime import threads
 from .simd import FLUSH_DENORMALS, LANES, shift, swap_float_mode, view
 from .thomas import (
     DIAGONAL,

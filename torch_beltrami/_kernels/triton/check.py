@@ -13,7 +13,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .. import Function, Tensors, Trial, Wanted, modes
+from .. import Function, Tensors, Trial, Wanted
+from ..pytorch import modes
 from .launch import variants
 
 _TOLERANCE = 1e-3  # Of the result's norm. Rounding in float32 gives up to 1e-5.

@@ -1,7 +1,7 @@
 """Finite differences on planes with ghost samples, along any direction."""
 
-from .jit import inline
-from .simd import Planes, Vector, plane
+from ..jit import inline
+from ..simd import Planes, Vector, plane
 
 Direction = tuple[int, int]
 """The rows and columns from a sample to the next."""

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from . import Function, Tensors, Trial, modes, planned, require, run
+from .. import Function, Tensors, Trial, planned, require, run
 from . import flops as counting
+from . import modes
 
 _SPACE = "torch_beltrami"
 

@@ -12,12 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..settings import AOS, EXPLICIT, LOD, Settings
-from .jit import inline, routine
-from .simd import LANES, Planes, Vector, maximum, plane, prefetch, rsqrt, splat, sqrt
+from ...settings import AOS, EXPLICIT, LOD, Settings
+from ..jit import inline, routine
+from ..simd import LANES, Planes, Vector, maximum, plane, prefetch, rsqrt, splat, sqrt
+from ..thomas import ON_SAMPLES, Bands
+from ..window import Size, Span, fetch, image, mirror, parameter, read, widen
 from .stencils import Direction, X, Y, along, face_weights, slope
-from .thomas import ON_SAMPLES, Bands
-from .window import Size, Span, fetch, image, mirror, parameter, read, widen
 
 
 class Inputs(NamedTuple):

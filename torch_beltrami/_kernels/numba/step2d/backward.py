@@ -13,13 +13,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..settings import AOS, EXPLICIT, LOD, Settings
-from .arrays import Addresses, tensor_at
+from ...settings import AOS, EXPLICIT, LOD, Settings
+from ..arrays import Addresses, tensor_at
+from ..jit import inline, kernel, routine
+from ..rows import row_scratch, solve_rows
+from ..simd import FLUSH_DENORMALS, LANES, Planes, plane, prefetch, shift, splat, swap_float_mode
+from ..window import Shape, Size, Span, image, mirror, open_window, parameter, read, slide
 from .forward import GRAD, GRADS, inputs_at, passes_at
-from .jit import inline, kernel, routine
 from .metric_adjoint import Sums, guide_gradient, metric_gradient, open_sums, sums_scratch
-from .rows import row_scratch, solve_rows
-from .simd import FLUSH_DENORMALS, LANES, Planes, plane, prefetch, shift, splat, swap_float_mode
 from .stencils import X, Y, along, diffusion, face, flow, mixed, spread, stencil
 from .surface import (
     Inputs,
@@ -30,7 +31,6 @@ from .surface import (
     row_bands,
     surface_planes,
 )
-from .window import Shape, Size, Span, image, mirror, open_window, parameter, read, slide
 
 HALO = 4
 

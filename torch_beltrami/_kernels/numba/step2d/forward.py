@@ -4,11 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..settings import AOS, DOUGLAS, EXPLICIT, Settings
-from .arrays import Addresses, tensor_at
-from .jit import inline, kernel, routine
-from .rows import row_scratch, solve_rows
-from .simd import FLUSH_DENORMALS, LANES, Planes, plane, prefetch, shift, sqrt, swap_float_mode
+from ...settings import AOS, DOUGLAS, EXPLICIT, Settings
+from ..arrays import Addresses, tensor_at
+from ..jit import inline, kernel, routine
+from ..rows import row_scratch, solve_rows
+from ..simd import FLUSH_DENORMALS, LANES, Planes, plane, prefetch, shift, sqrt, swap_float_mode
+from ..thomas import UNIT_ROW_SUMS, Bands, eliminate, substitute
+from ..window import Size, Span, image, open_window, parameter, read, widen
 from .stencils import X, Y, along, diffusion, stencil
 from .surface import (
     Inputs,
@@ -19,9 +21,7 @@ from .surface import (
     multiply,
     row_bands,
 )
-from .thomas import UNIT_ROW_SUMS, Bands, eliminate, substitute
 from .twisted import advance, band_span, bands_per_half, front, retreat
-from .window import Size, Span, image, open_window, parameter, read, widen
 
 HALO = 2
 

@@ -6,19 +6,20 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ..layout import as_map, map_shape
-from ..memory import allocate
-from ..settings import AOS, EXPLICIT, LOD, Settings, make_settings
-from . import backward, channels_last, forward, threads, twisted
-from .arrays import addresses
+from ...layout import as_map, map_shape
+from ...pytorch.memory import allocate
+from ...settings import AOS, EXPLICIT, LOD, Settings, make_settings
+from ..arrays import addresses
+from ..rows import row_scratch
+from ..runtime import threads
+from ..runtime.threads import Stage
+from ..simd import LANES
+from ..thomas import column_scratch
+from ..tridiagonal import strip_width
+from ..window import window_layout
+from . import backward, channels_last, forward, twisted
 from .metric_adjoint import sums_scratch
-from .rows import row_scratch
-from .simd import LANES
 from .surface import surface_planes
-from .thomas import column_scratch
-from .threads import Stage
-from .tridiagonal import strip_width
-from .window import window_layout
 
 _WINDOW_SAMPLES = 1 << 13  # Per plane, so that a window stays in the second-level cache.
 _IMAGES = 3  # Of the six inputs, the first are images and the others parameters.

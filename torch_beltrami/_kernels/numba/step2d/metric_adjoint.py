@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..settings import EXPLICIT, LOD, Settings
-from .jit import inline, routine
-from .simd import LANES, Planes, Vector, first_lanes, maximum, plane, poke, splat, total, view
+from ...settings import EXPLICIT, LOD, Settings
+from ..jit import inline, routine
+from ..simd import LANES, Planes, Vector, first_lanes, maximum, plane, poke, splat, total, view
+from ..window import Size, Span, image, mirror, parameter, read, widen
 from .stencils import X, Y, flow, mixed, spread, stencil
 from .surface import Inputs, Surface
-from .window import Size, Span, image, mirror, parameter, read, widen
 
 
 class Sums(NamedTuple):

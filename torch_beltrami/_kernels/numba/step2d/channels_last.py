@@ -12,13 +12,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..layout import as_map
-from ..memory import allocate
-from ..settings import DOUGLAS, Settings
-from . import threads
-from .arrays import Addresses, addresses, planes_at, tensor_at
-from .jit import inline, kernel, routine
-from .simd import (
+from ...layout import as_map
+from ...pytorch.memory import allocate
+from ...settings import DOUGLAS, Settings
+from ..arrays import Addresses, addresses, planes_at, tensor_at
+from ..jit import inline, kernel, routine
+from ..runtime import threads
+from ..runtime.threads import Stage
+from ..simd import (
     FLUSH_DENORMALS,
     LANES,
     Planes,
@@ -32,11 +33,10 @@ from .simd import (
     total,
     view,
 )
+from ..thomas import UNIT_ROW_SUMS, pivot
+from ..window import Size, mirror, parameter, read, window_layout
 from .stencils import stencil
 from .surface import gain_of, invert
-from .thomas import UNIT_ROW_SUMS, pivot
-from .threads import Stage
-from .window import Size, mirror, parameter, read, window_layout
 
 _U, _TARGET, _GUIDE, _BETA, _LAM, _DT, _WEIGHTS, _OUT = range(8)
 _PLANES = 4  # The three weights, and the gain.

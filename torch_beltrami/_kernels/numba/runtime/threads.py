@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from .arrays import Addresses, aligned
-from .jit import compiled_for
+from ..arrays import Addresses, aligned
+from ..jit import compiled_for
 from .team import together
 
 _SAMPLES_PER_THREAD = 1 << 15  # Less work than this is done before another thread wakes.

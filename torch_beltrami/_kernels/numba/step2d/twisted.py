@@ -10,12 +10,12 @@ factors, and for each channel its innermost row.
 
 import numpy as np
 
-from .jit import inline, routine
-from .simd import FLUSH_DENORMALS, LANES, Planes, plane, shift, splat, swap_float_mode, view
+from ..jit import inline, routine
+from ..simd import FLUSH_DENORMALS, LANES, Planes, plane, shift, splat, swap_float_mode, view
+from ..thomas import UNIT_ROW_SUMS, pivot
+from ..window import Shape, Span, image
 from .stencils import face_weights
 from .surface import Surface
-from .thomas import UNIT_ROW_SUMS, pivot
-from .window import Shape, Span, image
 
 
 def fronts_shape(batch: int, channels: int, width: int) -> Shape:

@@ -1,0 +1,1 @@
+"""Threads and the cache on disk. Nothing here is compiled."""
