@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._grid import Grid, Spacing, face_mean, is_fixed, sample_mean
 from .._kernels.formulas.faces import unmasked
-from .._kernels.pytorch.operators import Fused
+from .._kernels.pytorch.fused import Fused
 from .._kernels.settings import FUSED_SCHEMES, pivot_floor
 from .._schemes.operator import Operator
 from .._schemes.rules import BELTRAMI_SCHEMES

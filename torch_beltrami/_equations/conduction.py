@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._grid import Grid, face_mean, pad, pairs
-from .._kernels.pytorch.operators import Fused
+from .._kernels.pytorch.fused import Fused
 from .._schemes.operator import Operator
 from .._schemes.rules import strang
 

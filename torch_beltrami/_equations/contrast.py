@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._grid import Grid, pad, sample_mean
-from .._kernels.pytorch.operators import Fused
+from .._kernels.pytorch.fused import Fused
 
 PHOTOGRAPH = 0.043
 """The mean difference between neighbours in RGB photographs in [0, 1], as a norm over channels."""

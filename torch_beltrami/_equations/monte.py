@@ -7,7 +7,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from .._grid import Grid, Spacing, face_mean, is_fixed, mirror, pad, pairs
-from .._kernels.pytorch.operators import Fused
+from .._kernels.pytorch.fused import Fused
 from .._schemes.operator import Operator
 from .._schemes.rules import constrained_aos, explicit
 

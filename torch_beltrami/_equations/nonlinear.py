@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._grid import Grid, Spacing, face_mean, is_fixed, mirror, pad, pairs, sides
-from .._kernels.pytorch.operators import Fused
+from .._kernels.pytorch.fused import Fused
 from .._schemes.operator import Operator
 from .._schemes.rules import NONLINEAR_SCHEMES
 

@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 
 from .._grid import Grid, Spacing, face_mean, is_fixed
-from .._kernels.pytorch.operators import Fused
+from .._kernels.pytorch.fused import Fused
 from .._schemes.operator import Operator
 from .._schemes.rules import lod
 from .conduction import edge_weights
-from .steady_state import Problem, steady_state
+from .conjugate_gradients import Problem, steady_state
 
 SPREAD, FINISH = 3, 1
 """The powers of 1/(1 + β²|δ guide|²) that conduct. The first stops at edges, the second yields."""

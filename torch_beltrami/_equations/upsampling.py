@@ -10,7 +10,7 @@ from .._grid import Grid
 from . import contrast, propagation
 from .cells import Cells
 from .conduction import edge_weights
-from .steady_state import Problem, steady_state
+from .conjugate_gradients import Problem, steady_state
 
 # Both were chosen on synthetic scenes, a stereo pair and CamVid.
 _HINT = 2.0  # A change of one deviation from cell to cell makes an edge's square count thrice.
@@ -49,8 +49,8 @@ def upsample(
     beta = beta * gain / torch.addcmul(1 - local, local * gain / contrast.PHOTOGRAPH, nearby)
     weights = edge_weights(guide, hint, beta, grid, backend)
     dt = (_DT * side * math.prod(grid.spacing) ** (2 / ndim)).detach()
-    pull = known if lam is None else lam * confidence * known
-    problem = Problem(weights, pull, dt, grid.mask, lam is None, steps, backend)
+    penalty = known if lam is None else lam * confidence * known
+    problem = Problem(weights, penalty, dt, grid.mask, lam is None, steps, backend)
     result = torch.addcmul(mean, deviation, steady_state(start, standard, problem))
     return result if grid.mask is None else result * grid.mask
 

@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from . import formulas
 from .compiler.runner import Runner
+from .formulas import FORMULAS
 from .pytorch import modes
 
 BACKENDS = ("auto", "torch", "numba", "triton")
@@ -154,21 +154,21 @@ def _plan(
 ) -> Function | None:
     """A kernel that was written by hand if there is one, and otherwise one made from a formula.
 
-    The simplest ones need no plan, and return `NotImplemented` for a call that they do not cover.
+    Those in `KERNELS` need no plan, and return `NotImplemented` for a call that they do not cover.
     """
-    if hasattr(kernels, name):
-        return lambda *given: getattr(kernels, name)(*given, *options)
+    if ready := kernels.KERNELS.get(name):
+        return lambda *given: ready(*given, *options)
     first = tensors[0]
     if any(x is not None and (x.dtype, x.device) != (first.dtype, first.device) for x in tensors):
         return None
     if first.dtype not in (torch.float32, torch.float64):
         return None
-    forward = name.removesuffix("_backward")
     inputs = tensors if wanted is None else tensors[1:]  # The result's gradient comes first.
-    by_hand = getattr(kernels, f"plan_{name}", None)
+    by_hand = kernels.PLANNERS.get(name)
     if by_hand and (kernel := by_hand(*tensors, *options, *[wanted] * (wanted is not None))):
         return kernel
-    call = getattr(formulas, forward, lambda *_: None)(*inputs, *options)
+    formula = FORMULAS.get(name.removesuffix("_backward"))
+    call = formula and formula(*inputs, *options)
     return Runner(call, kernels, wanted) if call and kernels.suits(first) else None
 
 
@@ -182,7 +182,7 @@ def with_backend_used(function: Function, device: torch.device) -> tuple[Any, st
 
 
 def takes_channels_last(u: Tensor, backend: str) -> bool:
-    """Whether the plain 2-D Beltrami step is at its fastest on `u` as it lies in memory."""
+    """Whether the plain 2-D Beltrami step is at its fastest with `u` left channels last."""
     if torch.compiler.is_compiling() or type(u) is not Tensor or u.ndim != 4 or u.stride(1) != 1:
         return False
     return (

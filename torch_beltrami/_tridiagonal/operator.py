@@ -8,13 +8,12 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from .. import _kernels
 from .._grid import pad, pairs
-from .._kernels.pytorch import flops, modes
-from .._kernels.pytorch.operators import composite, opaque
+from .._kernels.pytorch import modes
+from .._kernels.pytorch.operators import TorchOperator
 from . import general
 from .reduction import cyclic_reduction
 from .scan import thomas
@@ -40,36 +39,12 @@ def _solve(tensors: tuple[Tensor, ...], options: Options, run: Callable[..., Ten
     return x.movedim(-1, dim).contiguous()
 
 
-def _plain(*args: Any) -> Tensor:
-    return _solve(args[:4], Options(*args[4:]), lambda _, f, xs, options: f(*xs, *options))
-
-
-def _portable(*args: Any) -> Tensor:
-    """In standard operators alone."""
-
-    def run(name: str, definition: Callable[..., Tensor], tensors: Any, options: Any) -> Tensor:
-        loop = name == "solve" and modes.wants_scans(tensors[3].shape[options[0]])
-        return (thomas if loop else definition)(*tensors, *options)
-
-    return _solve(args[:4], Options(*args[4:]), run)
-
-
 def _dominant(*args: Any) -> tuple[Tensor, ...]:
     """A system for the self-check, from uniform random values."""
     return -args[0], 2.5 + args[1], -args[2], 2 * args[3] - 1
 
 
 _TRIAL = _kernels.Trial(cyclic_reduction, _dominant)
-
-
-def _run(*args: Any) -> Tensor:
-    rhs, options = args[3], Options(*args[4:])
-    if rhs.numel() == 0:
-        return rhs.new_empty(rhs.shape)
-    unusual = rhs.is_complex() or options.periodic
-    if unusual and _kernels.choose(options.backend, rhs.device) == "numba":
-        options = options._replace(pivot=True)  # The CPU has one kernel for all of those.
-    return _solve(args[:4], options, partial(_kernels.run, backend=options.backend, trial=_TRIAL))
 
 
 def _shift(x: Tensor, by: int, options: Options) -> Tensor:
@@ -79,76 +54,64 @@ def _shift(x: Tensor, by: int, options: Options) -> Tensor:
     return pad(pairs(x, options.dim)[by < 0], options.dim, int(by > 0), int(by < 0))
 
 
-def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-    ctx.save_for_backward(*inputs[:3], output)
-    ctx.options = Options(*inputs[4:])
+class _Solve(TorchOperator):
+    """Takes the three bands, the right-hand side, and all fields of `Options`."""
 
+    result_like = 3
 
-def _backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-    """One solve with the conjugate transpose gives every gradient."""
-    (lower, middle, upper, x), options = (
-        (t.conj().resolve_conj() for t in ctx.saved_tensors),
-        ctx.options,
-    )
-    shift, unused = partial(_shift, options=options), [None] * len(options)
-    lower_t, middle_t, upper_t = shift(upper, 1), middle, shift(lower, -1)
-    if options.row_sums:
-        middle_t = middle + (lower_t - shift(upper_t, 1)) + (upper_t - shift(lower_t, -1))
-    y = solve(lower_t, middle_t, upper_t, grad, *options)
-    if not any(ctx.needs_input_grad[:3]):
-        return None, None, None, y, *unused
-    before, after = shift(x, 1), shift(x, -1)
-    if options.row_sums:  # An off-diagonal entry then also takes from the diagonal.
-        before, after = before - shift(after, 1), after - shift(before, -1)
-    bands = zip((before, x, after), (lower, middle, upper), strict=True)
-    return *(-(y * factor).sum_to_size(band.shape) for factor, band in bands), y, *unused
+    def definition(self, *args: Any) -> Tensor:
+        return _solve(args[:4], Options(*args[4:]), lambda _, f, xs, options: f(*xs, *options))
 
+    def portable(self, *args: Any) -> Tensor:
+        def run(name: str, definition: Callable[..., Tensor], tensors: Any, options: Any) -> Tensor:
+            loop = name == "solve" and modes.wants_scans(tensors[3].shape[options[0]])
+            return (thomas if loop else definition)(*tensors, *options)
 
-def _lower(*args: Any) -> Tensor:
-    args = (*args[:4], *Options(*args[4:]))
-    flops.announce()
-    if modes.leaving_python() or (args[6] == "torch" and modes.is_exporting()):
-        return _portable(*args)
-    return _plain(*args) if modes.in_forward_mode() else _kernel(*args)
+        return _solve(args[:4], Options(*args[4:]), run)
 
+    def forward(self, *args: Any) -> Tensor:
+        rhs, options = args[3], Options(*args[4:])
+        if rhs.numel() == 0:
+            return rhs.new_empty(rhs.shape)
+        unusual = rhs.is_complex() or options.periodic
+        if unusual and _kernels.choose(options.backend, rhs.device) == "numba":
+            options = options._replace(pivot=True)  # The CPU has one kernel for all of those.
+        run = partial(_kernels.run, backend=options.backend, trial=_TRIAL)
+        return _solve(args[:4], options, run)
 
-_SCHEMA = (
-    "(Tensor lower, Tensor middle, Tensor upper, Tensor rhs, int dim, bool row_sums, str backend, "
-    "bool periodic{0}, bool pivot{0}) -> Tensor"
-)
-_kernel = opaque("solve_kernel", _SCHEMA.format(""), _run, lambda *xs: xs[3].new_empty(xs[3].shape))
-torch.library.register_autograd(_kernel, _backward, setup_context=_save)
-flops.define(_kernel, lambda *args: 8 * args[3].numel())  # The Thomas algorithm's count.
-_operator = composite("solve", _SCHEMA.format("=False"), _lower)
+    def save(self, ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs[:3], output)
+        ctx.options = Options(*inputs[4:])
 
+    def backward(self, ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        """One solve with the conjugate transpose gives every gradient."""
+        lower, middle, upper, x = (t.conj().resolve_conj() for t in ctx.saved_tensors)
+        options = ctx.options
+        shift, unused = partial(_shift, options=options), [None] * len(options)
+        lower_t, middle_t, upper_t = shift(upper, 1), middle, shift(lower, -1)
+        if options.row_sums:
+            middle_t = middle + (lower_t - shift(upper_t, 1)) + (upper_t - shift(lower_t, -1))
+        y = self(lower_t, middle_t, upper_t, grad, *options)
+        if not any(ctx.needs_input_grad[:3]):
+            return None, None, None, y, *unused
+        before, after = shift(x, 1), shift(x, -1)
+        if options.row_sums:  # An off-diagonal entry then also takes from the diagonal.
+            before, after = before - shift(after, 1), after - shift(before, -1)
+        bands = zip((before, x, after), (lower, middle, upper), strict=True)
+        return *(-(y * factor).sum_to_size(band.shape) for factor, band in bands), y, *unused
 
-class _Solve(torch.autograd.Function):
-    """The operator's rule again, in the form that `torch.func.grad` and `vmap` accept."""
-
-    setup_context = staticmethod(_save)
-    backward = staticmethod(_backward)
-
-    @staticmethod
-    def forward(*args: Any) -> Tensor:
-        return _kernel(*args)
-
-    @staticmethod
-    def vmap(info: Any, in_dims: tuple[int | None, ...], *args: Any) -> tuple[Tensor, int]:
+    def vmap(self, info: Any, in_dims: tuple[int | None, ...], *args: Any) -> tuple[Tensor, int]:
         lower, middle, upper, rhs = (
             x.unsqueeze(0) if axis is None else x.movedim(axis, 0)
             for x, axis in zip(args[:4], in_dims, strict=False)
         )
         rhs = rhs.expand(info.batch_size, *rhs.shape[1:])
-        return solve(lower, middle, upper, rhs, *args[4:]), 0
+        return self(lower, middle, upper, rhs, *args[4:]), 0
 
 
-def solve(*args: Any) -> Tensor:
-    """Takes the three bands, the right-hand side, and all fields of `Options`."""
-    _kernels.require(args[6], args[3].device)
-    if not modes.under_transform():
-        return _lower(*args) if torch.jit.is_tracing() else _operator(*args)
-    if modes.in_forward_mode() or torch.compiler.is_compiling():
-        # Forward mode stores nothing, so it loses little by following the elimination, and a
-        # custom rule would be wrong in silence when one `jvp` is nested in another.
-        return _plain(*args)
-    return _Solve.apply(*args)
+solve = _Solve(
+    "solve",
+    "Tensor lower, Tensor middle, Tensor upper, Tensor rhs, int dim, bool row_sums, str backend, "
+    "bool periodic=False, bool pivot=False",
+    flops=lambda *args: 8 * args[3].numel(),  # The Thomas algorithm's count.
+)

@@ -1,28 +1,23 @@
-"""Each equation's step as a formula, from which all back ends get it and its gradients.
+"""Each equation's step as a formula, from which all back ends get it and its gradients."""
 
-A function here takes the arguments of the operator of its name. It returns None for a call that
-it does not cover.
-"""
+from collections.abc import Callable
 
-from .beltrami import masked_step, robust_step, step
-from .conduction import conduct, edge_weights, relax
-from .contrast import differences, nearby_differences
-from .monte import monte_step
-from .nonlinear import masked_nonlinear_step, nonlinear_step
-from .propagation import masked_propagate_step, propagate_step
+from ..compiler.runner import Call
+from . import beltrami, conduction, contrast, monte, nonlinear, propagation
 
-__all__ = [
-    "conduct",
-    "differences",
-    "edge_weights",
-    "masked_nonlinear_step",
-    "masked_propagate_step",
-    "masked_step",
-    "monte_step",
-    "nearby_differences",
-    "nonlinear_step",
-    "propagate_step",
-    "relax",
-    "robust_step",
-    "step",
-]
+FORMULAS: dict[str, Callable[..., Call | None]] = {
+    "step": beltrami.step,
+    "robust_step": beltrami.robust_step,
+    "masked_step": beltrami.masked_step,
+    "nonlinear_step": nonlinear.nonlinear_step,
+    "masked_nonlinear_step": nonlinear.masked_nonlinear_step,
+    "monte_step": monte.monte_step,
+    "propagate_step": propagation.propagate_step,
+    "masked_propagate_step": propagation.masked_propagate_step,
+    "conduct": conduction.conduct,
+    "relax": conduction.relax,
+    "edge_weights": conduction.edge_weights,
+    "differences": contrast.differences,
+    "nearby_differences": contrast.nearby_differences,
+}
+"""Each takes the arguments of the operator of its name, and gives None if it cannot serve them."""

@@ -1,37 +1,27 @@
 """CPU kernels. Importing this package imports Numba, so it is loaded on first use."""
 
-from .banded import pivoted
-from .cells import inner, move, project
-from .correlation import correlate
+from . import banded, cells, correlation, sequences, shuffle, tridiagonal
 from .passes import plan_pass
-from .sequences import combine, distance, factor
-from .shuffle import interleave, shuffle
 from .step2d.channels_last import is_interleaved
-from .step2d.plans import plan_robust_step, plan_step, plan_step_backward
+from .step2d.plans import plan_step, plan_step_backward
 from .sweeps import plan_sweep, suits
-from .tridiagonal import solve
 
+KERNELS = {
+    "solve": tridiagonal.solve,
+    "pivoted": banded.pivoted,
+    "correlate": correlation.correlate,
+    "inner": cells.inner,
+    "move": cells.move,
+    "project": cells.project,
+    "combine": sequences.combine,
+    "distance": sequences.distance,
+    "factor": sequences.factor,
+    "interleave": shuffle.interleave,
+    "shuffle": shuffle.shuffle,
+}
+PLANNERS = {"step": plan_step, "robust_step": plan_step, "step_backward": plan_step_backward}
+"""Each makes a hand-written kernel for given shapes, or returns None to leave it to the formula."""
 LEAN = False
 """See `compiler.plan.make_plan`."""
 
-__all__ = [
-    "LEAN",
-    "combine",
-    "correlate",
-    "distance",
-    "factor",
-    "inner",
-    "interleave",
-    "is_interleaved",
-    "move",
-    "pivoted",
-    "plan_pass",
-    "plan_robust_step",
-    "plan_step",
-    "plan_step_backward",
-    "plan_sweep",
-    "project",
-    "shuffle",
-    "solve",
-    "suits",
-]
+__all__ = ["KERNELS", "LEAN", "PLANNERS", "is_interleaved", "plan_pass", "plan_sweep", "suits"]

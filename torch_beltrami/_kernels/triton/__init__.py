@@ -5,7 +5,9 @@ from .passes import plan_pass
 from .sweeps import plan_sweep, suits
 from .tridiagonal import solve
 
+KERNELS = {"solve": solve}
+PLANNERS: dict[str, None] = {}
 LEAN = True
 """See `compiler.plan.make_plan`."""
 
-__all__ = ["LEAN", "Check", "plan_pass", "plan_sweep", "solve", "suits"]
+__all__ = ["KERNELS", "LEAN", "PLANNERS", "Check", "plan_pass", "plan_sweep", "suits"]

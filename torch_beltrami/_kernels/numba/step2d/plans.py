@@ -118,7 +118,7 @@ class _Solver:
 _FORWARD = (None,) * 7  # Both passes take as many addresses, so that they share compiled kernels.
 
 
-def plan_robust_step(
+def plan_step(
     u: Tensor,
     target: Tensor | None,
     guide: Tensor | None,
@@ -148,9 +148,6 @@ def plan_robust_step(
         return out
 
     return step
-
-
-plan_step = plan_robust_step
 
 
 def plan_step_backward(

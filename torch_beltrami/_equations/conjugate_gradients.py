@@ -1,7 +1,7 @@
-"""The steady state of a linear diffusion whose means over cells are prescribed.
+"""Conjugate gradients, for the steady state of a linear diffusion with given means over cells.
 
 It minimises Σ w (δu)² + Σ k n (mean of u − v)², where the first sum is over the faces, and the
-second over the cells with their n samples. An exact constraint is the limit of a large pull k.
+second over the cells with their n samples. An exact constraint is the limit of a large penalty k.
 
 With Π for "replace each sample by its cell's mean", the matrix of the problem is
 A = −div(w δ) + kΠ. It is symmetric, so conjugate gradients solve it, with implicit sweeps as the
@@ -13,11 +13,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .. import _kernels
 from .._grid import Grid, pad
 from .._kernels import in_inference
 from .._kernels.pytorch import flops, modes
-from .._kernels.pytorch.operators import composite, opaque
+from .._kernels.pytorch.operators import TorchOperator
 from .cells import Cells
 from .conduction import conduct, relax
 
@@ -25,7 +24,7 @@ from .conduction import conduct, relax
 class Problem(NamedTuple):
     weights: Tensor
     """As `conduction` describes them."""
-    pull: Tensor
+    penalty: Tensor
     """k, for each cell. If `exact`, it is one where the mean is held, and zero where it is free."""
     dt: Tensor
     """The preconditioner's time step, for each image. It changes only how fast the solve is."""
@@ -38,11 +37,11 @@ class Problem(NamedTuple):
 def steady_state(start: Tensor, values: Tensor, problem: Problem) -> Tensor:
     """From a first guess that is zero outside the mask, towards the cells' finite `values`."""
     cells = Cells(start, values.shape[2:], problem.mask)
-    pull = cells.spread(problem.pull * (values - cells.means(start)))
+    penalty = cells.spread(problem.penalty * (values - cells.means(start)))
     if problem.exact:
-        start = start + pull
+        start = start + penalty
         return start + _solve(conduct(start, problem.weights, problem.backend), *problem)
-    return start + _solve(conduct(start, problem.weights, problem.backend) + pull, *problem)
+    return start + _solve(conduct(start, problem.weights, problem.backend) + penalty, *problem)
 
 
 class _Iterate(NamedTuple):
@@ -57,10 +56,10 @@ class _System:
     """A and its preconditioner. Under exact constraints, both act on what has zero means."""
 
     def __init__(self, problem: Problem, like: Tensor) -> None:
-        self.problem, self.cells = problem, Cells(like, problem.pull.shape[2:], problem.mask)
+        self.problem, self.cells = problem, Cells(like, problem.penalty.shape[2:], problem.mask)
         # The share of each cell's mean that the preconditioner takes out, before and after.
-        pull = problem.pull
-        held = pull if problem.exact else 1 - (1 + problem.dt * pull).rsqrt()
+        penalty = problem.penalty
+        held = penalty if problem.exact else 1 - (1 + problem.dt * penalty).rsqrt()
         self._held = held / self.cells.counts.clamp(min=1)
 
     def project(
@@ -77,14 +76,14 @@ class _System:
 
     def advance(self, last: _Iterate) -> _Iterate:
         """One iteration of preconditioned conjugate gradients, for each channel by itself."""
-        weights, pull, dt, _, exact, _, backend = self.problem
+        weights, penalty, dt, _, exact, _, backend = self.problem
         projected = self.project(last.residual)
         smoothed = relax(projected, weights, dt, backend)
         size = in_inference("inner", _inner, projected, smoothed, backend=backend)
         direction = self.project(smoothed, last.direction, _ratio(size, last.size))
         change = conduct(direction, weights, backend)  # −A times the direction.
         if not exact:
-            change = change - self.cells.spread(pull * self.cells.means(direction))
+            change = change - self.cells.spread(penalty * self.cells.means(direction))
         length = _ratio(size, -in_inference("inner", _inner, direction, change, backend=backend))
         pairs = (last.x, direction), (projected if exact else last.residual, change)
         x, residual = (
@@ -131,62 +130,36 @@ def _in_one_loop(state: _Iterate, problem: Problem) -> _Iterate:
     return _Iterate(*modes.scan(body, state, [state.size.new_zeros(problem.steps)], tensors)[:4])
 
 
-def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-    ctx.save_for_backward(output, *inputs[1:5])
-    ctx.options = inputs[5:]
-
-
-def _backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-    """For x = A⁻¹b and y = A⁻¹ grad, the gradient of b is y, and that of A is −y xᵀ."""
-    x, *tensors = ctx.saved_tensors
-    problem, grid = Problem(*tensors, *ctx.options), Grid([1.0] * (x.ndim - 2))
-    y, of_weights, of_pull = _solve(grad, *problem), None, None
-    if ctx.needs_input_grad[1]:
-        products = [(grid.difference(x, q) * grid.difference(y, q)).sum(1, True) for q in grid.axes]
-        of_weights = -torch.stack(
-            [pad(p, q, 0, 1) for p, q in zip(products, grid.axes, strict=True)]
-        )
-    if ctx.needs_input_grad[2] and not problem.exact:
-        cells = Cells(x, problem.pull.shape[2:], problem.mask)
-        of_pull = -(cells.sums(x) * cells.means(y)).sum(1, True).sum_to_size(problem.pull.shape)
-    return y, of_weights, of_pull, None, None, None, None, None
-
-
-def _lower(*args: Any) -> Tensor:
-    flops.announce()
-    portable = modes.leaving_python() or (args[-1] == "torch" and modes.is_exporting())
-    return _iterate(*args) if portable or modes.in_forward_mode() else _kernel(*args)
-
-
-_SCHEMA = (
-    "(Tensor rhs, Tensor weights, Tensor pull, Tensor dt, Tensor? mask, bool exact, int steps, "
-    "str backend) -> Tensor"
-)
-_kernel = opaque(
-    "steady_state_kernel",
-    _SCHEMA,
-    torch.no_grad()(lambda *args: _iterate(*args).contiguous()),
-    lambda rhs, *_: rhs.new_empty(rhs.shape),
-)
-torch.library.register_autograd(_kernel, _backward, setup_context=_save)
-flops.define(_kernel, lambda *args: args[6] * flops.per_sample(26)(args[0]))
-_operator = composite("steady_state", _SCHEMA, _lower)
-
-
-class _Solve(torch.autograd.Function):
-    """The operator's rule again, in the form that `torch.func.grad` and `vmap` accept."""
-
-    generate_vmap_rule = True
-    forward = staticmethod(_iterate)
-    setup_context = staticmethod(_save)
-    backward = staticmethod(_backward)
-
-
-def _solve(*args: Any) -> Tensor:
+class _Solve(TorchOperator):
     """Takes the right-hand side, and all fields of `Problem`."""
-    _kernels.require(args[-1], args[0].device)
-    if not modes.under_transform():
-        return _lower(*args) if torch.jit.is_tracing() else _operator(*args)
-    # Forward mode stores nothing, so it can follow the iterations.
-    follow = modes.in_forward_mode() or torch.compiler.is_compiling()
-    return _iterate(*args) if follow else _Solve.apply(*args)
+
+    definition = staticmethod(_iterate)
+
+    def forward(self, *args: Any) -> Tensor:
+        with torch.no_grad():
+            return _iterate(*args).contiguous()
+
+    def save(self, ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.save_for_backward(output, *inputs[1:5])
+        ctx.options = inputs[5:]
+
+    def backward(self, ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        """For x = A⁻¹b and y = A⁻¹ grad, the gradient of b is y, and that of A is −y xᵀ."""
+        x, *tensors = ctx.saved_tensors
+        problem, grid = Problem(*tensors, *ctx.options), Grid([1.0] * (x.ndim - 2))
+        y, of_weights, of_penalty = self(grad, *problem), None, None
+        if ctx.needs_input_grad[1]:
+            faces = {q: grid.difference(x, q) * grid.difference(y, q) for q in grid.axes}
+            of_weights = -torch.stack([pad(p.sum(1, True), q, 0, 1) for q, p in faces.items()])
+        if ctx.needs_input_grad[2] and not problem.exact:
+            cells, shape = Cells(x, problem.penalty.shape[2:], problem.mask), problem.penalty.shape
+            of_penalty = -(cells.sums(x) * cells.means(y)).sum(1, True).sum_to_size(shape)
+        return y, of_weights, of_penalty, None, None, None, None, None
+
+
+_solve = _Solve(
+    "steady_state",
+    "Tensor rhs, Tensor weights, Tensor pull, Tensor dt, Tensor? mask, bool exact, int steps, "
+    "str backend",
+    flops=lambda *args: args[6] * flops.per_sample(26)(args[0]),
+)
