@@ -10,7 +10,7 @@ from tests.helpers import ROOT
 LAYERS = [
     "__init__ __main__",
     "_api",
-    "_cli transforms _released",
+    "_cli transforms",
     "_training",
     "_restore",
     "_files",
@@ -24,6 +24,7 @@ LAYERS = [
     "_module _interop",
     "_grid _checks _atomic _progress _version",
     "_kernels",
+    "_released",
 ]
 DEPTH = {part: depth for depth, parts in enumerate(LAYERS) for part in parts.split()}
 

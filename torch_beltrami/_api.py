@@ -1,6 +1,5 @@
-"""The public names. Importing them registers the operators, and the paths of old pickles."""
+"""The public names. Importing them registers the operators."""
 
-from . import _released as _released
 from . import functional
 from ._equations.fidelity import L2, Blur, Charbonnier, Fidelity
 from ._extrapolation import Solution, fixed_point

@@ -71,7 +71,6 @@ class Blur(Fidelity):
     """
 
     kernel: Tensor
-    boundary, _first_kernel = "reflect", None  # For pickles from before they were added.
 
     def __init__(
         self, kernel: object, *, splitting: str = "bound", boundary: str = "reflect"

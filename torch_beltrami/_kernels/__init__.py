@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._released import upgrade_backend
 from .compiler.runner import Runner
 from .formulas import FORMULAS
 from .pytorch import modes
@@ -73,8 +74,7 @@ def _available(backend: str) -> bool:
 
 
 def choose(backend: str, device: torch.device) -> str:
-    # Programs that the first release exported name "numba" wherever they are moved.
-    if backend != "auto" and (backend != "numba" or device.type == "cpu"):
+    if upgrade_backend(backend, device) != "auto":
         return backend
     usual = {"cpu": "numba", "cuda": "triton"}.get(device.type)
     return usual if usual and _available(usual) else "torch"

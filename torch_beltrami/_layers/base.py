@@ -14,7 +14,6 @@ from .._grid import Spacing
 from .._interop import fx_leaf
 from .._kernels.pytorch import modes
 from .._module import Module, assign
-from . import scalars
 from .inputs import Batch, Value
 
 Initial = float | Sequence[float]
@@ -32,7 +31,7 @@ class UnrolledLayer(Module):
     """
 
     ndim: int
-    normalize, groups = False, 1  # For layers without these options, and pickles from before them.
+    normalize = False  # Not every layer has this option.
 
     def __init__(
         self,
@@ -118,16 +117,6 @@ class UnrolledLayer(Module):
             )
         logs = torch.tensor(numbers, dtype=torch.float64, device="cpu").log()
         assign(log, logs.view(log.shape if len(numbers) > 1 else ()))
-
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        reshaped = scalars.reshape_stored(state, prefix, self._own_tensors())
-        super()._load_from_state_dict(state, prefix, *rest)
-        for name in reshaped:
-            scalars.note(getattr(self, name))
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        scalars.reshape_unpickled(self._parameters)
 
     def _batch(self, u: Tensor, mask: Tensor | None, name: str = "u") -> Batch:
         return Batch(u, self.ndim, name, self.groups, mask)

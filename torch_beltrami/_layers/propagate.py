@@ -39,8 +39,6 @@ class Propagate(UnrolledLayer):
     The other arguments are those of `BeltramiDiffusion`.
     """
 
-    refine = 0  # For pickles from before this option.
-
     def __init__(
         self,
         *,

@@ -1,7 +1,6 @@
 """The layer that enlarges a coarse map along the edges of a guide."""
 
 from collections.abc import Collection
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -71,18 +70,6 @@ class GuidedUpsample(UnrolledLayer):
     def _initial_tensors(self) -> dict[str, Tensor]:
         first = torch.tensor(self._first_local, dtype=torch.float64, device="cpu")
         return super()._initial_tensors() | {"local": first}
-
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        """Layers that were stored without `local` measured contrast over the whole guide."""
-        if (log := state.get(f"{prefix}log_beta")) is not None:
-            state.setdefault(f"{prefix}local", log.new_zeros(()))
-        super()._load_from_state_dict(state, prefix, *rest)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "local" not in self._buffers:
-            self._first_local = 0.0
-            self.register_buffer("local", self.log_beta.new_zeros(()))
 
     @property
     def beta(self) -> Tensor:

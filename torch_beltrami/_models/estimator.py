@@ -2,18 +2,19 @@
 
 It reads only ratios of energies and differences of brightness, so scaling or shifting an image
 scales its answer and changes nothing else. It pools logarithms, with weights that it chooses,
-so a few wild samples cannot move it.
+so a few outliers cannot move it.
 """
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
 from .._layers.inputs import channels_last
+from .._module import Module
 from .bands import (
     BANDS,
     CELL,
@@ -86,7 +87,7 @@ class _Round(nn.Module):
         return state, self.vote(state.relu())
 
 
-class Estimator(nn.Module):
+class Estimator(Module):
     def __init__(self, channels: int, structure: bool) -> None:
         super().__init__()
         self.channels, self.bands = channels, Bands(channels)
@@ -104,8 +105,8 @@ class Estimator(nn.Module):
         live = (own - math.log(2 * LEAST)).clamp(0, 1)  # Padding says nothing of the rest.
         shape = (log_deviation(energy.flatten(1, 2)) - own).clamp(-6, 6) / 2
         state = self.read(channels_last(torch.cat([shape, live, _sameness(x)], 1)))
-        if (structure := getattr(self, "structure", None)) is not None:  # Early pickles have none.
-            state = state + structure(image, own)
+        if self.structure is not None:
+            state = state + self.structure(image, own)
         brightness, surroundings = cell_means(x).mean(1, keepdim=True), averaging(own, _FAR)
 
         def agree(votes: Tensor) -> tuple[Tensor, Tensor]:
@@ -126,14 +127,6 @@ class Estimator(nn.Module):
         levels = spread(level + self.last(state, context)[1], _NEAR).clamp(min=math.log(LEAST))
         total, bands = levels.tensor_split((self.channels,), 1)
         return Noise(total, bands, self._image(energy))
-
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        """Weights that were stored without `structure` give what they gave if it adds zero."""
-        structure, own = getattr(self, "structure", None), f"{prefix}structure."
-        if structure and f"{prefix}read.weight" in state and f"{own}out.weight" not in state:
-            for name, x in structure.state_dict().items():
-                state[own + name] = torch.zeros_like(x) if name.startswith("out.") else x
-        super()._load_from_state_dict(state, prefix, *rest)
 
     def white(self, x: Tensor, sigma: Tensor) -> Noise:
         """What `forward` should say of white noise. `sigma` broadcasts to `x`."""

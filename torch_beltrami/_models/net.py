@@ -50,8 +50,6 @@ class BeltramiNet(Module):
         backend: As for `BeltramiDiffusion`.
     """
 
-    coarse, blind, structure, ndim = 0, False, False, 2  # For pickles from before these options.
-
     def __init__(
         self,
         channels: int = 3,

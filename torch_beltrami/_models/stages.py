@@ -97,10 +97,8 @@ class Coarse(nn.Module):
         return pooled(torch.add, features, enlarge(self.up(wide), 2, features))
 
 
-class Steering(nn.Module):
+class Steering(Module):
     """Updates the features from the current image, and draws maps of its size from them."""
-
-    bounded = False
 
     def __init__(
         self,
@@ -122,8 +120,8 @@ class Steering(nn.Module):
         if self.bounded:  # So that a lamp or a hot pixel does not blind its surroundings.
             seen = pooled(torch.clamp, seen, -_LARGEST_FEATURE, _LARGEST_FEATURE)
         features = pooled(torch.add, seen.to(features.dtype), features)
-        if (coarse := getattr(self, "coarse", None)) is not None:  # Early pickles have none.
-            features = coarse(features)
+        if self.coarse is not None:
+            features = self.coarse(features)
         features = _residual(self.body, features)
         maps = _kernels.in_inference("shuffle", _shuffle, self.head(features).to(u.dtype))
         return _cropped(maps, u), features

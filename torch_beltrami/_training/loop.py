@@ -1,7 +1,6 @@
 """The training loop, with checkpoints."""
 
 import math
-import re
 import time
 from contextlib import nullcontext
 from dataclasses import dataclass
@@ -11,7 +10,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from .. import _progress
+from .. import _progress, _released
 from .._atomic import remove_abandoned
 from .._models import archive
 from .examples import Sampler
@@ -57,15 +56,6 @@ def _has_bfloat16(device: torch.device) -> bool:
     return not features or any(has for name, has in features.items() if name.endswith("bf16"))
 
 
-def _upgraded(stored: dict[str, list[int]], now: dict[str, list[int]]) -> dict[str, list[int]]:
-    """The shapes of a checkpoint's tensors, as loading it will make them."""
-    newer = re.compile(r"estimator\.structure\.|\blocal$")  # Earlier releases had none of these.
-    added = {name: shape for name, shape in now.items() if newer.search(name)}
-    return added | {
-        name: [1] if not shape and now.get(name) == [1] else shape for name, shape in stored.items()
-    }
-
-
 class Trainer:
     def __init__(
         self, objective: Objective, sampler: Sampler, lr: float, steps: int, fast: bool
@@ -109,9 +99,8 @@ class Trainer:
 
     def resume(self, path: Path, run: dict[str, Any]) -> None:
         content = archive.read("checkpoint", path)
-        stored = content["run"] | {
-            "model": _upgraded(content["run"].get("model", {}), run["model"])
-        }
+        stored = content["run"]
+        stored["model"] = _released.upgrade_shapes(stored.get("model", {}), run["model"])
         changed = [name for name in run | stored if stored.get(name) != run.get(name)]
         if changed:
             raise ValueError(

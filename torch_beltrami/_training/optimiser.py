@@ -1,11 +1,12 @@
 """The optimisers of a run: Muon for convolutions and Adam for the rest."""
 
 from collections.abc import Collection, Iterable
-from itertools import count
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+
+from .. import _released
 
 
 class Muon(torch.optim.Optimizer):
@@ -69,12 +70,8 @@ class Optimisers:
         return [part.state_dict() for part in self._parts]
 
     def load_state_dict(self, states: list[dict[str, Any]], stored: Collection[str]) -> None:
-        """Parameters whose names are not among those `stored` start afresh."""
+        """`stored` has the names in the model's state that was saved beside these."""
         for part, state in zip(self._parts, states, strict=True):
-            unused = count(sum(len(group["params"]) for group in state["param_groups"]))
-            for ours, group in zip(part.param_groups, state["param_groups"], strict=True):
-                known = iter(group["params"])
-                group["params"] = [
-                    next(known if self._names[id(p)] in stored else unused) for p in ours["params"]
-                ]
+            names = [[self._names[id(p)] for p in group["params"]] for group in part.param_groups]
+            _released.upgrade_optimiser(state, names, stored)
             part.load_state_dict(state)
