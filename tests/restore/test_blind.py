@@ -12,7 +12,7 @@ from scipy import ndimage
 import torch_beltrami as tb
 from tests.helpers import decibels
 from torch_beltrami._restore.channels import by_content
-from torch_beltrami._restore.ranges import Summary
+from torch_beltrami._restore.summary import Summary
 
 
 @pytest.fixture

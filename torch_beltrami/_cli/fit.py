@@ -10,7 +10,7 @@ from .._layers.beltrami import BeltramiDiffusion
 from .._models.net import PRETRAINED, BeltramiNet
 from .._models.storage import load, save
 from .._restore.images import unpack
-from .._restore.ranges import nominal_range
+from .._restore.units import nominal_range
 from .._training.fit import fit, takes_volumes
 from .._training.loop import FitResult
 from .outputs import check_output, identities

@@ -1,4 +1,4 @@
-"""Which channels of an image are filtered together, and in which units."""
+"""Which channels of an image are filtered together."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,11 +8,8 @@ import torch
 from torch import Tensor
 
 from .images import widen
-from .ranges import BLOCK, Summary, block_means
-from .tiling import Units
+from .summary import BLOCK, Summary, block_means
 
-_STEPS_IN_RANGE = 30  # The range of a training picture, in its typical neighbour differences.
-_LIMIT = 1e5  # Squares of differences must not overflow in float32.
 _UNEQUAL = 4.0  # The channels of a photograph differ by less in their typical difference.
 _ALIKE = 0.5  # The edges of a photograph's channels correlate by 0.7 or more.
 _LEAST_BLOCKS = 6  # Along each side. With fewer, unrelated edges correlate by chance.
@@ -127,13 +124,3 @@ def _coarse_edges(means: np.ndarray, steps: Sequence[float]) -> np.ndarray:
     place = round(0.98 * edges.shape[1]) - 1
     strong = np.partition(np.abs(edges), place, 1)[:, place, None]
     return np.clip(edges, -strong, strong)
-
-
-def own_units(summary: Summary, gains: Tensor | None = None) -> Units | None:
-    """For a blind network, which needs only what float32 holds well. None if all is flat."""
-    if gains is None:
-        step = summary.typical_step
-        return Units(summary.quantiles(0.5)[0], _STEPS_IN_RANGE * step, _LIMIT) if step else None
-    middles = gains.new_tensor([channel.quantiles(0.5) for channel in summary.each()])
-    step = summary[[int(gains.argmax())]].typical_step
-    return Units(middles[..., None], _STEPS_IN_RANGE * step * gains, _LIMIT)

@@ -28,10 +28,10 @@ from .deblurring.canvas import Canvas
 from .deblurring.kernel import normalised
 from .holes import fill, for_each, put_back
 from .images import AnyImage, ChannelAxis, Missing, Pixels, narrow, unpack, widen
-from .ranges import Summary, nominal_range, sample
-from .tiling import Region, Tiling, Units, filter_tiles, part, progress_bar
+from .summary import Summary, sample
+from .tiling import Region, Tiling, filter_tiles, part, progress_bar
+from .units import LIMIT, Units, nominal_range
 
-_LIMIT = 1e5
 _LEAST_SIDE = 1024  # Of the pieces that data steps work on.
 _LEAST_SIGMA = 1e-3  # Of the range. Rounding to 8 bits alone adds this much.
 
@@ -151,7 +151,7 @@ class Deblurrer:
         )
         for group in groups if groups[0].gains is None else channels.separately(image):
             source, result = group.read(image), group.read(out)
-            if (units := channels.own_units(group.summary(summary))) is not None:
+            if (units := Units.for_blind_network(group.summary(summary))) is not None:
                 own = holes if holes is None or group.copies else group.read(holes)
                 own = own.any(0, True) if own is not None and group.copies else own
                 self._group(source, result, own, sigma, units)
@@ -176,13 +176,13 @@ class Deblurrer:
             put_back(out, torch.full_like(out, bright.top), bright.lamps)
 
     def _flow(self, image: Tensor, out: Tensor, sigma: float | None) -> None:
-        low, high = Summary.of(image).signal_range
         level = white_noise.estimate(image) if sigma is None else sigma
-        scale = max(self.data_range or high - low, 4 * level) or 1.0
+        units = Units.spanning(Summary.of(image).signal_range, self.data_range, 4 * level)
+        scale = float(units.scale)
         beta, lam = flow.settings_for(max(level / scale, _LEAST_SIGMA))
         settings = (self.kernel, self.beta * scale if self.beta else beta, self.lam or lam)
         steady = partial(flow.steady_state, *settings)
-        filter_tiles(lambda x, _: steady(x), image, out, Units(low, scale), Tiling(None, self.like))
+        filter_tiles(lambda x, _: steady(x), image, out, units, Tiling(None, self.like))
 
     def _tilings(self) -> tuple[Tiling, Tiling]:
         """For the steps towards the data, and within each of those pieces for the network.
@@ -243,16 +243,16 @@ class Deblurrer:
         if sigma is None:
             sigma = strength.deviation(image, self.kernel, holes, unknown, units, self.like.device)
         summary = Summary.of(image)
-        (low, high), (least, most) = summary.scene_range(sigma), summary.extremes
+        least, most = summary.extremes
         suspicions.check_stars(summary.quantiles(0.25, 0.75), most)
-        scale = max(self.data_range or high - low, 4 * sigma) or most - least
+        units = Units.spanning(summary.scene_range(sigma), self.data_range, 4 * sigma, most - least)
         # Left to itself, it takes an image with no negative sample for one of light.
-        light = given is None and least >= 0
-        floor = max(-low / scale, -_LIMIT) if light else -_LIMIT
+        light, scale = given is None and least >= 0, float(units.scale)
+        floor = max(-float(units.offset) / scale, -LIMIT) if light else -LIMIT
         solve = partial(alternation.gaussian, sigma=max(sigma / scale, _LEAST_SIGMA), floor=floor)
         planar = alternation.GREY if len(image) == 1 else alternation.COLOUR
         plan = planar if image.ndim == 3 else alternation.VOLUME
-        self._tiles(solve, plan, image, out, unknown, Units(low, scale, _LIMIT))
+        self._tiles(solve, plan, image, out, unknown, units)
         if light and out.is_floating_point():
             out.clamp_(min=0)  # Against rounding.
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .holes import fill
 from .images import widen
-from .ranges import Summary
+from .summary import Summary
 
 _FLAT = 17  # Chance makes no flat square of this side, even among counts that are mostly zero.
 _BRIGHT = 100

@@ -6,9 +6,7 @@ from itertools import chain
 import torch
 from torch import Tensor, nn
 
-from .._models.net import MAX_SIGMA, BeltramiNet
-from .ranges import Summary
-from .tiling import Units
+from .._models.net import BeltramiNet
 
 
 @cache
@@ -32,9 +30,3 @@ def like(model: nn.Module, device: torch.device) -> Tensor:
     """An empty tensor of the type that `model` computes in."""
     wide = any(x.dtype == torch.float64 for x in chain(model.parameters(), model.buffers()))
     return torch.empty(0, dtype=torch.float64 if wide else torch.float32, device=device)
-
-
-def white_units(summary: Summary, sigma: float, data_range: float | None) -> Units:
-    """Those in which a network that is not blind sees an image."""
-    low, high = summary.scene_range(sigma)
-    return Units(low, max(data_range or high - low, sigma / MAX_SIGMA) or 1.0, 1e5)

@@ -15,8 +15,9 @@ from .._models.stages import enlarge
 from .._models.structure import WINDOW, fine_floor
 from . import channels, networks
 from .defects import find_flat
-from .ranges import Summary, on_host
-from .tiling import Tiling, Units, part
+from .summary import Summary, on_host
+from .tiling import Tiling, part
+from .units import Units
 
 _TILE, _MARGIN = 1024, 256  # The estimator pools over 128 samples in each of several rounds.
 WHITE = 1.25
@@ -42,7 +43,7 @@ def deviations(image: Tensor, device: torch.device) -> Tensor:
     summary = Summary.of(image)
     for group in channels.by_content(image, summary):
         source = group.read(image)
-        if (units := channels.own_units(group.summary(summary), group.gains)) is not None:
+        if (units := Units.for_blind_network(group.summary(summary), group.gains)) is not None:
             found = find(networks.shipped(len(source), device, blind=True), source, units)
             levels[list(group.channels)] = judge(
                 found, units, padded_cells(find_flat(source), found)

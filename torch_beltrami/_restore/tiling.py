@@ -11,6 +11,7 @@ from tqdm import tqdm
 from .. import _progress
 from .._kernels.pytorch.memory import release
 from .images import narrow, widen
+from .units import Units
 
 T = TypeVar("T")
 Region = tuple[slice, ...]
@@ -18,26 +19,6 @@ Region = tuple[slice, ...]
 
 _PATIENCE = 2.0  # Seconds of work before a progress bar appears.
 _LARGE = 16_000_000  # From this many pixels, memory matters more than reusing it between tiles.
-
-
-class Units(NamedTuple):
-    """Filters see (image − offset)/scale. Each is a number, or a tensor with one per channel."""
-
-    offset: float | Tensor
-    scale: float | Tensor
-    limit: float | None = None
-    """The largest size that a filter sees."""
-
-    @property
-    def scale_on_cpu(self) -> Tensor:
-        scale = self.scale.cpu() if isinstance(self.scale, Tensor) else self.scale
-        return torch.as_tensor(scale, dtype=torch.float64, device="cpu")
-
-    def apply(self, piece: Tensor, like: Tensor) -> Tensor:
-        """As a batch of one, with the dtype and device of `like`."""
-        x = (widen(piece) - self.offset) / self.scale
-        x = x if self.limit is None else x.clamp_(-self.limit, self.limit)
-        return x.to(like.dtype).to(like.device)[None].contiguous()
 
 
 class Piece(NamedTuple):

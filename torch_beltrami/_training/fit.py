@@ -13,9 +13,9 @@ from .. import _checks
 from .._atomic import PathLike
 from .._models.net import BeltramiNet
 from .._restore.images import ChannelAxis, unpack
-from .._restore.networks import white_units
 from .._restore.noise_maps import deviations, overall
-from .._restore.ranges import Summary, nominal_range
+from .._restore.summary import Summary
+from .._restore.units import Units, nominal_range
 from . import self_supervised
 from .examples import Example, Sampler, fingerprint, split
 from .loop import FitResult, Trainer
@@ -220,7 +220,7 @@ def _as_denoise_sees(example: Example, data_range: float | None) -> Example:
     """In use the true error is unknown, so a network learns with the estimate."""
     assert example.noisy is not None
     sigma = overall(deviations(example.noisy, example.noisy.device)).item()
-    span = float(white_units(Summary.of(example.noisy), sigma, data_range).scale)
+    span = float(Units.for_white_noise(Summary.of(example.noisy), sigma, data_range).scale)
     return replace(example, told=(sigma / example.scale, span / example.scale))
 
 

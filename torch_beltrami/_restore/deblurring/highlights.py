@@ -7,8 +7,9 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from ..images import widen
-from ..ranges import Summary
-from ..tiling import Tiling, Units, part
+from ..summary import Summary
+from ..tiling import Tiling, part
+from ..units import Units
 from .canvas import Canvas
 from .model_error import error_filter, with_consistent_gaps
 

@@ -8,7 +8,8 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from ..images import narrow, widen
-from ..tiling import Tiling, Units, part
+from ..tiling import Tiling, part
+from ..units import Units
 from .canvas import Canvas
 from .model_error import error_filter
 

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from .. import noise_maps, white_noise
-from ..tiling import Units, part
+from ..tiling import part
+from ..units import Units
 from . import model_error, suspicions
 
 

@@ -8,7 +8,7 @@ from torch.nn import functional as F
 
 from ..._grid import mirror
 from ..defects import find_flat
-from ..ranges import Summary, median
+from ..summary import Summary, median
 from . import signals
 
 _RING = [(i, j) for i in (-1, 0, 1) for j in (-1, 0, 1) if i or j]

@@ -12,7 +12,8 @@ from .. import channels, networks, noise_maps
 from ..channels import Group
 from ..defects import find_flat
 from ..images import widen
-from ..ranges import Summary
+from ..summary import Summary
+from ..units import Units
 from . import methods, signals, volumes
 from .components import Basis, Components
 from .methods import Blind, Keep, Method, OwnModel, Signal, Step, White
@@ -105,7 +106,7 @@ def _blind(
 
     if own is not None and not own.blind:
         return as_white(noise_maps.deviations(image, options.device))
-    if (units := channels.own_units(summary, group.gains)) is None:
+    if (units := Units.for_blind_network(summary, group.gains)) is None:
         return Keep(), 0.0
     net = own or networks.shipped(len(image), options.device, blind=True)
     found, padding = noise_maps.find(net, image, units), find_flat(image)
@@ -135,8 +136,8 @@ def _white(
     # Only a blind network knows noise whose level differs between the channels.
     net = own or networks.shipped(len(summary.values), options.device, blind=len(sigma) > 1)
     if net.blind:
-        units = channels.own_units(summary, group.gains)
+        units = Units.for_blind_network(summary, group.gains)
         return Keep() if units is None else White(net, sigma, units)
     sigma = sigma if len(sigma) == 1 else noise_maps.overall(sigma)[None]
     usual = float(np.quantile(sigma.numpy(), 0.5, method="lower") or sigma.numpy().max())
-    return White(net, sigma, networks.white_units(summary, usual, options.data_range), padding)
+    return White(net, sigma, Units.for_white_noise(summary, usual, options.data_range), padding)

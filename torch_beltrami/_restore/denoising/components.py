@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from ..images import narrow, widen
-from ..ranges import Summary, sample
-from ..tiling import Units
+from ..summary import Summary, sample
+from ..units import Units
 from . import methods
 from .methods import Step
 from .options import Options

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from ..images import take, widen
-from ..ranges import sample
+from ..summary import sample
 
 _SPIKES = 0.005  # Noise makes 2 to 40 % of the samples local extrema, an alpha channel hardly any.
 _LONGEST_REPEAT = 8  # Longer runs of equal rows are padding or drawing, not enlargement.

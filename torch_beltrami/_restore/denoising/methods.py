@@ -12,8 +12,8 @@ from ..._models.net import BeltramiNet
 from .. import networks
 from ..channels import Group
 from ..images import narrow, widen
-from ..ranges import nominal_range
-from ..tiling import Region, Units, filter_tiles, part
+from ..tiling import Region, filter_tiles, part
+from ..units import Units, nominal_range
 from . import flux, patterns, signals
 from .options import Options
 

@@ -11,7 +11,7 @@ from .. import noise_maps
 from ..defects import cover
 from ..holes import fill, for_each, put_back
 from ..images import Pixels, narrow, widen
-from ..ranges import Summary
+from ..summary import Summary
 from ..tiling import Region, part
 from . import methods
 from .artefacts import REMOVERS

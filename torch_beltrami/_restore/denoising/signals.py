@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from ..._grid import mirror
-from ..ranges import median
+from ..summary import median
 
 _WIDTHS = [0.7 * 1.5**i for i in range(9)]  # Of the Gaussians that are tried: 0.7 to 18 samples.
 _WINDOW = 10.0  # The width over which their errors are compared.

@@ -11,11 +11,11 @@ from torch.nn import functional as F
 
 from ..._models.bands import CELL
 from .. import networks, noise_maps
-from ..channels import own_units
 from ..defects import find_flat
 from ..images import narrow, widen
-from ..ranges import Summary
-from ..tiling import Region, Units, filter_tiles, part, progress_bar
+from ..summary import Summary
+from ..tiling import Region, filter_tiles, part, progress_bar
+from ..units import Units
 from .methods import Keep, Method
 from .options import Options
 
@@ -127,7 +127,7 @@ def choose(
     volume: Tensor, sigma: Tensor | None, options: Options, planar: Planar
 ) -> tuple[Method, float]:
     """The method for (1, D, H, W), and the usual deviation of its noise."""
-    if (units := own_units(Summary.of(volume))) is None:
+    if (units := Units.for_blind_network(Summary.of(volume))) is None:
         return Keep(), 0.0
     found = survey(volume, units, options.device) if sigma is None else Told(sigma)
     level = found.levels.median().item()
@@ -165,7 +165,7 @@ class Volume:
     def _in_3d(self, values: Tensor, options: Options) -> Tensor:
         """The 3-D network's share of the change."""
         net = networks.shipped(1, options.device, blind=False, ndim=3)
-        units = networks.white_units(Summary.of(values), self.level, options.data_range)
+        units = Units.for_white_noise(Summary.of(values), self.level, options.data_range)
 
         def denoise(x: Tensor, region: Region) -> Tensor:
             return net(x, (options.strength / units.scale * self.noise.at(region)).to(x.dtype))

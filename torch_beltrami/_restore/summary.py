@@ -1,4 +1,4 @@
-"""The scale of an image's values."""
+"""Statistics of an image, which are cheap at any size and on any device."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,24 +8,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from .. import _checks
 from .images import widen
 
 _SAMPLES = 100_000
 BLOCK = 8  # The side of the blocks whose means a summary of an RGB image holds.
-
-
-def nominal_range(x: Tensor, data_range: float | None = None) -> float:
-    """What to divide by, so that parameters chosen for [0, 1] apply."""
-    if data_range is not None:
-        return _checks.number("data_range", data_range)
-    if x.dtype == torch.uint8:
-        return 255.0
-    low, high = torch.stack(torch.aminmax(widen(x))).tolist()
-    if x.dtype == torch.uint16:
-        return next(2.0**bits - 1 for bits in (8, 10, 12, 14, 16) if high < 2**bits)
-    # Noise takes a floating image in [0, 1] some way beyond it.
-    return 1.0 if high - low < (4 if x.is_floating_point() else 1) else high - low
 
 
 def block_means(x: Tensor, block: Sequence[int]) -> Tensor:
