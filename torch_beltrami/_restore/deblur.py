@@ -27,7 +27,7 @@ from .deblurring.alternation import Schedule
 from .deblurring.canvas import Canvas
 from .deblurring.kernel import normalised
 from .holes import fill, for_each, put_back
-from .images import AnyImage, ChannelAxis, Missing, Pixels, narrow, unpack, widen
+from .images import AnyImage, ChannelAxis, Missing, Pixels, by_strips, narrow, unpack, widen
 from .summary import Summary, sample
 from .tiling import Region, Tiling, filter_tiles, part, progress_bar
 from .units import LIMIT, Units, nominal_range
@@ -138,8 +138,7 @@ class Deblurrer:
             )
         light = curves.decode(widen(image) / white, gamma).mul_(white)
         self._image(light, result := light.clone(), holes, sigma)
-        for rows, target in zip(result.split(256, -2), out.split(256, -2), strict=True):
-            target.copy_(narrow(curves.encode(rows / white, gamma).mul_(white), out.dtype))
+        by_strips(lambda x: curves.encode(x / white, gamma).mul_(white), result, out=out)
 
     def _image(self, image: Tensor, out: Tensor, holes: Tensor | None, sigma: float | None) -> None:
         if self.beta or self.lam:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .holes import fill
-from .images import widen
+from .images import by_strips
 from .summary import Summary
 
 _FLAT = 17  # Chance makes no flat square of this side, even among counts that are mostly zero.
@@ -43,12 +43,8 @@ def _find_wild(image: Tensor, summary: Summary, least: float) -> Tensor | None:
     if high - low <= max(least, _WILD * step):
         return None
     # The range without its two ends, which may be markers. It stays on the device.
-    strips = map(widen, image.split(256, -2))
-    ends = [
-        (x.masked_fill(x == low, high).min(), x.masked_fill(x == high, low).max()) for x in strips
-    ]
-    lows, highs = map(torch.stack, zip(*ends, strict=True))
-    inner_low, inner_high = lows.min(), highs.max()
+    inner_low = by_strips(lambda x: x.masked_fill(x == low, high).min().view(1, 1), image).min()
+    inner_high = by_strips(lambda x: x.masked_fill(x == high, low).max().view(1, 1), image).max()
     first, last = (
         inner_low.clamp(min=q).minimum(inner_high.maximum(inner_low))
         for q in summary.quantiles(0.1, 0.9)
@@ -57,14 +53,13 @@ def _find_wild(image: Tensor, summary: Summary, least: float) -> Tensor | None:
     # In eight bits the ends of the range are ink and paper, not markers.
     gaps = {low: inner_low - low, high: high - inner_high} if image.itemsize > 1 else {}
 
-    wild, height = torch.empty_like(image, dtype=torch.bool), image.shape[-2]
-    for top in range(0, height, 256):
-        start = max(top - 1, 0)
-        rows = widen(image[..., start : top + 257, :]).contiguous()
-        marks = _stands_out(rows, far)
+    def marked(x: Tensor) -> Tensor:
+        marks = _stands_out(x.contiguous(), far)
         for value, gap in gaps.items():
-            marks |= rows == torch.where(gap > far, gap.new_full((), value), torch.nan)
-        wild[..., top : top + 256, :] = marks[..., top - start : top - start + 256, :]
+            marks |= x == torch.where(gap > far, gap.new_full((), value), torch.nan)
+        return marks[..., 1:-1, :]
+
+    wild = by_strips(marked, image, margin=1)
     return wild if wild.any() else None
 
 
@@ -116,4 +111,4 @@ def _find_lights(image: Tensor, summary: Summary) -> Tensor | None:
     fence = last + _BRIGHT * max(last - first, 3 * summary.typical_step)
     if summary.extremes[1] <= fence:
         return None
-    return torch.cat([widen(rows) > fence for rows in image.split(256, -2)], -2)
+    return by_strips(lambda x: x > fence, image)

@@ -226,3 +226,30 @@ def narrow(x: Tensor, dtype: torch.dtype) -> Tensor:
     least, most = torch.iinfo(dtype).min, torch.iinfo(dtype).max
     top = most if float(most) == most else math.nextafter(most, 0)
     return x.round().clamp(float(least), float(top)).to(dtype)
+
+
+def by_strips(
+    function: Callable[..., Tensor],
+    *images: Tensor,
+    rows: int = 256,
+    margin: int = 0,
+    out: Tensor | None = None,
+) -> Tensor:
+    """Apply `function` to widened strips of `rows` rows, so that no image is widened whole.
+
+    Each strip comes with `margin` more rows on either side, reflected at the border. The results
+    are joined along the height, or narrowed into `out`.
+    """
+    results, last = [], images[0].shape[-2] - 1
+    for top in range(0, last + 1, rows):
+        strips = [x[..., top : top + rows, :] for x in images]
+        if margin:
+            end = min(top + rows, last + 1) + margin
+            index = torch.arange(top - margin, end, device=images[0].device)
+            strips = [take(x, -2, (last - (last - index.abs()).abs()).clamp(min=0)) for x in images]
+        result = function(*map(widen, strips))
+        if out is None:
+            results.append(result)
+        else:
+            out[..., top : top + rows, :] = narrow(result, out.dtype)
+    return torch.cat(results, -2) if out is None else out

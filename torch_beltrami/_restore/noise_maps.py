@@ -15,6 +15,7 @@ from .._models.stages import enlarge
 from .._models.structure import WINDOW, fine_floor
 from . import channels, networks
 from .defects import find_flat
+from .images import by_strips
 from .summary import Summary, on_host
 from .tiling import Tiling, part
 from .units import Units
@@ -61,8 +62,8 @@ def coarseness(found: Sequence[Noise]) -> float:
 
 def padded_cells(padding: Tensor, found: Noise) -> Tensor:
     """One for each cell that holds padding, and zero for the others."""
-    strips = [F.max_pool2d(x[None].float(), CELL, ceil_mode=True) for x in padding.split(256)]
-    return torch.cat(strips, 1).to(found.total.device)
+    cells = by_strips(lambda x: F.max_pool2d(x, CELL, ceil_mode=True), padding[None])
+    return cells.to(found.total.device)
 
 
 def up_to(padded: Tensor, found: Noise) -> Noise:
@@ -89,8 +90,8 @@ def trust(found: Noise, image: Tensor, units: Units) -> Tensor:
     bare = (found.bands - found.image).amax(1, keepdim=True)
     if (result := share(bare)).min() == 1:
         return result
-    strips = [fine_floor(units.apply(rows, bare)) for rows in image.split(8 * WINDOW, 1)]
-    floor = enlarge(spread(torch.cat(strips, 2), 2), WINDOW // CELL, bare)
+    floor = by_strips(lambda x: fine_floor(units.apply(x, bare)), image, rows=8 * WINDOW)
+    floor = enlarge(spread(floor, 2), WINDOW // CELL, bare)
     return share(torch.maximum(bare, (found.total - floor).amax(1, keepdim=True)))
 
 

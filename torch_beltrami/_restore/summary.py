@@ -8,16 +8,16 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from .images import widen
+from .images import by_strips, widen
 
 _SAMPLES = 100_000
 BLOCK = 8  # The side of the blocks whose means a summary of an RGB image holds.
 
 
 def block_means(x: Tensor, block: Sequence[int]) -> Tensor:
-    """Within each plane of (C, *spatial). Strip by strip, so that no wide copy is needed."""
-    strips = [rows for rows in x.split(64 * block[0], -2) if rows.shape[-2] >= block[0]]
-    return torch.cat([F.avg_pool2d(widen(rows), list(block)) for rows in strips], -2)
+    """Within each plane of (C, *spatial)."""
+    whole = x[..., : x.shape[-2] // block[0] * block[0], :]
+    return by_strips(lambda strip: F.avg_pool2d(strip, list(block)), whole, rows=64 * block[0])
 
 
 def _sparse(x: Tensor, samples: int = _SAMPLES) -> tuple[slice, ...]:
@@ -66,19 +66,18 @@ class Summary:
     def of(cls, x: Tensor) -> "Summary":
         """Of (C, *spatial)."""
 
-        def ends(parts: Sequence[Tensor]) -> Tensor:
-            both = torch.cat([torch.stack([y.amin(1), y.amax(1)], 1) for y in parts], 1)
-            return torch.stack([both.amin(1), both.amax(1)], 1)
+        def ends(y: Tensor) -> Tensor:
+            return torch.stack([y.flatten(1).amin(1), y.flatten(1).amax(1)], 1)
 
         steps, some = [], _sparse(x, _SAMPLES // 3)
         for axis in range(1, x.ndim):
             before, after = (x.narrow(axis, i, x.shape[axis] - 1)[some] for i in (0, 1))
             steps.append((widen(after) - widen(before)).abs().flatten(1))
-        bounds = ends([ends([widen(rows).flatten(1)]) for rows in x.split(256, -2)])
-        signal = block_means(x, [min(4, max(1, n // 4)) for n in x.shape[-2:]]).flatten(1)
+        bounds = ends(by_strips(lambda strip: ends(strip)[:, None], x))
+        signal = block_means(x, [min(4, max(1, n // 4)) for n in x.shape[-2:]])
         rgb = x.ndim == 3 and len(x) == 3 and min(x.shape[1:]) >= BLOCK
         blocks = block_means(x, (BLOCK, BLOCK)) if rgb else bounds[:, :0]
-        fields = widen(sample(x)).flatten(1), torch.cat(steps, 1), bounds, ends([signal]), blocks
+        fields = widen(sample(x)).flatten(1), torch.cat(steps, 1), bounds, ends(signal), blocks
         return cls(*on_host(fields))
 
     def __getitem__(self, channels: Sequence[int]) -> "Summary":

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from ..images import widen
+from ..images import by_strips
 from ..summary import Summary
 from ..tiling import Tiling, part
 from ..units import Units
@@ -40,20 +40,15 @@ def find(image: Tensor, kernel: Tensor, tiling: Tiling) -> Highlights | None:
     low, top = Summary.of(image).extremes
     band = _NEARLY * (top - low)
     # Few counts or few bits leave wide gaps between values, so the band below starts at a value.
-    strips = image.split(256, -2)
-    below = torch.stack(
-        [x.masked_fill(x >= top - band, low).max() for x in map(widen, strips)]
-    ).max()
-    marks, counts = [], torch.zeros(3, dtype=torch.int64, device=image.device)
-    for rows in map(widen, strips):
-        marks.append(rows >= top - band)
-        counts += torch.stack(
-            [x.sum() for x in (rows == top, marks[-1], rows >= below - 1.5 * band)]
-        )
-    at_top, near, within = counts.tolist()
+    below = by_strips(lambda x: x.masked_fill(x >= top - band, low).max().view(1, 1), image).max()
+
+    def count(x: Tensor) -> Tensor:
+        return torch.stack([(x >= y).sum() for y in (top, top - band, below - 1.5 * band)])[None]
+
+    at_top, near, within = by_strips(count, image).sum(0).tolist()
     if at_top < _LEAST_CLIPPED or near <= _PILE_UP * (within - near) / 2:
         return None
-    clipped = torch.cat(marks, -2)
+    clipped = by_strips(lambda x: x >= top - band, image)
     found = Highlights(clipped, torch.zeros_like(clipped), torch.zeros_like(clipped), top)
     for read, keep, write in tiling.pieces(image.shape[1:]):
         if part(clipped, read).any():

@@ -1,6 +1,7 @@
 """Faults of a sensor that are removed only on request, since a scene can look just like them."""
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -8,6 +9,7 @@ from torch.nn import functional as F
 
 from ..._grid import mirror
 from ..defects import find_flat
+from ..images import by_strips
 from ..summary import Summary, median
 from . import signals
 
@@ -21,14 +23,12 @@ def without_hot_pixels(plane: Tensor) -> Tensor:
     """Hot and dead pixels, alone or in pairs, become the median of their neighbours."""
     if min(plane.shape) < 3 or not (step := Summary.of(plane[None]).typical_step):
         return plane
-    result = torch.empty_like(plane)
-    padded = F.pad(plane[None], [2] * 4, mode="reflect")[0]
-    for top in range(0, len(plane), 256):
-        result[top : top + 256] = _mended(padded[top : top + 260], step)
-    return result
+    return by_strips(partial(_mended, step=step), plane, margin=2, out=torch.empty_like(plane))
 
 
-def _mended(padded: Tensor, step: float) -> Tensor:
+def _mended(strip: Tensor, step: float) -> Tensor:
+    padded = F.pad(strip, (2, 2), mode="reflect")
+
     def moved(i: int, j: int) -> Tensor:
         return padded[2 + i : padded.shape[0] - 2 + i, 2 + j : padded.shape[1] - 2 + j]
 

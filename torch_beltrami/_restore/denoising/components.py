@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..images import narrow, widen
+from ..images import by_strips, widen
 from ..summary import Summary, sample
 from ..units import Units
 from . import methods
@@ -44,8 +44,10 @@ class Basis:
         return cls(units, rotation.float().to(image.device))
 
     def components(self, image: Tensor) -> Tensor:
-        strips = (self.units.apply(rows, self.rotation)[0] for rows in image.split(_ROWS, 1))
-        return torch.cat([torch.tensordot(self.rotation, x, 1) for x in strips], 1)
+        def rotated(strip: Tensor) -> Tensor:
+            return torch.tensordot(self.rotation, self.units.apply(strip, self.rotation)[0], 1)
+
+        return by_strips(rotated, image, rows=_ROWS)
 
     def deviations(self, sigma: Tensor) -> Tensor:
         """Of the components' noise, from that of the channels."""
@@ -59,12 +61,13 @@ class Components:
     steps: Sequence[Step]
 
     def run(self, image: Tensor, out: Tensor, options: Options) -> None:
+        def changed(strip: Tensor, change: Tensor) -> Tensor:
+            return strip + units.scale * torch.tensordot(rotation.T, change, 1)
+
+        units, rotation = self.basis.units, self.basis.rotation
         components = self.basis.components(image)
         methods.run(self.steps, components, result := components.clone(), options)
-        tensors = (image, out, result.sub_(components))
-        for rows, target, change in zip(*(x.split(_ROWS, 1) for x in tensors), strict=True):
-            change = torch.tensordot(self.basis.rotation.T, change, 1)
-            target.copy_(narrow(widen(rows) + self.basis.units.scale * change, out.dtype))
+        by_strips(changed, image, result.sub_(components), rows=_ROWS, out=out)
 
     def __str__(self) -> str:
         return "together, as principal components"

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from ..images import take, widen
+from ..images import by_strips, take, widen
 from ..summary import sample
 
 _SPIKES = 0.005  # Noise makes 2 to 40 % of the samples local extrema, an alpha channel hardly any.
@@ -37,12 +37,7 @@ class Alpha:
     def find(cls, image: Tensor) -> "Alpha | None":
         if len(image) not in (2, 4) or min(image.shape[1:]) < _LEAST_SIDE:
             return None
-        spikes = 0
-        for rows in image[-1].split(256):
-            x = widen(rows)
-            neighbours = torch.stack([x[:-2, 1:-1], x[2:, 1:-1], x[1:-1, :-2], x[1:-1, 2:]])
-            inner = x[1:-1, 1:-1]
-            spikes += int(((inner > neighbours).all(0) | (inner < neighbours).all(0)).sum())
+        spikes = int(by_strips(_count_extrema, image[-1]).sum())
         return cls() if spikes < _SPIKES * image[-1].numel() else None
 
     def take_off(self, x: Tensor) -> Tensor:
@@ -53,6 +48,12 @@ class Alpha:
 
     def __str__(self) -> str:
         return "an alpha channel"
+
+
+def _count_extrema(x: Tensor) -> Tensor:
+    neighbours = torch.stack([x[:-2, 1:-1], x[2:, 1:-1], x[1:-1, :-2], x[1:-1, 2:]])
+    inner = x[1:-1, 1:-1]
+    return ((inner > neighbours).all(0) | (inner < neighbours).all(0)).sum().view(1, 1)
 
 
 @dataclass(frozen=True, eq=False)
