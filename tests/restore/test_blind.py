@@ -175,7 +175,7 @@ def test_tiles_leave_no_seams(colour, rng, monkeypatch):
     clean = ndimage.zoom(colour, (1.3, 6, 1), order=1)
     noisy = clean + np.linspace(5, 30, 960)[:, None] * rng.normal(size=clean.shape)
     whole = tb.denoise(noisy, tile=None)
-    monkeypatch.setattr("torch_beltrami._restore.noise_maps._TILE", 320)
+    monkeypatch.setattr("torch_beltrami._restore.noise.maps._TILE", 320)
     tiled = tb.denoise(noisy, tile=100)
     assert decibels(tiled, whole, 255) > 55 and abs(tiled - whole).mean(0).max() < 1
 

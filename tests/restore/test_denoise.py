@@ -4,7 +4,7 @@ import torch
 
 import torch_beltrami as tb
 from tests.helpers import close, noisy, psnr
-from torch_beltrami._restore.white_noise import estimate
+from torch_beltrami._restore.noise.patches import estimate
 
 
 @pytest.mark.parametrize(("sigma", "gain"), [(5, 2.5), (25, 9), (70, 12)])

@@ -11,7 +11,7 @@ from torch import Tensor
 from .. import _checks
 from .._kernels.pytorch.modes import eagerly
 from .._models.net import MAX_SIGMA
-from . import channels, networks, white_noise
+from . import channels, networks
 from .deblurring import (
     alternation,
     counts,
@@ -28,6 +28,7 @@ from .deblurring.canvas import Canvas
 from .deblurring.kernel import normalised
 from .holes import fill, for_each, put_back
 from .images import AnyImage, ChannelAxis, Missing, Pixels, by_strips, narrow, unpack, widen
+from .noise import patches
 from .summary import Summary, sample
 from .tiling import Region, Tiling, filter_tiles, part, progress_bar
 from .units import LIMIT, Units, nominal_range
@@ -161,7 +162,7 @@ class Deblurrer:
     ) -> None:
         """Channels that are deblurred together. Samples that break the model are left out."""
         tiling = self._tilings()[0]
-        photon = white_noise.photon_gain(image) if self.noise == "poisson" else 0.0
+        photon = patches.photon_gain(image) if self.noise == "poisson" else 0.0
         image, wrong = outliers.repair(image, self.kernel, units, tiling, photon)
         bright = highlights.find(image, self.kernel, tiling)
         if self.noise == "poisson":  # Its result is never negative, so lamps get no black rings.
@@ -175,7 +176,7 @@ class Deblurrer:
             put_back(out, torch.full_like(out, bright.top), bright.lamps)
 
     def _flow(self, image: Tensor, out: Tensor, sigma: float | None) -> None:
-        level = white_noise.estimate(image) if sigma is None else sigma
+        level = patches.estimate(image) if sigma is None else sigma
         units = Units.spanning(Summary.of(image).signal_range, self.data_range, 4 * level)
         scale = float(units.scale)
         beta, lam = flow.settings_for(max(level / scale, _LEAST_SIGMA))
@@ -264,7 +265,7 @@ class Deblurrer:
         read_noise: float,
         keep_sum: bool,
     ) -> None:
-        gain, values = white_noise.photon_gain(image), widen(image).clone()
+        gain, values = patches.photon_gain(image), widen(image).clone()
         # Read noise of σ is like the shot noise of σ² more photons.
         extra = read_noise**2 / gain
         low, high = (max(x + extra, 0) / gain for x in Summary.of(image).signal_range)

@@ -13,7 +13,7 @@ from .. import _checks
 from .._atomic import PathLike
 from .._models.net import BeltramiNet
 from .._restore.images import ChannelAxis, unpack
-from .._restore.noise_maps import deviations, overall
+from .._restore.noise.maps import deviations, overall
 from .._restore.summary import Summary
 from .._restore.units import Units, nominal_range
 from . import self_supervised

@@ -22,7 +22,7 @@ from torch.nn import functional as F
 from .. import _progress
 from .._restore.denoise import denoise
 from .._restore.images import widen
-from . import fine_noise
+from .._restore.noise import differences
 from .examples import Example, Pairs
 from .objective import Objective, moved, mse
 
@@ -192,7 +192,7 @@ def choose(
 ) -> tuple[type[WithoutClean], list[Example]]:
     """The objective that suits the noise, and the examples with its targets."""
     images = [example.clean for example in examples]
-    correlated = fine_noise.is_correlated(images)
+    correlated = differences.is_correlated(images)
     if is_network(model) and not correlated:
         return HiddenPixels, list(examples)
     device = next((p.device for p in model.parameters()), None)
@@ -203,6 +203,6 @@ def choose(
 
     shown = _progress.bar(images, progress, desc="making targets", unit="image", leave=False)
     targets = [target(image) for image in shown]
-    if not correlated and fine_noise.share_left(images, targets) > _MOST_LEFT:
+    if not correlated and differences.share_left(images, targets) > _MOST_LEFT:
         return HiddenPixels, list(examples)
     return Denoised, [replace(x, clean=y) for x, y in zip(examples, targets, strict=True)]

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from .. import white_noise
+from ..noise import patches
 from ..tiling import Region
 from .canvas import Canvas, frequencies, squared_length
 
@@ -72,7 +72,7 @@ def measure(pieces: Sequence[tuple[Tensor, Tensor]], kernel: Tensor) -> Error:
     deviation, first = math.hypot(*deviations) / math.sqrt(len(pieces)), pieces[0][0]
     weakest = torch.fft.rfftn(kernel, first.shape[1:]).abs().square().quantile(0.1).item()
     if weakest > _SHALLOW:
-        deviation *= (_SHALLOW / weakest) ** (3 if white_noise.is_intact(first) else 1)
+        deviation *= (_SHALLOW / weakest) ** (3 if patches.is_intact(first) else 1)
     return Error(deviation, 2 * sum(even) >= len(even))
 
 

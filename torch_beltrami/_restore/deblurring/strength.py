@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .. import noise_maps, white_noise
+from ..noise import maps, patches
 from ..tiling import part
 from ..units import Units
 from . import model_error, suspicions
@@ -21,7 +21,7 @@ def deviation(
 
     The `unknown` samples are the `holes`, and the others that the data term leaves out.
     """
-    noise, scale = white_noise.estimate_around(image, holes), float(units.scale)
+    noise, scale = patches.estimate_around(image, holes), float(units.scale)
     pieces = []
     for region in model_error.parts(image.shape[1:], kernel):
         x = units.apply(part(image, region), kernel)[0]
@@ -35,4 +35,4 @@ def deviation(
     if not error.even or holes is not None:
         return sigma
     # A camera's noise is coarse. Then the one estimate is too low, and the network's too high.
-    return max(sigma, sigma**0.5 * noise_maps.for_white_filter(image, noise, units, device) ** 0.5)
+    return max(sigma, sigma**0.5 * maps.for_white_filter(image, noise, units, device) ** 0.5)

@@ -10,6 +10,7 @@ from torch.nn import functional as F
 from ..._grid import mirror
 from ..defects import find_flat
 from ..images import by_strips
+from ..noise import differences
 from ..summary import Summary, median
 from . import signals
 
@@ -77,7 +78,7 @@ def _profile(steps: Tensor) -> Tensor:
 
 def _roughness(profile: Tensor) -> Tensor:
     """The part of a profile that varies from row to row, single strong rows included."""
-    sigma = signals.noise_level(profile[None])
+    sigma = differences.along_rows(profile[None])
     usual = median(mirror(profile, -1, 2, 2).unfold(0, 5, 1), 1)[:, 0]
     calm = torch.where((profile - usual).abs() > _OUTLIER * sigma[0], usual, profile)
     return profile - signals.smooth(calm[None], sigma)[0]

@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 
 from ..._models.net import BeltramiNet
-from .. import channels, networks, noise_maps
+from .. import channels, networks
 from ..channels import Group
 from ..defects import find_flat
 from ..images import widen
+from ..noise import differences, maps
 from ..summary import Summary
 from ..units import Units
-from . import methods, signals, volumes
+from . import methods, volumes
 from .components import Basis, Components
 from .methods import Blind, Keep, Method, OwnModel, Signal, Step, White
 from .options import Options
@@ -63,7 +64,9 @@ def _step(
     if net is None and image.ndim == 4:
         return Step(group, *volumes.choose(image, sigma, options, partial(_plane, options)))
     if net is None and min(image.shape[1:]) == 1:
-        levels = signals.noise_level(widen(image).flatten(1)) if sigma is None else sigma.flatten(1)
+        levels = (
+            differences.along_rows(widen(image).flatten(1)) if sigma is None else sigma.flatten(1)
+        )
         return Step(group, Signal(options.strength * levels), levels[:, 0].cpu().double())
     if net is None and len(image) > 1 and len(whole) != 3:
         return Step(group, *_components(image, sigma, options))
@@ -79,9 +82,9 @@ def _plane(options: Options, plane: Tensor, out: Tensor, sigma: Tensor | None) -
 
 def _components(image: Tensor, sigma: Tensor | None, options: Options) -> tuple[Method, Tensor]:
     if sigma is None:
-        levels = noise_maps.deviations(image, options.device)
+        levels = maps.deviations(image, options.device)
     else:
-        levels = noise_maps.overall(sigma.flatten(1).T).expand(len(image))
+        levels = maps.overall(sigma.flatten(1).T).expand(len(image))
     if not levels.any():
         return Keep(), levels
     basis = Basis.of(image, levels.clamp(min=1e-6 * levels[levels > 0].min()))
@@ -101,19 +104,19 @@ def _blind(
     image: Tensor, summary: Summary, group: Group, own: BeltramiNet | None, options: Options
 ) -> tuple[Method, Tensor | float]:
     def as_white(levels: Tensor, padding: Tensor | None = None) -> tuple[Method, Tensor]:
-        sigma = noise_maps.overall(levels).view([1] * image.ndim)
+        sigma = maps.overall(levels).view([1] * image.ndim)
         return _white(summary, group, sigma, own, options, padding), levels
 
     if own is not None and not own.blind:
-        return as_white(noise_maps.deviations(image, options.device))
+        return as_white(maps.deviations(image, options.device))
     if (units := Units.for_blind_network(summary, group.gains)) is None:
         return Keep(), 0.0
     net = own or networks.shipped(len(image), options.device, blind=True)
-    found, padding = noise_maps.find(net, image, units), find_flat(image)
-    padded = noise_maps.padded_cells(padding, found)
-    noise = noise_maps.up_to(padded, found)
-    trust = None if own is not None else noise_maps.trust(noise, image, units)
-    levels, plain = noise_maps.judge(found, units, padded, trust)
+    found, padding = maps.find(net, image, units), find_flat(image)
+    padded = maps.padded_cells(padding, found)
+    noise = maps.up_to(padded, found)
+    trust = None if own is not None else maps.trust(noise, image, units)
+    levels, plain = maps.judge(found, units, padded, trust)
     if trust is None:
         return Blind(net, noise, units, padding, keeps_flux=False), levels
     if plain and group.gains is None:
@@ -138,6 +141,6 @@ def _white(
     if net.blind:
         units = Units.for_blind_network(summary, group.gains)
         return Keep() if units is None else White(net, sigma, units)
-    sigma = sigma if len(sigma) == 1 else noise_maps.overall(sigma)[None]
+    sigma = sigma if len(sigma) == 1 else maps.overall(sigma)[None]
     usual = float(np.quantile(sigma.numpy(), 0.5, method="lower") or sigma.numpy().max())
     return White(net, sigma, Units.for_white_noise(summary, usual, options.data_range), padding)

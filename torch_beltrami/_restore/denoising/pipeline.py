@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from ..._models.net import BeltramiNet
-from .. import noise_maps
 from ..defects import cover
 from ..holes import fill, for_each, put_back
 from ..images import Pixels, narrow, widen
+from ..noise import maps
 from ..summary import Summary
 from ..tiling import Region, part
 from . import methods
@@ -122,4 +122,4 @@ def _found(steps: list[methods.Step], channels: int, mosaic: bool) -> Tensor:
     levels = torch.zeros(channels, dtype=torch.float64, device="cpu")
     for step in steps:
         levels[list(step.group.channels)] = step.found
-    return noise_maps.overall(levels)[None] if mosaic else levels
+    return maps.overall(levels)[None] if mosaic else levels

@@ -12,15 +12,6 @@ from ..summary import median
 _WIDTHS = [0.7 * 1.5**i for i in range(9)]  # Of the Gaussians that are tried: 0.7 to 18 samples.
 _WINDOW = 10.0  # The width over which their errors are compared.
 _TEMPERATURE = 0.1  # Errors that differ by less than this share of σ² are as good as equal.
-_SHORTEST = 32  # In fewer samples, noise cannot be told from the signal.
-_MEDIAN_OF_NORMAL = 0.6745  # Of the absolute value.
-
-
-def noise_level(x: Tensor) -> Tensor:
-    """The deviation of white noise in each row of (C, n), from its third differences."""
-    if x.shape[1] < _SHORTEST:
-        return x.new_zeros(len(x), 1)
-    return median(x.diff(3).abs(), 1) / (_MEDIAN_OF_NORMAL * math.sqrt(20))
 
 
 def _gaussian(width: float, like: Tensor) -> Tensor:

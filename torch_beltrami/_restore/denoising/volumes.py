@@ -10,9 +10,10 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from ..._models.bands import CELL
-from .. import networks, noise_maps
+from .. import networks
 from ..defects import find_flat
 from ..images import narrow, widen
+from ..noise import maps
 from ..summary import Summary
 from ..tiling import Region, filter_tiles, part, progress_bar
 from ..units import Units
@@ -76,17 +77,17 @@ class Told(NamedTuple):
 def survey(volume: Tensor, units: Units, device: torch.device) -> Survey:
     """Of (1, D, H, W)."""
     net = networks.shipped(1, device, blind=True)
-    found = [noise_maps.find(net, plane, units) for plane in volume.unbind(1)]
+    found = [maps.find(net, plane, units) for plane in volume.unbind(1)]
     levels = torch.cat([x.total[0] for x in found]).cpu()
     # A slice has few samples, so it agrees with its neighbours.
     levels = (
         F.pad(levels.movedim(0, -1), (4, 4), mode="replicate").unfold(-1, 9, 1).median(-1).values
     )
     across = [
-        noise_maps.find(net, volume[:, :, i], units)
+        maps.find(net, volume[:, :, i], units)
         for i in np.linspace(0, volume.shape[2] - 1, 5).astype(int)
     ]
-    white = all(noise_maps.coarseness(group) < noise_maps.WHITE for group in (found, across))
+    white = all(maps.coarseness(group) < maps.WHITE for group in (found, across))
     live = levels[levels > levels.max() - _DEAD]
     low, high = np.quantile(live.numpy(), (0.1, 0.9))
     return Survey(

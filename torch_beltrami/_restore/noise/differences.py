@@ -1,4 +1,4 @@
-"""The noise between neighbouring samples, measured in the flattest parts of noisy images."""
+"""The level and the correlation of noise, from differences between neighbouring samples."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -6,13 +6,31 @@ from collections.abc import Iterable, Sequence
 import torch
 from torch import Tensor
 
-from .._restore.images import widen
+from ..images import widen
+from ..summary import median
 
 _BLOCK = 256  # About this many samples make a block.
 _MOST_SAMPLES = 1 << 18  # Of each image.
 _MOST_IMAGES = 32
 _FLATTEST = 0.25  # The share of the blocks that is looked at.
 _TOLERANCE = 1.1  # A correlation of 0.07 between neighbours gives this ratio of the two energies.
+_SHORTEST = 32  # In fewer samples, noise cannot be told from the signal.
+_THIRD_DIFFERENCE = 0.6745 * math.sqrt(20)  # Its median size, for white noise of deviation one.
+
+
+def along_rows(x: Tensor) -> Tensor:
+    """The deviation of white noise in each row of (C, n)."""
+    if x.shape[1] < _SHORTEST:
+        return x.new_zeros(len(x), 1)
+    return median(x.diff(3).abs(), 1) / _THIRD_DIFFERENCE
+
+
+def between_holes(image: Tensor, holes: Tensor) -> float:
+    """The deviation of white noise, from runs of four valid samples; or zero if there are none."""
+    rows = slice(None, None, max(1, image[0].numel() // 1_000_000))
+    thirds = widen(image[..., rows, :]).masked_fill(holes[..., rows, :], torch.nan).diff(3).abs()
+    thirds = thirds[thirds > 0]
+    return thirds.median().item() / _THIRD_DIFFERENCE if len(thirds) else 0.0
 
 
 def is_correlated(images: Sequence[Tensor]) -> bool:

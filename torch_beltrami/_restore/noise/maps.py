@@ -8,17 +8,17 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from .._models.bands import CELL, SCALES, spread
-from .._models.estimator import Noise
-from .._models.net import BeltramiNet
-from .._models.stages import enlarge
-from .._models.structure import WINDOW, fine_floor
-from . import channels, networks
-from .defects import find_flat
-from .images import by_strips
-from .summary import Summary, on_host
-from .tiling import Tiling, part
-from .units import Units
+from ..._models.bands import CELL, SCALES, spread
+from ..._models.estimator import Noise
+from ..._models.net import BeltramiNet
+from ..._models.stages import enlarge
+from ..._models.structure import WINDOW, fine_floor
+from .. import channels, networks
+from ..defects import find_flat
+from ..images import by_strips
+from ..summary import Summary, on_host
+from ..tiling import Tiling, part
+from ..units import Units
 
 _TILE, _MARGIN = 1024, 256  # The estimator pools over 128 samples in each of several rounds.
 WHITE = 1.25

@@ -4,11 +4,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .defects import cover
-from .denoising.forms import Alpha, Mosaic, Repeats, unwrap
-from .holes import fill
-from .images import AnyImage, ChannelAxis, Missing, unpack, widen
-from .noise_maps import deviations, overall
+from ..defects import cover
+from ..denoising.forms import Alpha, Mosaic, Repeats, unwrap
+from ..holes import fill
+from ..images import AnyImage, ChannelAxis, Missing, unpack, widen
+from .maps import deviations, overall
 
 
 def estimate_noise(

@@ -1,4 +1,4 @@
-"""The level of white noise in an image."""
+"""The level of white noise in an image, from the principal components of its patches."""
 
 import math
 
@@ -6,7 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .images import widen
+from ..images import widen
+from .differences import between_holes
 
 _MOST_PATCHES = 20_000
 _PATCHES_PER_DIMENSION = 20
@@ -54,17 +55,8 @@ def _eigenvalues(image: Tensor) -> tuple[float, Tensor]:
 def estimate_around(image: Tensor, holes: Tensor | None) -> float:
     """The same for a blurred image, where the seams of many filled holes would pass for noise."""
     if holes is not None and holes.diff().sum() + holes.diff(dim=-2).sum() > holes.numel() / 50:
-        return _between_holes(image, holes) or estimate(image)
+        return between_holes(image, holes) or estimate(image)
     return estimate(image)
-
-
-def _between_holes(image: Tensor, holes: Tensor) -> float:
-    """From runs of four valid samples; or zero if there are none."""
-    rows = slice(None, None, max(1, image[0].numel() // 1_000_000))
-    values = widen(image[..., rows, :]).masked_fill(holes[..., rows, :], torch.nan)
-    thirds = values.diff(3).abs()
-    thirds = thirds[thirds > 0]
-    return thirds.median().item() / (0.6745 * math.sqrt(20)) if len(thirds) else 0.0
 
 
 def photon_gain(image: Tensor) -> float:
