@@ -9,8 +9,7 @@ from .._files import formats
 from .._layers.beltrami import BeltramiDiffusion
 from .._models.net import PRETRAINED, BeltramiNet
 from .._models.storage import load, save
-from .._restore.images import unpack
-from .._restore.units import nominal_range
+from .._training.examples import read_examples
 from .._training.fit import fit, takes_volumes
 from .._training.loop import FitResult
 from .outputs import check_output, identities
@@ -38,12 +37,7 @@ def run(args: argparse.Namespace) -> int:
     if args.volume and not takes_volumes(model):
         raise ValueError(f"--volume needs a model for volumes, and {args.start} is for pictures")
     if args.noisy is None and args.noise is None and sigma is None:
-        images = list(formats.read_folder(args.clean, ndim).values())
-        sigma = (
-            nominal_range(unpack(images[0], -1, ndim=ndim).values, args.data_range) / 10
-            if images
-            else 1
-        )
+        sigma = next(read_examples(args.clean, None, args.data_range, ndim)).scale / 10
     args.output.parent.mkdir(parents=True, exist_ok=True)
     checkpoint = args.output.with_name(args.output.name + ".checkpoint")
     rate = 0.002 if isinstance(model, BeltramiNet) else 0.05

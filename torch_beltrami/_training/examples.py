@@ -1,21 +1,22 @@
-"""Training images, their validation split, and the random patches drawn from them."""
+"""The one source of training examples: reading, pairing and scaling images, and their split."""
 
 import hashlib
-import math
-from collections.abc import Sequence
+import os
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import cycle
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from .._restore.images import widen
-from .simulation import KINDS, Dice, choose_kind, simulate
+from .._atomic import PathLike
+from .._restore.images import ChannelAxis, unpack, widen
+from .._restore.noise.maps import deviations, overall
+from .._restore.summary import Summary
+from .._restore.units import Units, nominal_range
 
-_VALIDATION_SIDES = {2: 256, 3: 64}  # By the number of axes.
-_DEFECTS = 0.08  # The share of simulated patches that have stuck samples.
+Images = PathLike | Iterable[Any]
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class Example:
     clean: Tensor
     noisy: Tensor | None
     scale: float
-    told: tuple[float, float] | None = None
+    estimate: tuple[float, float] | None = None
     """For a pair, the noise and the range that `denoise` would give a network, over `scale`."""
 
     def crop(self, *ranges: slice) -> "Example":
@@ -39,12 +40,67 @@ class Example:
         return torch.stack([(widen(x) / self.scale).float() for x in images])
 
 
-class Pairs(NamedTuple):
-    clean: Tensor
-    noisy: Tensor
-    sigma: Tensor
-    span: Tensor
-    """A model that takes `sigma` sees the images and `sigma` divided by this."""
+def _gather(role: str, images: Images, ndim: int) -> dict[str, Tensor]:
+    """(C, *spatial) tensors by name."""
+    axis: ChannelAxis
+    named: dict[str, Any]
+    if isinstance(images, str | os.PathLike):
+        from .._files.formats import read_folder  # Loads the codecs.
+
+        named, axis = read_folder(Path(images), ndim), -1
+    else:
+        named, axis = {f"image {i}": image for i, image in enumerate(images)}, "auto"
+    if not named:
+        place = images if isinstance(images, str | os.PathLike) else "the list"
+        raise ValueError(f"there are no {role} images in {place}")
+    result: dict[str, Tensor] = {}
+    for name, image in named.items():
+        try:
+            pixels = unpack(image, axis, ndim=ndim)
+            if pixels.holes is not None:
+                raise ValueError("it has missing samples; cut out parts that have none")
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"{role} {name}: {error}") from error
+        result |= {f"{name} ({i})" if i else name: x for i, x in enumerate(pixels.values.cpu())}
+    return result
+
+
+def read_examples(
+    clean: Images | None, noisy: Images | None, data_range: float | None, ndim: int
+) -> Iterator[Example]:
+    """Without clean images, each noisy one is its own target."""
+    targets = {} if clean is None else _gather("clean", clean, ndim)
+    sources = None if noisy is None else _gather("noisy", noisy, ndim)
+    targets = targets or sources or {}
+    if sources is not None and (alone := sorted(targets.keys() ^ sources.keys())):
+        role = "noisy" if alone[0] in targets else "clean"
+        raise ValueError(f"{alone[0]} has no {role} partner ({len(alone)} unmatched in all)")
+    channels = {len(image) for image in targets.values()}
+    if len(channels) > 1 and channels != {1, 3}:
+        raise ValueError(f"the images differ in their number of channels: {sorted(channels)}")
+    for name, target in targets.items():
+        shape = (max(channels), *[-1] * ndim)  # Grey photographs may be among colour ones.
+        source = None
+        if sources is not None:
+            if _kind(target) != _kind(sources[name]):
+                raise ValueError(
+                    f"the pair {name} is unequal: clean is {_kind(target)}, "
+                    f"noisy is {_kind(sources[name])}"
+                )
+            source = sources[name].expand(shape)
+        yield Example(target.expand(shape), source, nominal_range(target, data_range))
+
+
+def with_estimated_noise(example: Example, data_range: float | None) -> Example:
+    """In use the true error is unknown, so a network learns with the estimate."""
+    assert example.noisy is not None
+    sigma = overall(deviations(example.noisy, example.noisy.device)).item()
+    span = float(Units.for_white_noise(Summary.of(example.noisy), sigma, data_range).scale)
+    return replace(example, estimate=(sigma / example.scale, span / example.scale))
+
+
+def _kind(image: Tensor) -> str:
+    return f"{tuple(image.shape)} {'float' if image.is_floating_point() else image.dtype}"
 
 
 def split(examples: Sequence[Example], share: float) -> tuple[list[Example], list[Example]]:
@@ -70,103 +126,3 @@ def fingerprint(examples: Sequence[Example]) -> str:
             example.crop(slice(None, None, 4), slice(None, None, 4)).stacked().numpy().tobytes()
         )
     return digest.hexdigest()[:16]
-
-
-def _pair(clean: Tensor, noisy: Tensor, told: tuple[float, float] | None = None) -> Pairs:
-    sigma, span = told or ((noisy - clean).square().mean().sqrt().item(), 1.0)
-    return Pairs(clean, noisy, *torch.tensor([sigma, span], dtype=torch.float32))
-
-
-def _with_noise(images: Tensor, example: Example, sigma: float, rng: np.random.Generator) -> Pairs:
-    clean, sigma = images[0], sigma / example.scale
-    if len(images) == 2:
-        return _pair(clean, images[1], example.told)
-    noise = torch.from_numpy(rng.standard_normal(tuple(clean.shape), np.float32))
-    return _pair(clean, clean + sigma * noise, (sigma, 1.0))
-
-
-@dataclass(frozen=True)
-class Sampler:
-    """Each batch depends on the seed and its own number alone, so a resumed run is the same run."""
-
-    examples: Sequence[Example]
-    sigma: tuple[float, float]
-    batch_size: int
-    patch_size: int
-    augment: str
-    seed: int
-    noise: Sequence[str] | None = None
-    """The kinds of noise to simulate."""
-
-    def batch(self, number: int) -> Pairs:
-        rng = np.random.default_rng((self.seed, number))
-        with torch.device("cpu"):  # Whatever the user's default is.
-            samples = [self._sample(rng) for _ in range(self.batch_size)]
-        return Pairs(*map(torch.stack, zip(*samples, strict=True)))
-
-    def validation(self, examples: Sequence[Example]) -> list[Pairs]:
-        """The middle of each image, with the same noise every time.
-
-        White noise is from a third of the range, and simulated kinds take turns.
-        """
-        rng, level, result = np.random.default_rng(0), (2 * self.sigma[0] + self.sigma[1]) / 3, []
-        kinds = cycle([name for name in self.noise or () if name != "none"] or ["none"])
-        for example in examples:
-            side = _VALIDATION_SIDES[example.clean.ndim - 1]
-            starts = [max(n - side, 0) // 2 for n in example.clean.shape[1:]]
-            middle = example.crop(*(slice(start, start + side) for start in starts))
-            with torch.device("cpu"):
-                if self.noise:
-                    tensors = _pair(*simulate(KINDS[next(kinds)], middle.stacked()[0], Dice(rng)))
-                else:
-                    tensors = _with_noise(middle.stacked(), example, level, rng)
-            result.append(Pairs(*(x[None] for x in tensors)))
-        return result
-
-    def _sample(self, rng: np.random.Generator) -> Pairs:
-        example = self.examples[int(rng.integers(len(self.examples)))]
-        if self.noise:
-            dice = Dice(rng)
-            kind = choose_kind(self.noise, len(example.clean), dice)
-            soft = self.augment == "all" and dice.chance(kind.soft)
-            images = self._patch(example, rng, dice.scale(1.3, 6) if soft else 1)
-            if "none" in self.noise and _is_drawn(images[0]) and dice.chance(0.4):
-                kind = KINDS["none"]
-            return _pair(*simulate(kind, images[0], dice, defects=_DEFECTS))
-        images = self._patch(example, rng)
-        # Most of the effort goes to the lower half of a range, where photographs are.
-        place = rng.random() if rng.random() < 0.2 else rng.triangular(0, 0.25, 1)
-        sigma = self.sigma[0] + place * (self.sigma[1] - self.sigma[0])
-        return _with_noise(images, example, sigma, rng)
-
-    def _patch(self, example: Example, rng: np.random.Generator, zoom: float = 1) -> Tensor:
-        vary = self.augment == "all" and example.noisy is None and example.clean.ndim == 3
-        side, size = math.ceil(self.patch_size / zoom), example.clean.shape[1:]
-        if vary and zoom == 1 and rng.random() < 0.2:
-            # Shrinking undoes a JPEG's halved colour resolution, which other photographs lack.
-            side = min(round(side * rng.uniform(1.2, 2)), *size)
-        corner = [int(rng.integers(n - side + 1)) for n in size]
-        images = example.crop(*(slice(start, start + side) for start in corner)).stacked()
-        if side != self.patch_size:
-            images = torch.nn.functional.interpolate(
-                images, self.patch_size, mode="bicubic", antialias=True
-            )
-        if self.augment != "none":
-            images = images.rot90(int(rng.integers(4)), (-2, -1))
-            images = images.flip(-1) if rng.random() < 0.5 else images
-        if vary and images.shape[1] == 3 and rng.random() < 0.2:
-            images = _recolour(images, rng)
-        return images.contiguous()
-
-
-def _is_drawn(image: Tensor) -> bool:
-    """Print and charts, which mostly come clean, are flat but for their strong edges."""
-    steps = image.diff().abs().amax(0)
-    return bool((steps < 1e-5).float().mean() > 0.3 and (steps > 0.2).float().mean() > 0.01)
-
-
-def _recolour(images: Tensor, rng: np.random.Generator) -> Tensor:
-    """Other hues, and up to three times the saturation."""
-    grey = images.mean(1, keepdim=True)
-    saturated = grey + rng.uniform(1, 3) * (images[:, rng.permutation(3).tolist()] - grey)
-    return saturated.clamp(min(0, images.min().item()), max(1, images.max().item()))

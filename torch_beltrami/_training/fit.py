@@ -1,28 +1,22 @@
 """`tb.fit`: from folders or lists of images to a trained model."""
 
 import math
-import os
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from torch import Tensor, nn
+from torch import nn
 
 from .. import _checks
 from .._atomic import PathLike
 from .._models.net import BeltramiNet
-from .._restore.images import ChannelAxis, unpack
-from .._restore.noise.maps import deviations, overall
-from .._restore.summary import Summary
-from .._restore.units import Units, nominal_range
 from . import self_supervised
-from .examples import Example, Sampler, fingerprint, split
+from .blind import BlindSupervised
+from .examples import Images, fingerprint, read_examples, split, with_estimated_noise
 from .loop import FitResult, Trainer
 from .objective import Supervised, is_blind, mean_psnr, takes_sigma
+from .sampler import Sampler
 from .simulation import KINDS
-
-Images = PathLike | Iterable[Any]
 
 
 def fit(
@@ -111,9 +105,9 @@ def fit(
         raise FileNotFoundError(f"checkpoint is in the folder {path.parent}, which does not exist")
     every = _checks.integer("checkpoint_every", checkpoint_every)
 
-    examples = list(_examples(clean, noisy, data_range, ndim))
+    examples = list(read_examples(clean, noisy, data_range, ndim))
     if noisy is not None and takes_sigma(model):
-        examples = [_as_denoise_sees(example, data_range) for example in examples]
+        examples = [with_estimated_noise(example, data_range) for example in examples]
     training, held_out = split(examples, validation)
     side = 2 * patch_size if is_blind(model) else patch_size
     settings["patch_size"] = min(side, *(n for x in training for n in x.clean.shape[1:]))
@@ -126,7 +120,8 @@ def fit(
         run["targets"] = kind.targets
     sampler = Sampler(training, **settings)
     pairs = sampler.validation(held_out)
-    objective = kind(model, pairs) if clean is None else Supervised(model, pairs, bool(noise))
+    supervised = BlindSupervised if is_blind(model) else Supervised
+    objective = kind(model, pairs) if clean is None else supervised(model, pairs, bool(noise))
     trainer, mode = Trainer(objective, sampler, lr, steps, bool(fast)), model.training
     try:
         first, last = trainer.run(path, every, run, progress)
@@ -161,68 +156,3 @@ def _noise_range(sigma: float | tuple[float, float] | None) -> tuple[float, floa
     if low > high:
         raise ValueError(f"sigma must be a number or (low, high), got {sigma!r}")
     return low, high
-
-
-def _gather(role: str, images: Images, ndim: int) -> dict[str, Tensor]:
-    """(C, *spatial) tensors by name."""
-    axis: ChannelAxis
-    named: dict[str, Any]
-    if isinstance(images, str | os.PathLike):
-        from .._files.formats import read_folder  # Loads the codecs.
-
-        named, axis = read_folder(Path(images), ndim), -1
-    else:
-        named, axis = {f"image {i}": image for i, image in enumerate(images)}, "auto"
-    if not named:
-        place = images if isinstance(images, str | os.PathLike) else "the list"
-        raise ValueError(f"there are no {role} images in {place}")
-    result: dict[str, Tensor] = {}
-    for name, image in named.items():
-        try:
-            pixels = unpack(image, axis, ndim=ndim)
-            if pixels.holes is not None:
-                raise ValueError("it has missing samples; cut out parts that have none")
-        except (TypeError, ValueError) as error:
-            raise type(error)(f"{role} {name}: {error}") from error
-        result |= {f"{name} ({i})" if i else name: x for i, x in enumerate(pixels.values.cpu())}
-    return result
-
-
-def _examples(
-    clean: Images | None, noisy: Images | None, data_range: float | None, ndim: int
-) -> Iterator[Example]:
-    """Without clean images, each noisy one is its own target."""
-    targets = {} if clean is None else _gather("clean", clean, ndim)
-    sources = None if noisy is None else _gather("noisy", noisy, ndim)
-    targets = targets or sources or {}
-    if sources is not None and (alone := sorted(targets.keys() ^ sources.keys())):
-        role = "noisy" if alone[0] in targets else "clean"
-        raise ValueError(f"{alone[0]} has no {role} partner ({len(alone)} unmatched in all)")
-    channels = {len(image) for image in targets.values()}
-    if len(channels) > 1 and channels != {1, 3}:
-        raise ValueError(f"the images differ in their number of channels: {sorted(channels)}")
-    for name, target in targets.items():
-        shape, source = (
-            (max(channels), *[-1] * ndim),
-            None,
-        )  # Grey photographs may be among colour ones.
-        if sources is not None:
-            if _kind(target) != _kind(sources[name]):
-                raise ValueError(
-                    f"the pair {name} is unequal: clean is {_kind(target)}, "
-                    f"noisy is {_kind(sources[name])}"
-                )
-            source = sources[name].expand(shape)
-        yield Example(target.expand(shape), source, nominal_range(target, data_range))
-
-
-def _as_denoise_sees(example: Example, data_range: float | None) -> Example:
-    """In use the true error is unknown, so a network learns with the estimate."""
-    assert example.noisy is not None
-    sigma = overall(deviations(example.noisy, example.noisy.device)).item()
-    span = float(Units.for_white_noise(Summary.of(example.noisy), sigma, data_range).scale)
-    return replace(example, told=(sigma / example.scale, span / example.scale))
-
-
-def _kind(image: Tensor) -> str:
-    return f"{tuple(image.shape)} {'float' if image.is_floating_point() else image.dtype}"

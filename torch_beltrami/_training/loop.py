@@ -13,9 +13,9 @@ from torch import nn
 from .. import _progress, _released
 from .._atomic import remove_abandoned
 from .._models import archive
-from .examples import Sampler
 from .objective import Objective
 from .optimiser import Optimisers
+from .sampler import Sampler
 
 
 @dataclass(frozen=True)

@@ -23,8 +23,9 @@ from .. import _progress
 from .._restore.denoise import denoise
 from .._restore.images import widen
 from .._restore.noise import differences
-from .examples import Example, Pairs
+from .examples import Example
 from .objective import Objective, moved, mse
+from .sampler import Pairs
 
 _HIDDEN = 0.06  # The share of the pixels.
 _REACH = 2  # A hidden pixel shows the value of another that is at most this far away.
