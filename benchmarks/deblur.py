@@ -34,7 +34,7 @@ print(peak() / 1e9)
 """
 
 
-def bell(*sigmas: float, radius: int = 7) -> np.ndarray:
+def gaussian(*sigmas: float, radius: int = 7) -> np.ndarray:
     grids = np.meshgrid(*[np.arange(-radius, radius + 1)] * len(sigmas), indexing="ij")
     kernel = np.exp(-sum((x / sigma) ** 2 for x, sigma in zip(grids, sigmas, strict=True)) / 2)
     return kernel / kernel.sum()
@@ -115,7 +115,7 @@ def pictures() -> Iterator[list[object]]:
         ("Set12, shake", grey, shakes, 0.01),
         ("CBSD68, shake", colour, shakes, 0.01),
         ("Set12, shake", grey, shakes, 0.03),
-        ("Set12, Gaussian of 1.6", grey, [bell(1.6, 1.6)], 0.01),
+        ("Set12, Gaussian of 1.6", grey, [gaussian(1.6, 1.6)], 0.01),
         ("Set12, disc of 3.5", grey, [disc / disc.sum()], 0.01),
     ]:
         problems = photograph(scenes, kernels, sigma)
@@ -140,14 +140,14 @@ def science() -> Iterator[list[object]]:
         (
             "BrainWeb, noise of 0.01",
             [brain[None, 50:130, 60:140, 50:130] / brain.max()],
-            bell(2, 1.2, 1.2, radius=5),
+            gaussian(2, 1.2, 1.2, radius=5),
             0.01,
         ),
         *(
             (
                 f"Stars {width} wide, in counts",
                 2 + ndimage.gaussian_filter(skies, width, axes=(2, 3)),
-                bell(2, 2),
+                gaussian(2, 2),
                 None,
             )
             for width in (0, 0.7, 1.2)
@@ -155,7 +155,7 @@ def science() -> Iterator[list[object]]:
         (
             "A photograph, up to 200 counts",
             [2 + data.camera()[None, 60:316, 130:386] * (200 / 255)],
-            bell(2, 2),
+            gaussian(2, 2),
             None,
         ),
     ]:
@@ -216,7 +216,14 @@ def spoiled(kind: str, scene: np.ndarray, kernel: np.ndarray, rng: np.random.Gen
 def inexact() -> Iterator[list[object]]:
     """On scikit-image's photographs, which took no part in fitting the constants."""
     shakes = np.load(args.data / "levin09.npz")
-    kernels = [shakes["k1"], bell(1.5, 1.5), shakes["k3"], np.eye(11), shakes["k7"], bell(1, 1)]
+    kernels = [
+        shakes["k1"],
+        gaussian(1.5, 1.5),
+        shakes["k3"],
+        np.eye(11),
+        shakes["k7"],
+        gaussian(1, 1),
+    ]
     sources = (
         data.astronaut(),
         data.chelsea(),
@@ -249,9 +256,9 @@ def guessed() -> Iterator[list[object]]:
     ]
     for width in (0.8, 1.2, 2.0):
         problems = photograph(
-            [x[None, 40:300, 140:400] / 255 for x in scenes], [bell(width, width)], 0.002
+            [x[None, 40:300, 140:400] / 255 for x in scenes], [gaussian(width, width)], 0.002
         )
-        wide, leads, warned = bell(1.5 * width, 1.5 * width, radius=10), [], []
+        wide, leads, warned = gaussian(1.5 * width, 1.5 * width, radius=10), [], []
         for image, _, scene in problems:
             image = (255 * image).round() / 255
             with warnings.catch_warnings(record=True) as caught:
@@ -266,7 +273,7 @@ def guessed() -> Iterator[list[object]]:
 def stars() -> Iterator[list[object]]:
     """The lead over Richardson–Lucy at its best count of iterations."""
     squares = np.hypot(*np.mgrid[-8:9, -8:9]) ** 2
-    kernels = [bell(1.2, 1.2), bell(2, 2), *((1 + squares / x) ** -2.5 for x in (6, 12))]
+    kernels = [gaussian(1.2, 1.2), gaussian(2, 2), *((1 + squares / x) ** -2.5 for x in (6, 12))]
     rng = np.random.default_rng(7)
     for width in (0.5, 0.75, 1.0, 1.25, 1.5):
         row: list[object] = [str(width)]

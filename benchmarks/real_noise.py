@@ -16,7 +16,7 @@ from scipy import ndimage
 from skimage import data, restoration
 
 import torch_beltrami as tb
-from torch_beltrami._training.simulation import KINDS, Dice, simulate
+from torch_beltrami._training.simulation import KINDS, Random, simulate
 
 sys.path.append(str(Path(__file__).parent.parent / "training_examples"))
 from synthetic_pictures import graphic  # noqa: E402
@@ -102,7 +102,7 @@ def simulated() -> Iterator[list[object]]:
         blind, told = [], []
         for seed, crop in enumerate(crops):
             clean, noisy = simulate(
-                kind, torch.tensor(crop).permute(2, 0, 1) / 255, Dice(np.random.default_rng(seed))
+                kind, torch.tensor(crop).permute(2, 0, 1) / 255, Random(np.random.default_rng(seed))
             )
             levels = (noisy - clean).std().item() * np.geomspace(0.7, 2.5, 8)
             blind.append(psnr(denoise(noisy), clean))

@@ -35,8 +35,8 @@ def beltrami_step(
     _flow.check_fidelity(fidelity)
     batch = _inputs.Batch(u, ndim)
     flow = _flow.Flow(batch, observed, guide, fidelity, method, lam)
-    pull = batch.parameter("lam", lam, zero=True) if _flow.pulls(lam) else None
-    values = batch.parameter("beta", beta, zero=True), pull, batch.parameter("dt", dt)
+    weight = batch.parameter("lam", lam, zero=True) if _flow.has_fidelity(lam) else None
+    values = batch.parameter("beta", beta, zero=True), weight, batch.parameter("dt", dt)
     return batch.restore(flow.step(flow.start, *values))
 
 

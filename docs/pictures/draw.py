@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 import torch_beltrami as tb
-from torch_beltrami._training.simulation import KINDS, Dice, simulate
+from torch_beltrami._training.simulation import KINDS, Random, simulate
 
 
 def draw(name: str, panels: Mapping[str, Tensor], columns: int, side: float) -> None:
@@ -33,7 +33,7 @@ torch.manual_seed(0)
 torch.set_grad_enabled(False)
 clean = torch.from_numpy(data.astronaut()).permute(2, 0, 1) / 255
 noisy = clean + 0.1 * torch.randn_like(clean)
-shots = [simulate(KINDS["camera"], clean, Dice(np.random.default_rng(i))) for i in range(12)]
+shots = [simulate(KINDS["camera"], clean, Random(np.random.default_rng(i))) for i in range(12)]
 well_lit = [pair for pair in shots if pair[0].std() > 0.9 * clean.std()]
 face = max(well_lit, key=lambda pair: (pair[1] - pair[0]).std())[1][:, 20:276, 100:356]
 draw("denoised.jpg", {"simulated camera noise": face, "tb.denoise": tb.denoise(face)}, 2, 3.6)

@@ -34,7 +34,7 @@ def test_a_flat_image_stays_flat():
     np.testing.assert_array_equal(tb.deblur(flat, SHAKE), flat)
 
 
-def bell(*sigmas, radius=6):
+def gaussian(*sigmas, radius=6):
     grids = np.meshgrid(*[np.arange(-radius, radius + 1)] * len(sigmas), indexing="ij")
     kernel = np.exp(-sum((x / sigma) ** 2 for x, sigma in zip(grids, sigmas, strict=True)) / 2)
     return kernel / kernel.sum()
@@ -66,17 +66,19 @@ def test_it_beats_the_flow_in_the_whole_image_and_at_the_frame(scene):
 
 
 def test_a_kernel_that_is_a_tenth_too_wide_still_helps(scene):
-    image, clean = photographed(scene, bell(1.6, 1.6))
-    assert decibels(tb.deblur(image, bell(1.76, 1.76)), clean) > decibels(image, clean) + 2
+    image, clean = photographed(scene, gaussian(1.6, 1.6))
+    assert decibels(tb.deblur(image, gaussian(1.76, 1.76)), clean) > decibels(image, clean) + 2
 
 
 def test_camera_noise_is_not_sharpened(scene):
-    image, clean = photographed(scene, bell(1.2, 1.2), 0)
+    image, clean = photographed(scene, gaussian(1.2, 1.2), 0)
     image += ndimage.gaussian_filter(np.random.default_rng(0).normal(0, 0.06, image.shape), 0.8)
-    assert decibels(tb.deblur(image, bell(1.2, 1.2)), clean) > decibels(image, clean) + 1
+    assert decibels(tb.deblur(image, gaussian(1.2, 1.2)), clean) > decibels(image, clean) + 1
 
 
-@pytest.mark.parametrize("kernel", [bell(1.5, 1.5), np.ones((1, 17)) / 17], ids=["bell", "streak"])
+@pytest.mark.parametrize(
+    "kernel", [gaussian(1.5, 1.5), np.ones((1, 17)) / 17], ids=["gaussian", "streak"]
+)
 @pytest.mark.parametrize(("tile", "copies"), [(50, 2), (300, 8)], ids=["network", "data"])
 def test_tiles_agree_with_the_whole(scene, kernel, tile, copies):
     image, clean = photographed(np.hstack([np.rot90(scene, i) for i in range(copies)]), kernel)
@@ -86,7 +88,7 @@ def test_tiles_agree_with_the_whole(scene, kernel, tile, copies):
 
 def test_a_volume_comes_out_above_richardson_lucy():
     field = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(30, 44, 44)), 4)
-    kernel = bell(1.5, 1, 1, radius=3)
+    kernel = gaussian(1.5, 1, 1, radius=3)
     image, clean = photographed(0.2 + 0.5 * ndimage.gaussian_filter(1.0 * (field > 0), 0.5), kernel)
     assert (
         decibels(tb.deblur(image, kernel), clean) > best_richardson_lucy(image, kernel, clean) + 1
@@ -102,7 +104,7 @@ def star_field(width):
 @pytest.mark.parametrize(("width", "lead"), [(0, -0.5), (0.7, -0.5), (1.2, -0.5), (None, 0)])
 def test_counts_are_never_negative_and_keep_their_flux(width, lead, scene):
     clean = 2 + 100 * scene[:96, :96] if width is None else star_field(width)
-    kernel = bell(2, 2)
+    kernel = gaussian(2, 2)
     counts = np.random.default_rng(0).poisson(ndimage.convolve(clean, kernel)).astype(float)
     result = tb.deblur(counts, kernel, noise="poisson")
     assert result.min() >= 0 and result.sum() == pytest.approx(counts.sum())
@@ -117,14 +119,14 @@ def test_counts_are_never_negative_and_keep_their_flux(width, lead, scene):
 def test_one_point_far_from_blobs_stays_a_point():
     clean = np.pad(star_field(2.0), ((0, 0), (0, 200)), constant_values=2)
     clean[40, 260] = 20000
-    counts = np.random.default_rng(0).poisson(ndimage.convolve(clean, bell(2, 2))).astype(float)
-    assert tb.deblur(counts, bell(2, 2), noise="poisson")[40, 260] > 0.3 * 20000
+    counts = np.random.default_rng(0).poisson(ndimage.convolve(clean, gaussian(2, 2))).astype(float)
+    assert tb.deblur(counts, gaussian(2, 2), noise="poisson")[40, 260] > 0.3 * 20000
 
 
 def test_a_cameras_offset_in_the_kernel_gets_a_warning_and_a_true_kernel_none(recwarn):
-    image, psf = np.random.default_rng(0).random((32, 32)), bell(2, 2, radius=15)
+    image, psf = np.random.default_rng(0).random((32, 32)), gaussian(2, 2, radius=15)
     y, x = np.mgrid[-7:8, -7:8]
-    for kernel in (psf, bell(3, 3, radius=3), np.ones((9, 9)), 1 / (1 + x**2 + y**2) ** 1.5):
+    for kernel in (psf, gaussian(3, 3, radius=3), np.ones((9, 9)), 1 / (1 + x**2 + y**2) ** 1.5):
         tb.deblur(image, kernel, 0.1)
     assert not [w for w in recwarn if "background" in str(w.message)]
     bead = np.random.default_rng(0).normal(100 + 2000 * psf / psf.max(), 2)

@@ -11,7 +11,7 @@ from scipy import ndimage, signal
 
 import torch_beltrami as tb
 from tests.helpers import decibels
-from tests.restore.test_deblur import bell, best_richardson_lucy
+from tests.restore.test_deblur import best_richardson_lucy, gaussian
 from torch_beltrami._cli import main
 from torch_beltrami._restore.deblurring import gamma
 
@@ -40,7 +40,7 @@ def compressed(clean):
 
 
 def denoised(clean):
-    return tb.denoise(shot(clean, bell(1.6, 1.6), 0.03)), bell(1.6, 1.6)
+    return tb.denoise(shot(clean, gaussian(1.6, 1.6), 0.03)), gaussian(1.6, 1.6)
 
 
 def in_linear_light(clean):
@@ -55,7 +55,7 @@ def test_no_option_comes_close_to_the_best_sigma(clean, spoil):
     assert own > max(told) - 1 and own > score(image, clean) + 1
 
 
-@pytest.mark.parametrize("kernel", [STREAK, bell(1.5, 1.5)], ids=["streak", "Gaussian"])
+@pytest.mark.parametrize("kernel", [STREAK, gaussian(1.5, 1.5)], ids=["streak", "Gaussian"])
 def test_hot_pixels_and_cosmic_rays_cost_next_to_nothing(clean, kernel):
     image = shot(0.6 * clean, kernel)
     spoiled = image.copy()
@@ -68,13 +68,13 @@ def test_hot_pixels_and_cosmic_rays_cost_next_to_nothing(clean, kernel):
 def test_a_cosmic_ray_leaves_counts_and_a_sharp_star_stays():
     sky = np.full((64, 64), 20.0)
     sky[20, 20] = 30_000
-    counts = np.random.default_rng(0).poisson(ndimage.convolve(sky, bell(1.2, 1.2))) * 1.0
+    counts = np.random.default_rng(0).poisson(ndimage.convolve(sky, gaussian(1.2, 1.2))) * 1.0
     counts[45, 40:44] += 5000
-    result = tb.deblur(counts, bell(1.2, 1.2), noise="poisson")
+    result = tb.deblur(counts, gaussian(1.2, 1.2), noise="poisson")
     assert result[20, 20] > 25_000 and result[40:50, 35:50].max() < 40
 
 
-@pytest.mark.parametrize("kernel", [STREAK, bell(1.5, 1.5)], ids=["streak", "Gaussian"])
+@pytest.mark.parametrize("kernel", [STREAK, gaussian(1.5, 1.5)], ids=["streak", "Gaussian"])
 def test_clipped_lamps_stay_lit_and_spare_their_surroundings(clean, kernel):
     clean *= 0.6
     clean[20:23, 30:33] = clean[70:73, 60:63] = 25
@@ -123,7 +123,7 @@ def test_a_kernel_in_fft_order_gets_a_warning_and_a_hollow_one_none():
         np.random.default_rng(0).random((32, 32)),
         np.hypot(*np.mgrid[-5:6, -5:6]) // 1 == 4,
     )
-    for wrapped in (np.fft.ifftshift(bell(1.5, 1.5)), np.fft.ifftshift(bell(2)[None])):
+    for wrapped in (np.fft.ifftshift(gaussian(1.5, 1.5)), np.fft.ifftshift(gaussian(2)[None])):
         with pytest.warns(UserWarning, match="corners.*fftshift"):
             tb.deblur(image, wrapped, 0.1)
     with warnings.catch_warnings():
@@ -133,9 +133,9 @@ def test_a_kernel_in_fft_order_gets_a_warning_and_a_hollow_one_none():
 
 
 def test_a_gaussian_that_is_too_wide_gets_a_warning(clean):
-    image = shot(clean, bell(1.2, 1.2), 0.002)
+    image = shot(clean, gaussian(1.2, 1.2), 0.002)
     with pytest.warns(UserWarning, match="steeper than this kernel allows"):
-        tb.deblur(image, bell(1.8, 1.8))
+        tb.deblur(image, gaussian(1.8, 1.8))
 
 
 def stars(width, kernel):
@@ -173,9 +173,9 @@ def test_the_grain_of_a_few_bright_stars_is_not_left_to_chance(seed, skipped, wi
 def test_the_highest_of_few_counts_are_not_taken_for_clipped():
     counts = np.random.default_rng(0).poisson(0.3, (64, 64)).clip(0, 3) * 1.0
     assert (counts == 3).sum() >= 5
-    assert tb.deblur(counts, bell(1, 1), noise="poisson").sum() == pytest.approx(counts.sum())
+    assert tb.deblur(counts, gaussian(1, 1), noise="poisson").sum() == pytest.approx(counts.sum())
 
 
 def test_stars_under_the_gaussian_model_get_a_hint():
     with pytest.warns(UserWarning, match="bright points.*poisson"):
-        tb.deblur(stars(1.0, bell(1.5, 1.5))[0], bell(1.5, 1.5))
+        tb.deblur(stars(1.0, gaussian(1.5, 1.5))[0], gaussian(1.5, 1.5))

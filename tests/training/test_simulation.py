@@ -5,12 +5,12 @@ import torch
 import torch_beltrami as tb
 from tests.helpers import close
 from tests.training.test_fit import QUICK
-from torch_beltrami._training.simulation import KINDS, Dice, camera, simulate
+from torch_beltrami._training.simulation import KINDS, Random, camera, simulate
 
 
 def draws(name, image, count=12, **options):
     return [
-        simulate(KINDS[name], image, Dice(np.random.default_rng(i)), **options)
+        simulate(KINDS[name], image, Random(np.random.default_rng(i)), **options)
         for i in range(count)
     ]
 
@@ -37,20 +37,20 @@ def test_the_kinds_have_their_correlation_between_neighbours_and_channels():
 
 
 def test_demosaicing_leaves_a_grey_ramp_as_it_is():
-    ramp, dice = (
+    ramp, random = (
         torch.arange(12.0)[:, None] + 2 * torch.arange(12.0),
-        Dice(np.random.default_rng(0)),
+        Random(np.random.default_rng(0)),
     )
     for demosaic in (camera._malvar, camera._hamilton_adams):
-        result = demosaic(ramp[None], ramp[None], camera._bayer(12, 12, dice), dice)
+        result = demosaic(ramp[None], ramp[None], camera._bayer(12, 12, random), random)
         close(result[:, 3:-3, 3:-3], ramp[3:-3, 3:-3].expand(3, -1, -1), 1e-5)
 
 
 def test_heavy_sensor_noise_darkens_a_developed_picture_as_it_does_a_phones():
     image = torch.full((3, 96, 96), 0.25)
-    noises = [camera.sensor_noise(image, 5e-3, Dice(np.random.default_rng(i))) for i in range(12)]
+    noises = [camera.sensor_noise(image, 5e-3, Random(np.random.default_rng(i))) for i in range(12)]
     assert -0.25 < np.median([x.mean() / x.std() for x in noises]) < -0.08
-    assert camera.sensor_noise(image, 1e-14, Dice(np.random.default_rng(0))).abs().max() < 1e-3
+    assert camera.sensor_noise(image, 1e-14, Random(np.random.default_rng(0))).abs().max() < 1e-3
 
 
 def test_photon_noise_grows_with_the_light_and_none_adds_none():

@@ -177,7 +177,7 @@ def make_parser() -> argparse.ArgumentParser:
     add = smooth.add_argument
     text = "edges are steps above about 1/B of the range (default: 30)"
     add("--beta", type=_positive, default=30.0, metavar="B", help=text)
-    add("--lam", type=_from_zero, default=0.0, metavar="L", help="pull to the input (default: 0)")
+    add("--lam", type=_from_zero, default=0.0, metavar="L", help="fidelity weight (default: 0)")
     add("--dt", type=_positive, default=1.0, metavar="T", help="time step (default: 1)")
     add("--steps", type=_count, default=5, metavar="N", help="number of steps (default: 5)")
     add("--scheme", choices=BELTRAMI_SCHEMES, default="douglas", help="(default: douglas)")

@@ -1,4 +1,4 @@
-"""Fidelity terms. Each tells a step where to pull the image, and how hard."""
+"""Fidelity terms. Each gives a step a target image, and a weight for it."""
 
 import warnings
 from collections.abc import Callable
@@ -146,12 +146,12 @@ class Blur(Fidelity):
         if mask is not None:
             seen = Convolution(torch.ones_like(self.kernel), mask, "unknown").apply(1 - mask) < 0.5
 
-        def pull(u: Tensor) -> tuple[Tensor, Tensor]:
+        def term(u: Tensor) -> tuple[Tensor, Tensor]:
             error = observed - k.apply(u)
             force = k.adjoint(error if seen is None else error * seen)
             return torch.addcdiv(u, force, weight), weight
 
-        return pull
+        return term
 
     def extra_repr(self) -> str:
         return f"kernel={tuple(self.kernel.shape)}, splitting={self.splitting!r}" + (

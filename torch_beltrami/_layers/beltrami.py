@@ -12,7 +12,7 @@ from .._grid import Spacing
 from .._interop import fx_leaf, recorded
 from .._kernels import takes_channels_last
 from .base import Device, Initial, UnrolledLayer, last, step_index
-from .beltrami_flow import Flow, check_fidelity, make_method, pulls
+from .beltrami_flow import Flow, check_fidelity, has_fidelity, make_method
 from .inputs import Batch, Value
 
 
@@ -26,7 +26,8 @@ class BeltramiDiffusion(UnrolledLayer):
 
     Args:
         beta: Differences above about 1/β count as edges.
-        lam: The pull towards the observed image. Zero means none, and stays zero.
+        lam: The weight of the fidelity term, which ties the result to the observed image. Zero
+            means that there is no such term, and is not learned.
         dt: The time step.
         steps: How many steps `forward` takes.
         scheme: "douglas", "lod", "aos" or "explicit".
@@ -81,8 +82,8 @@ class BeltramiDiffusion(UnrolledLayer):
         self.fidelity = L2() if fidelity is None else fidelity
         if scheme == "explicit":
             # On a flat image the operator is the Laplacian less 2λ.
-            pull = self._largest("lam") if type(self.fidelity) is L2 else 0
-            self._warn_above("dt", 1 / (sum(2 / h**2 for h in self._first_spacing) + pull))
+            lam = self._largest("lam") if type(self.fidelity) is L2 else 0
+            self._warn_above("dt", 1 / (sum(2 / h**2 for h in self._first_spacing) + lam))
 
     @property
     def beta(self) -> Tensor:
@@ -186,9 +187,9 @@ class BeltramiDiffusion(UnrolledLayer):
         flow = Flow(batch, observed, guide, self.fidelity, method, lam)
         u = flow.start
         betas = self._schedule(batch, "beta", given[0], indices, zero=True)
-        pulled = "lam" in self._initial if given[1] is None else pulls(given[1])
+        tied = "lam" in self._initial if given[1] is None else has_fidelity(given[1])
         lams = (
-            self._schedule(batch, "lam", given[1], indices, True) if pulled else [None] * len(betas)
+            self._schedule(batch, "lam", given[1], indices, True) if tied else [None] * len(betas)
         )
         if self.normalize:
             gain = flow.gain()

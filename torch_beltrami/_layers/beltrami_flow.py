@@ -66,16 +66,16 @@ class Flow:
         # A subclass or a hook may do anything at each call, so only otherwise are there short cuts.
         known = fidelity is not None and not is_watched(fidelity)
         self._eps = fidelity.eps if known and type(fidelity) is Charbonnier else 0.0
-        self._pull: Callable[[Tensor], tuple[Tensor, Tensor | None]] | None = None
+        self._term: Callable[[Tensor], tuple[Tensor, Tensor | None]] | None = None
         if known and type(fidelity) is Blur:
-            self._pull = fidelity._for_steps(self.observed, batch.mask)
+            self._term = fidelity._for_steps(self.observed, batch.mask)
         elif fidelity is not None and not self._eps and not (known and type(fidelity) is L2):
             mask = [batch.mask] if batch.mask is not None and isinstance(fidelity, Blur) else []
             rest = self.observed, *mask  # Not `self`: a cycle would keep its images in memory.
-            self._pull = lambda u: fidelity(u, *rest)
-        self._no_pull = zero_like(batch.u)
+            self._term = lambda u: fidelity(u, *rest)
+        self._zero = zero_like(batch.u)
         self._advance: Callable[..., Tensor] | None = None
-        self._steps_are_alike = self._pull is None and not torch.compiler.is_compiling()
+        self._steps_are_alike = self._term is None and not torch.compiler.is_compiling()
 
     def gain(self) -> Tensor:
         """The factor on β that `normalize` stands for."""
@@ -85,20 +85,20 @@ class Flow:
     def step(self, u: Tensor, beta: Tensor, lam: Tensor | None, dt: Tensor) -> Tensor:
         """The values are as `Batch.parameter` gives them, with the same shapes at every step.
 
-        Without `lam` there is no pull.
+        Without `lam` there is no fidelity term.
         """
         target, eps = (None, 0.0) if lam is None else (self.observed, self._eps)
-        if lam is not None and self._pull is not None:
-            target, weight = self._pull(u)
+        if lam is not None and self._term is not None:
+            target, weight = self._term(u)
             lam = lam if weight is None else lam * weight
-        tensors = u, target, self.guide, beta, self._no_pull if lam is None else lam, dt
+        tensors = u, target, self.guide, beta, self._zero if lam is None else lam, dt
         advance = self._advance or stepper(tensors, self.batch.mask, self.method, eps)
         if self._steps_are_alike:
             self._advance = advance
         return advance(*tensors)
 
 
-def pulls(lam: Value) -> bool:
+def has_fidelity(lam: Value) -> bool:
     return isinstance(lam, Tensor) or _checks.number("lam", lam, zero=True) != 0
 
 

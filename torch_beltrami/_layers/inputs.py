@@ -37,10 +37,10 @@ class Batch:
         name: str = "u",
         groups: int = 1,
         mask: Tensor | None = None,
-        as_it_lies: bool = False,
+        keep_layout: bool = False,
     ) -> None:
-        """Images become contiguous, unless the steps take `u` in memory `as_it_lies`."""
-        self._as_it_lies = as_it_lies
+        """Images become contiguous, unless `keep_layout` says that the steps take `u` as it is."""
+        self._keep_layout = keep_layout
         self._original, self._name, self.groups = _checks.floating(name, u), name, groups
         self._given = u = plain(u)
         self.batched = u.ndim == ndim + 2
@@ -85,7 +85,7 @@ class Batch:
         x = _as_type(x, _checks.working_dtype(self._given.dtype))
         x = x if self.batched else x.unsqueeze(0)
         x = x if self._inside is None else x.where(self._inside, 0)
-        x = x if self._as_it_lies else x.contiguous()
+        x = x if self._keep_layout else x.contiguous()
         if self.groups == 1:
             return x
         if x.shape[1] % self.groups:

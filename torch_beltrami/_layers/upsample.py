@@ -25,8 +25,8 @@ class GuidedUpsample(UnrolledLayer):
     Args:
         beta: Differences above about 1/β count as edges, once the guide has been rescaled to the
             contrast of a photograph in [0, 1]. So the guide may have any range.
-        lam: None keeps the cells' means exactly. A number pulls towards them that hard, which
-            suits noisy values; 0.01 to 0.1 is usual.
+        lam: None keeps the cells' means exactly. A number is the weight of a penalty on their
+            error, which suits noisy values; 0.01 to 0.1 is usual.
         local: From 0 to below 1: the share of that contrast which is measured among the 5×5
             samples nearby, and not over the whole guide. With it, an edge counts for less amid
             texture, and for more in shadow. Like β, it is stored in the `state_dict`.
@@ -97,7 +97,7 @@ class GuidedUpsample(UnrolledLayer):
                 ratio of sizes. A fine sample belongs to the cell that holds its centre.
             guide: `(N, G, *fine)`, with any range.
             confidence: `(N, 1, *coarse)`, floating or boolean, and not negative. A cell where it
-                is zero is free, and may hold NaN. With `lam`, it multiplies the pull.
+                is zero is free, and may hold NaN. With `lam`, it multiplies λ.
             beta: Replaces the layer's own: a number, or a map that broadcasts to `(N, 1, *fine)`.
             mask: Boolean, `(N, 1, *fine)`, true where the image is. The means are taken within it,
                 and the result is zero outside.

@@ -121,8 +121,7 @@ class BeltramiNet(Module):
         """A shipped model.
 
         "blind_color" (RGB) and "blind_gray" are for any noise. "color" and "gray" are for white
-        Gaussian noise whose σ, up to 75/255, they are told, and "volume" is their like for
-        grey volumes.
+        Gaussian noise with a given σ of up to 75/255, and "volume" is the same for grey volumes.
         """
         file = (
             resources.files(__package__)

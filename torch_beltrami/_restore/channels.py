@@ -14,7 +14,7 @@ _UNEQUAL = 4.0  # The channels of a photograph differ by less in their typical d
 _ALIKE = 0.5  # The edges of a photograph's channels correlate by 0.7 or more.
 _LEAST_BLOCKS = 6  # Along each side. With fewer, unrelated edges correlate by chance.
 _VISIBLE = 0.8  # In typical differences. Noise alone gives the blocks' edges about 0.2.
-_SHARED_GRAIN = 0.1  # Independent noise gives a correlation within 0.03 of zero.
+_SHARED_NOISE = 0.1  # Independent noise gives a correlation within 0.03 of zero.
 
 
 class Group(NamedTuple):
@@ -81,7 +81,7 @@ def by_content(image: Tensor, summary: Summary) -> list[Group]:
     edges = _coarse_edges(summary.blocks, steps)
     alike, contrast = _likeness(edges)[[0, 0, 1], [1, 2, 2]], edges.std(1, ddof=1)
     if not unequal:  # Where noise hides all edges, there is no telling.
-        unrelated = alike.max() < _ALIKE and contrast.max() > _VISIBLE and not _share_grain(image)
+        unrelated = alike.max() < _ALIKE and contrast.max() > _VISIBLE and not _share_noise(image)
         return separately(image) if unrelated else groups
     if alike.min() < _ALIKE:
         return separately(image)
@@ -108,10 +108,10 @@ def _likeness(edges: np.ndarray) -> np.ndarray:
         return np.abs(np.nan_to_num(np.corrcoef(edges)))
 
 
-def _share_grain(image: Tensor) -> bool:
+def _share_noise(image: Tensor) -> bool:
     """Demosaicing ties the channels' finest steps together, even where the scene has no edge."""
     signs = widen(image[:, :: max(1, image.shape[1] // 128)]).diff().sign().flatten(1)
-    return bool(torch.corrcoef(signs).nan_to_num().min() > _SHARED_GRAIN)
+    return bool(torch.corrcoef(signs).nan_to_num().min() > _SHARED_NOISE)
 
 
 def _coarse_edges(means: np.ndarray, steps: Sequence[float]) -> np.ndarray:

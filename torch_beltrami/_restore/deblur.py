@@ -12,16 +12,7 @@ from .. import _checks
 from .._kernels.pytorch.modes import eagerly
 from .._models.net import MAX_SIGMA
 from . import channels, networks
-from .deblurring import (
-    alternation,
-    counts,
-    flow,
-    grain,
-    highlights,
-    outliers,
-    strength,
-    suspicions,
-)
+from .deblurring import alternation, counts, flow, highlights, outliers, sieve, strength, suspicions
 from .deblurring import gamma as curves
 from .deblurring.alternation import Schedule
 from .deblurring.canvas import Canvas
@@ -270,11 +261,11 @@ class Deblurrer:
         extra = read_noise**2 / gain
         low, high = (max(x + extra, 0) / gain for x in Summary.of(image).signal_range)
         solve = partial(counts.poisson, span=max(high**0.5 - low**0.5, 2.0))
-        units, region = Units(-extra, gain), grain.sharpest_part(values, self.kernel)
+        units, region = Units(-extra, gain), sieve.sharpest_part(values, self.kernel)
         gaps = None if unknown is None else part(unknown, region).to(self.like.device)
         piece = units.apply(part(image, region), self.like)
-        width = grain.best(self.kernel, piece, gaps)
-        plan = counts.SPARSE if grain.is_sparse(piece) else counts.PICTURE
+        width = sieve.best_width(self.kernel, piece, gaps)
+        plan = counts.SPARSE if sieve.is_sparse(piece) else counts.PICTURE
         self._tiles(solve, plan, image, values, unknown, units, width)
         values.clamp_(min=0)
         for i in range(len(image)) if keep_sum else ():

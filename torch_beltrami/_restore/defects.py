@@ -11,36 +11,44 @@ from .summary import Summary
 
 _FLAT = 17  # Chance makes no flat square of this side, even among counts that are mostly zero.
 _BRIGHT = 100
-_WILD = 20  # In typical steps. Noise never jumps this far.
+_OUTLIER = 20  # In typical steps. Noise never jumps this far.
 
 
 class Covered(NamedTuple):
-    """An image whose wild samples and lights are covered over, as holes are."""
+    """An image whose outliers and light sources are filled in, as holes are."""
 
-    wild: Tensor | None
-    with_lights: Tensor
-    """The image with only the wild samples covered."""
-    lights: Tensor | None
+    outliers: Tensor | None
+    scene: Tensor
+    """The image with only the outliers filled in."""
+    light_sources: Tensor | None
     image: Tensor
     summary: Summary
 
 
 def cover(image: Tensor, least: float = 0.0) -> Covered:
-    """A sample that stands out by no more than `least` is not wild."""
-    wild = _find_wild(image, summary := Summary.of(image), least)
-    scene = fill(image, wild)
-    lights = _find_lights(scene, summary := summary if wild is None else Summary.of(scene))
-    plain = fill(scene, lights)
-    return Covered(wild, scene, lights, plain, summary if lights is None else Summary.of(plain))
+    """A sample that stands out by no more than `least` is no outlier."""
+    outliers = _find_outliers(image, summary := Summary.of(image), least)
+    scene = fill(image, outliers)
+    light_sources = _find_light_sources(
+        scene, summary := summary if outliers is None else Summary.of(scene)
+    )
+    plain = fill(scene, light_sources)
+    return Covered(
+        outliers,
+        scene,
+        light_sources,
+        plain,
+        summary if light_sources is None else Summary.of(plain),
+    )
 
 
-def _find_wild(image: Tensor, summary: Summary, least: float) -> Tensor | None:
+def _find_outliers(image: Tensor, summary: Summary, least: float) -> Tensor | None:
     """The samples of (C, *spatial) that are far from all their neighbours, or from all others.
 
     Far is more than `least`, than any noise, and than half of what the bulk of the image spans.
     """
     (low, high), step = summary.extremes, summary.typical_step
-    if high - low <= max(least, _WILD * step):
+    if high - low <= max(least, _OUTLIER * step):
         return None
     # The range without its two ends, which may be markers. It stays on the device.
     inner_low = by_strips(lambda x: x.masked_fill(x == low, high).min().view(1, 1), image).min()
@@ -49,7 +57,7 @@ def _find_wild(image: Tensor, summary: Summary, least: float) -> Tensor | None:
         inner_low.clamp(min=q).minimum(inner_high.maximum(inner_low))
         for q in summary.quantiles(0.1, 0.9)
     )
-    far = ((last - first) / 2).clamp(min=max(least, _WILD * step))
+    far = ((last - first) / 2).clamp(min=max(least, _OUTLIER * step))
     # In eight bits the ends of the range are ink and paper, not markers.
     gaps = {low: inner_low - low, high: high - inner_high} if image.itemsize > 1 else {}
 
@@ -59,8 +67,8 @@ def _find_wild(image: Tensor, summary: Summary, least: float) -> Tensor | None:
             marks |= x == torch.where(gap > far, gap.new_full((), value), torch.nan)
         return marks[..., 1:-1, :]
 
-    wild = by_strips(marked, image, margin=1)
-    return wild if wild.any() else None
+    outliers = by_strips(marked, image, margin=1)
+    return outliers if outliers.any() else None
 
 
 def _stands_out(x: Tensor, far: Tensor) -> Tensor:
@@ -105,7 +113,7 @@ def _grow(mask: Tensor, radius: int) -> Tensor:
     return mask
 
 
-def _find_lights(image: Tensor, summary: Summary) -> Tensor | None:
+def _find_light_sources(image: Tensor, summary: Summary) -> Tensor | None:
     """The samples that are hundreds of times brighter than the bulk of the image spans."""
     first, last = summary.quantiles(0.1, 0.9)
     fence = last + _BRIGHT * max(last - first, 3 * summary.typical_step)

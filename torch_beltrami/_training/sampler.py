@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .examples import Example
-from .simulation import KINDS, Dice, choose_kind, simulate
+from .simulation import KINDS, Random, choose_kind, simulate
 
 _VALIDATION_SIDES = {2: 256, 3: 64}  # By the number of axes.
 _DEFECTS = 0.08  # The share of simulated patches that have stuck samples.
@@ -70,7 +70,7 @@ class Sampler:
             middle = example.crop(*(slice(start, start + side) for start in starts))
             with torch.device("cpu"):
                 if self.noise:
-                    tensors = _pair(*simulate(KINDS[next(kinds)], middle.stacked()[0], Dice(rng)))
+                    tensors = _pair(*simulate(KINDS[next(kinds)], middle.stacked()[0], Random(rng)))
                 else:
                     tensors = _with_noise(middle.stacked(), example, level, rng)
             result.append(Pairs(*(x[None] for x in tensors)))
@@ -79,13 +79,13 @@ class Sampler:
     def _sample(self, rng: np.random.Generator) -> Pairs:
         example = self.examples[int(rng.integers(len(self.examples)))]
         if self.noise:
-            dice = Dice(rng)
-            kind = choose_kind(self.noise, len(example.clean), dice)
-            soft = self.augment == "all" and dice.chance(kind.soft)
-            images = self._patch(example, rng, dice.scale(1.3, 6) if soft else 1)
-            if "none" in self.noise and _is_drawn(images[0]) and dice.chance(0.4):
+            random = Random(rng)
+            kind = choose_kind(self.noise, len(example.clean), random)
+            soft = self.augment == "all" and random.chance(kind.soft)
+            images = self._patch(example, rng, random.scale(1.3, 6) if soft else 1)
+            if "none" in self.noise and _is_drawn(images[0]) and random.chance(0.4):
                 kind = KINDS["none"]
-            return _pair(*simulate(kind, images[0], dice, defects=_DEFECTS))
+            return _pair(*simulate(kind, images[0], random, defects=_DEFECTS))
         images = self._patch(example, rng)
         # Most of the effort goes to the lower half of a range, where photographs are.
         place = rng.random() if rng.random() < 0.2 else rng.triangular(0, 0.25, 1)

@@ -73,7 +73,7 @@ def _theta(d: Matrix, axes: Sequence[int]) -> Term:
     return 0.5 + where(coupling < 0.5, coupling, 0.5) / 3
 
 
-def _pull(error: Term, lam: Term, eps: Term | None) -> tuple[Term, Term]:
+def _fidelity(error: Term, lam: Term, eps: Term | None) -> tuple[Term, Term]:
     """The fidelity's force, and the bound on its slope."""
     if eps is None:
         return 2 * lam * error, 2 * lam
@@ -99,7 +99,7 @@ def _formula(
     axes, dt, grid = axes_of(ndim), nonzero(dt), Faces(mask)
     metric = _metric(u if guide is None else guide, beta, steps, stencil, grid)
     volume, d = _invert(metric, axes, floor)
-    force, slope = _pull(ZERO if target is None else target - u, lam, eps if robust else None)
+    force, slope = _fidelity(ZERO if target is None else target - u, lam, eps if robust else None)
     gain = dt / (volume if scheme == "explicit" else volume + slope * dt)
     implicit = gain * _theta(d, axes) if ndim == 3 else gain
     # On two axes it is cheaper to find the neighbours' metric again than to write and read it.

@@ -27,7 +27,7 @@ def _formula(
     u: Term, noisy: Term, eta: Term, numbers: list[Term], keep: bool, model: str, ndim: int
 ) -> Term:
     power, eps_squared, per_contrast, *scales = numbers
-    axes, pull, centre = axes_of(ndim), ZERO, ZERO
+    axes, net_flux, centre = axes_of(ndim), ZERO, ZERO
 
     def conductance(square: Term) -> Term:
         if model == "pm":
@@ -54,15 +54,20 @@ def _formula(
         before = where(inside(axis, -1), move(after, axis, -1), outer)
         flow = after * slope - before * move(slope, axis, -1)
         if model in ("pm", "tv"):
-            pull, centre = pull + flow * scales[axis], centre + (before + after) * scales[axis]
+            net_flux, centre = (
+                net_flux + flow * scales[axis],
+                centre + (before + after) * scales[axis],
+            )
         else:
-            pull, centre = (
-                pull + flow / (before + after) * (2 * scales[axis]),
+            net_flux, centre = (
+                net_flux + flow / (before + after) * (2 * scales[axis]),
                 centre + 2 * scales[axis],
             )
-    pull, centre, error = (cut(x, gradient=not x.uniform) for x in (pull, centre, noisy - u))
-    rate = eta * absolute(error) * absolute(pull)
-    return u + (pull + rate * error) / (centre + rate)
+    net_flux, centre, error = (
+        cut(x, gradient=not x.uniform) for x in (net_flux, centre, noisy - u)
+    )
+    rate = eta * absolute(error) * absolute(net_flux)
+    return u + (net_flux + rate * error) / (centre + rate)
 
 
 def monte_step(

@@ -49,22 +49,22 @@ def gaussian(
         # The first guess is wrong by smooth amounts outside the frame. Were that error taken for
         # white, like the denoiser's, it would be explained by ripples far into the frame.
         variance = 1.0 if i else 0.5 / (0.01 + canvas.roughness())
-        pull = plan.weight * (sigma / level) ** 2
-        _DataStep(canvas, variance, pull).move(x, observed, plan.inner, _TOLERANCE * level)
+        penalty = plan.weight * (sigma / level) ** 2
+        _DataStep(canvas, variance, penalty).move(x, observed, plan.inner, _TOLERANCE * level)
         x = prior(x, level, i).clamp_(min=floor)
     return canvas.scene(x)
 
 
 class _DataStep:
-    """Finds the d that minimises ‖M(Kd − error)‖² + pull · dᵀV⁻¹d, where M keeps what was seen.
+    """Finds the d that minimises ‖M(Kd − error)‖² + penalty · dᵀV⁻¹d, where M keeps what was seen.
 
-    V has the spectrum `variance`. Then d = VKᵀa, and (MKVKᵀM + pull)a = error is solved by
+    V has the spectrum `variance`. Then d = VKᵀa, and (MKVKᵀM + penalty)a = error is solved by
     conjugate gradients. Were all seen, the preconditioner would solve it at once.
     """
 
-    def __init__(self, canvas: Canvas, variance: Tensor | float, pull: float) -> None:
+    def __init__(self, canvas: Canvas, variance: Tensor | float, penalty: float) -> None:
         self.canvas, self.back = canvas, canvas.spectrum.conj() * variance
-        self.matrix = self.back * canvas.spectrum + pull
+        self.matrix = self.back * canvas.spectrum + penalty
         self.preconditioner = 1 / self.matrix
 
     def move(self, x: Tensor, observed: Tensor, iterations: int, tolerance: float) -> None:

@@ -25,11 +25,11 @@ def squared_length(waves: Sequence[Tensor]) -> Tensor:
 class Canvas:
     """A periodic grid around (N, C, *spatial) images. Nothing outside the frame is observed.
 
-    With a `grain`, the scene is what the canvas holds blurred by a Gaussian of that width.
+    With a `sieve`, the scene is what the canvas holds blurred by a Gaussian of that width.
     """
 
     def __init__(
-        self, kernel: Tensor, image: Tensor, holes: Tensor | None, grain: float = 0.0
+        self, kernel: Tensor, image: Tensor, holes: Tensor | None, sieve: float = 0.0
     ) -> None:
         self.axes, size = tuple(range(-kernel.ndim, 0)), image.shape[2:]
         self._blurred = [axis for axis in self.axes if kernel.shape[axis] > 1]
@@ -43,9 +43,9 @@ class Canvas:
         taps = image.new_zeros(self.size)
         taps[tuple(map(slice, kernel.shape))] = kernel.to(image)
         self.spectrum = torch.fft.rfftn(taps.roll([-(k // 2) for k in kernel.shape], self.axes))
-        self._grain = self.gaussian(grain) if grain else None
-        if self._grain is not None:
-            self.spectrum *= self._grain
+        self._sieve = self.gaussian(sieve) if sieve else None
+        if self._sieve is not None:
+            self.spectrum *= self._sieve
         self.seen = image.new_zeros(
             1, 1 if holes is None else image.shape[1], *self.size, dtype=torch.bool
         )
@@ -90,7 +90,7 @@ class Canvas:
 
     def scene(self, x: Tensor) -> Tensor:
         """Within the frame."""
-        return (x if self._grain is None else self.filter(x, self._grain))[self.frame]
+        return (x if self._sieve is None else self.filter(x, self._sieve))[self.frame]
 
     def filter(self, x: Tensor, spectrum: Tensor) -> Tensor:
         product = torch.fft.rfftn(x, dim=self.axes).mul_(spectrum)

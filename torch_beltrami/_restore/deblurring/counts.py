@@ -29,7 +29,7 @@ def poisson(canvas: Canvas, counts: Tensor, prior: Prior, span: float, plan: Sch
     """The scene whose blur has `counts` as its photon counts. Their roots span about `span`.
 
     The prior sees roots, whose noise is ½ at any brightness. The data step is Richardson–Lucy's
-    with a pull of the root to the denoised one, which has a closed form and is never negative.
+    with a penalty on the root's distance from the denoised one. Its closed form is never negative.
     """
     seen = canvas.seen.to(counts.dtype)
     exposure = canvas.adjoint(seen).clamp_(min=0)
@@ -37,12 +37,12 @@ def poisson(canvas: Canvas, counts: Tensor, prior: Prior, span: float, plan: Sch
     root = target = richardson_lucy(canvas, counts, plan.head_start).clamp_(min=dim).sqrt_()
     observed = canvas.embed(counts.clamp(min=0)) * seen
     for i, level in enumerate(plan.levels(0.5 / span)):
-        pull, before = 0.5 * plan.weight / (level * span) ** 2, root
+        penalty, before = 0.5 * plan.weight / (level * span) ** 2, root
         for j in range(plan.inner):
             ahead = (root * (root / before).clamp_(0.5, 2).pow_(j / (j + 2))).square_()
             ratio = observed / canvas.blur(ahead).clamp_(min=dim)
             expected = ahead * canvas.adjoint(ratio).clamp_(min=0)
-            half, total = pull / 2 * target, exposure + pull
+            half, total = penalty / 2 * target, exposure + penalty
             before, root = root, (half + (half.square() + total * expected).sqrt_()) / total
             if j >= 4 and (root - before)[canvas.frame].abs_().max() < _SETTLED:
                 break

@@ -89,13 +89,14 @@ def _components(image: Tensor, sigma: Tensor | None, options: Options) -> tuple[
         return Keep(), levels
     basis = Basis.of(image, levels.clamp(min=1e-6 * levels[levels > 0].min()))
     components = basis.components(image)
-    told = None if sigma is None else basis.deviations(sigma)
-    if told is not None and torch.allclose(told, told[:1], rtol=1e-4):
-        told = told[:1]
+    rotated = None if sigma is None else basis.deviations(sigma)
+    if rotated is not None and torch.allclose(rotated, rotated[:1], rtol=1e-4):
+        rotated = rotated[:1]
     options = replace(options, data_range=None)
     summary = Summary.of(components)
     steps = [
-        _step(components, summary, x, told, None, options) for x in channels.separately(components)
+        _step(components, summary, x, rotated, None, options)
+        for x in channels.separately(components)
     ]
     return Components(basis, steps), levels
 

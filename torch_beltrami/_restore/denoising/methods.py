@@ -61,7 +61,7 @@ class Keep:
 
 @dataclass(frozen=True, eq=False)
 class White:
-    """A network is told the deviation of white noise."""
+    """A network is given the deviation of white noise."""
 
     net: BeltramiNet
     sigma: Tensor
@@ -128,7 +128,7 @@ class Signal:
 
 @dataclass(frozen=True, eq=False)
 class OwnModel:
-    """The caller's model, which sees values in [0, 1] and is told nothing."""
+    """The caller's model, which sees values in [0, 1] and is given no noise level."""
 
     model: nn.Module
 

@@ -16,25 +16,25 @@ from ..tiling import Region, part
 from . import methods
 from .artefacts import REMOVERS
 from .choice import choose
-from .forms import Alpha, Mosaic, Repeats, unwrap
+from .encodings import Alpha, Mosaic, Repeats, decode_all
 from .options import Options
 from .sigma import arrange
 
 _NEVER_NOISE = 40  # Times a given σ. A sample that stands out by less is not taken for a fault.
-_AROUND_LIGHTS = 32  # Samples of context.
+_AROUND_SOURCES = 32  # Samples of context.
 
 
 @dataclass(frozen=True)
 class Report:
     """What was chosen for one image. It holds no maps, so one can be kept for every image."""
 
-    forms: tuple[str, ...]
+    encodings: tuple[str, ...]
     steps: tuple[str, ...]
     noise: Tensor | None
     """The deviation that was found in each channel, or None if none was looked for."""
 
     def __str__(self) -> str:
-        return "; ".join([*self.forms, *self.steps])
+        return "; ".join([*self.encodings, *self.steps])
 
 
 def denoise_all(pixels: Pixels, sigma: object, options: Options) -> tuple[Any, list[Report]]:
@@ -53,30 +53,32 @@ def _denoise_one(
     image: Tensor, out: Tensor, holes: Tensor | None, sigma: Tensor | None, options: Options
 ) -> Report:
     # What the image is.
-    forms, picture = unwrap(image, _possible_forms(image, options))
-    for form in forms:
-        sigma, holes = (None if x is None else form.take_off(x) for x in (sigma, holes))
-    picture = fill(picture, holes) if forms else picture  # Mirroring a mosaic mixed its colours.
+    encodings, picture = decode_all(image, _possible_encodings(image, options))
+    for encoding in encodings:
+        sigma, holes = (None if x is None else encoding.decode(x) for x in (sigma, holes))
+    picture = (
+        fill(picture, holes) if encodings else picture
+    )  # Mirroring a mosaic mixed its colours.
     for name in options.remove:
         planes = [REMOVERS[name](plane) for plane in widen(picture).flatten(0, -3)]
         picture = torch.stack(planes).view(picture.shape)
 
     # Which method serves each group of channels, and the run.
     result = out if picture is image else picture.clone()
-    mosaic = any(isinstance(form, Mosaic) for form in forms)
+    mosaic = any(isinstance(encoding, Mosaic) for encoding in encodings)
     steps = _filter(picture, result, sigma, options, not mosaic) if options.strength else []
 
     # The way back.
     if result is not out:
-        for form in reversed(forms):
-            result = form.put_on(result)
+        for encoding in reversed(encodings):
+            result = encoding.encode(result)
         out[: len(result)] = result if result.dtype == out.dtype else narrow(result, out.dtype)
     searched = sigma is None and isinstance(options.model, BeltramiNet | None) and bool(steps)
     noise = _found(steps, len(picture), mosaic) if searched else None
-    return Report(tuple(map(str, forms)), tuple(map(str, steps)), noise)
+    return Report(tuple(map(str, encodings)), tuple(map(str, steps)), noise)
 
 
-def _possible_forms(image: Tensor, options: Options) -> tuple[type, ...]:
+def _possible_encodings(image: Tensor, options: Options) -> tuple[type, ...]:
     """A caller's model gets the image as it is, unless it is a network for RGB and that is RGBA."""
     if options.model is None:
         return (Alpha, Repeats, Mosaic) if options.ndim == 2 else ()
@@ -90,31 +92,31 @@ def _filter(
     """Denoise into `out`. Samples that would disturb their surroundings are covered meanwhile."""
 
     def denoised(
-        image: Tensor, target: Tensor, told: Tensor | None, summary: Summary | None = None
+        image: Tensor, target: Tensor, level: Tensor | None, summary: Summary | None = None
     ) -> list[methods.Step]:
-        steps = choose(image, summary or Summary.of(image), told, options, aligned=aligned)
+        steps = choose(image, summary or Summary.of(image), level, options, aligned=aligned)
         methods.run(steps, image, target.copy_(image), options)
         return steps
 
     if options.model is not None:  # It may be there to remove stuck pixels.
         return denoised(picture, out, sigma)
     least = 0 if sigma is None else _NEVER_NOISE * sigma.max().item()
-    wild, scene, lights, plain, summary = cover(picture, least)
+    outliers, scene, light_sources, plain, summary = cover(picture, least)
     steps = denoised(plain, out, sigma, summary)
-    # Nothing diffuses beside so strong an edge, so the lights are filtered as a picture apart.
-    if lights is not None:
-        around = _bounding_box(lights)
+    # Nothing diffuses beside so strong an edge, so light sources are filtered separately.
+    if light_sources is not None:
+        around = _bounding_box(light_sources)
         bright = torch.empty_like(part(scene, around))
         denoised(part(scene, around), bright, None if sigma is None else part(sigma, around))
-        put_back(part(out, around), bright, part(lights, around))
-    put_back(out, picture, wild)
+        put_back(part(out, around), bright, part(light_sources, around))
+    put_back(out, picture, outliers)
     return steps
 
 
 def _bounding_box(mask: Tensor) -> Region:
     places = (mask.movedim(axis, 0).flatten(1).any(1).nonzero() for axis in range(1, mask.ndim))
     return tuple(
-        slice(max(int(x[0]) - _AROUND_LIGHTS, 0), int(x[-1]) + _AROUND_LIGHTS + 1) for x in places
+        slice(max(int(x[0]) - _AROUND_SOURCES, 0), int(x[-1]) + _AROUND_SOURCES + 1) for x in places
     )
 
 

@@ -40,7 +40,7 @@ class Shares(NamedTuple):
     """Of the planes across each axis."""
 
 
-class Survey(NamedTuple):
+class FoundNoise(NamedTuple):
     """The noise in a grey volume."""
 
     levels: Tensor
@@ -63,8 +63,8 @@ class Survey(NamedTuple):
         return levels[None, None]
 
 
-class Told(NamedTuple):
-    """As a `Survey`, for a σ that is given."""
+class GivenNoise(NamedTuple):
+    """The same for a σ that the caller gives."""
 
     levels: Tensor
     white: bool = True
@@ -74,7 +74,7 @@ class Told(NamedTuple):
         return part(self.levels, region)[None]
 
 
-def survey(volume: Tensor, units: Units, device: torch.device) -> Survey:
+def find_noise(volume: Tensor, units: Units, device: torch.device) -> FoundNoise:
     """Of (1, D, H, W)."""
     net = networks.shipped(1, device, blind=True)
     found = [maps.find(net, plane, units) for plane in volume.unbind(1)]
@@ -90,7 +90,7 @@ def survey(volume: Tensor, units: Units, device: torch.device) -> Survey:
     white = all(maps.coarseness(group) < maps.WHITE for group in (found, across))
     live = levels[levels > levels.max() - _DEAD]
     low, high = np.quantile(live.numpy(), (0.1, 0.9))
-    return Survey(
+    return FoundNoise(
         levels.movedim(-1, 0).double().exp() * units.scale, white, high - low < np.log(_EVEN)
     )
 
@@ -130,7 +130,7 @@ def choose(
     """The method for (1, D, H, W), and the usual deviation of its noise."""
     if (units := Units.for_blind_network(Summary.of(volume))) is None:
         return Keep(), 0.0
-    found = survey(volume, units, options.device) if sigma is None else Told(sigma)
+    found = find_noise(volume, units, options.device) if sigma is None else GivenNoise(sigma)
     level = found.levels.median().item()
     thick = thickness(volume, level, options.spacing)
     weights = shares(volume.shape[1:], thick, found.white, found.even)
@@ -141,22 +141,22 @@ def choose(
 class Volume:
     """A weighted mean of the 3-D network's result, and of those plane by plane along each axis."""
 
-    noise: Survey | Told
+    noise: FoundNoise | GivenNoise
     level: float
     shares: Shares
     planar: Planar
 
     def run(self, image: Tensor, out: Tensor, options: Options) -> None:
         values = widen(image)
-        sigma = self.noise.levels if isinstance(self.noise, Told) else None
+        sigma = self.noise.levels if isinstance(self.noise, GivenNoise) else None
         change = self._in_3d(values, options) if self.shares.volume else torch.zeros_like(values)
         for axis, share in enumerate(self.shares.planes, 1):
             for i in progress_bar(
                 range(image.shape[axis] if share else 0), "plane", options.progress
             ):
                 plane = values.select(axis, i)
-                told = None if sigma is None else sigma.select(axis, i % sigma.shape[axis])
-                self.planar(plane, result := plane.clone(), told)
+                own = None if sigma is None else sigma.select(axis, i % sigma.shape[axis])
+                self.planar(plane, result := plane.clone(), own)
                 change.select(axis, i).add_(result - plane, alpha=share)
         if sigma is None:
             change.masked_fill_(find_flat(image), 0)

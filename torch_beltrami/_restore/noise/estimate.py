@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from ..defects import cover
-from ..denoising.forms import Alpha, Mosaic, Repeats, unwrap
+from ..denoising.encodings import Alpha, Mosaic, Repeats, decode_all
 from ..holes import fill
 from ..images import AnyImage, ChannelAxis, Missing, unpack, widen
 from .maps import deviations, overall
@@ -30,9 +30,9 @@ def estimate_noise(
     levels = torch.zeros(values.shape[:2], dtype=torch.float64, device="cpu")
     for i, source in enumerate(values):
         source = fill(source, None if holes is None else holes[i])
-        forms, source = unwrap(source, (Alpha, Repeats, Mosaic) if ndim == 2 else ())
+        encodings, source = decode_all(source, (Alpha, Repeats, Mosaic) if ndim == 2 else ())
         found = deviations(cover(source).image, place)
-        found = overall(found)[None] if any(isinstance(x, Mosaic) for x in forms) else found
+        found = overall(found)[None] if any(isinstance(x, Mosaic) for x in encodings) else found
         levels[i, : len(found)] = found
     levels = levels.view(*layout.batch, -1)
     if not isinstance(image, Tensor):

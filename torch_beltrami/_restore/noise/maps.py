@@ -96,7 +96,7 @@ def trust(found: Noise, image: Tensor, units: Units) -> Tensor:
 
 
 def for_white_filter(image: Tensor, white: float, units: Units, device: torch.device) -> float:
-    """The deviation to tell a filter that expects white noise, given that of the finest scale.
+    """The deviation to give a filter that expects white noise, given that of the finest scale.
 
     Camera noise is weak at the finest scale, where the blur has left nothing to save either.
     """
@@ -113,7 +113,7 @@ def overall(levels: Tensor) -> Tensor:
 
 
 def find(net: BeltramiNet, image: Tensor, units: Units) -> Noise:
-    """The noise in all of (C, H, W), so that every tile of it is told the same."""
+    """The noise in all of (C, H, W), so that all tiles of it use one estimate."""
     like = networks.like(net, net.initial_basis.device)
     size, whole = [-(-n // CELL) for n in image.shape[1:]], None
     for read, keep, write in Tiling(_TILE, like, _MARGIN, WINDOW).pieces(image.shape[1:]):

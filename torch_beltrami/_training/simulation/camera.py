@@ -8,35 +8,35 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from .dice import Dice
 from .processing import blur, luminance, rms
+from .random import Random
 
 
-def sensor_noise(image: Tensor, shot: float, dice: Dice) -> Tensor:
+def sensor_noise(image: Tensor, shot: float, rng: Random) -> Tensor:
     """What shot and read noise add to an RGB image once it is developed.
 
     `shot` is the share of the sensor's range that one photon fills. The noise has no mean in
     linear light, but the tone curve and clipping give it one, mostly negative.
     """
-    contrast = dice.uniform(0, 0.8) if dice.chance(0.25) else 0.0
-    curve = _ToneCurve(dice.uniform(2, 2.6), dice.scale(1e-5, 0.005), contrast)
-    light, saturate = curve.decode(image), _colour_matrix(dice)
-    sites = _bayer(image.shape[1], image.shape[2], dice)
-    balance = torch.tensor([dice.uniform(1, 2.4), 1, dice.uniform(1, 2.6)]).float()
+    contrast = rng.uniform(0, 0.8) if rng.chance(0.25) else 0.0
+    curve = _ToneCurve(rng.uniform(2, 2.6), rng.scale(1e-5, 0.005), contrast)
+    light, saturate = curve.decode(image), _colour_matrix(rng)
+    sites = _bayer(image.shape[1], image.shape[2], rng)
+    balance = torch.tensor([rng.uniform(1, 2.4), 1, rng.uniform(1, 2.6)]).float()
     gains = (balance[:, None, None] * sites).sum(0, True)
     raw = (_mix(saturate.inverse(), light) * sites).sum(0, True).clamp(min=0) / gains
 
-    dark = dice.scale(0.001, 0.1)  # The light whose shot noise equals the read noise.
+    dark = rng.scale(0.001, 0.1)  # The light whose shot noise equals the read noise.
     deviation = (shot * (raw + dark)).sqrt()
-    noise = deviation * dice.normal(*raw.shape)
-    if dice.chance(0.1):  # Each row has its own amplifier.
-        noise += dice.uniform(0, 0.15) * (shot * dark) ** 0.5 * dice.normal(raw.shape[1], 1)
-    if dice.chance(0.15):  # Warm pixels.
-        noise *= 1 + dice.uniform(1, 3) * (dice.normal(*raw.shape) > 3)
-    if dice.chance(0.6):
+    noise = deviation * rng.normal(*raw.shape)
+    if rng.chance(0.1):  # Each row has its own amplifier.
+        noise += rng.uniform(0, 0.15) * (shot * dark) ** 0.5 * rng.normal(raw.shape[1], 1)
+    if rng.chance(0.15):  # Warm pixels.
+        noise *= 1 + rng.uniform(1, 3) * (rng.normal(*raw.shape) > 3)
+    if rng.chance(0.6):
         noise = torch.maximum(noise, -raw) - deviation * _lift_by_clipping(raw / deviation)
-    demosaic = _malvar if dice.chance(0.5) else _hamilton_adams
-    noise = demosaic(gains * noise, gains * (raw + noise), sites, dice)
+    demosaic = _malvar if rng.chance(0.5) else _hamilton_adams
+    noise = demosaic(gains * noise, gains * (raw + noise), sites, rng)
     return curve.encode(light + _mix(saturate, noise)) - image
 
 
@@ -74,16 +74,16 @@ def _mix(matrix: Tensor, image: Tensor) -> Tensor:
     return (matrix @ image.flatten(1)).view_as(image)
 
 
-def _colour_matrix(dice: Dice) -> Tensor:
+def _colour_matrix(rng: Random) -> Tensor:
     """Adds the saturation that the sensor's broad filters lack."""
-    leak = torch.tensor([0.15, 0.7, 0.15]).float() * (0.5 * dice.normal(3, 3)).exp()
-    saturation = dice.scale(0.9, 2.1)
+    leak = torch.tensor([0.15, 0.7, 0.15]).float() * (0.5 * rng.normal(3, 3)).exp()
+    saturation = rng.scale(0.9, 2.1)
     return saturation * torch.eye(3).float() + (1 - saturation) * leak / leak.sum(1, True)
 
 
-def _bayer(height: int, width: int, dice: Dice) -> Tensor:
+def _bayer(height: int, width: int, rng: Random) -> Tensor:
     """(3, H, W): one where the sensor measures that colour."""
-    rows, columns = ((torch.arange(n) + dice.integer(2)) % 2 for n in (height, width))
+    rows, columns = ((torch.arange(n) + rng.integer(2)) % 2 for n in (height, width))
     return (rows[:, None] + columns == torch.arange(3).view(3, 1, 1)).float()
 
 
@@ -98,7 +98,7 @@ def _bilinear(sparse: Tensor) -> Tensor:
     return sparse[..., 1:-1] + (sparse[..., 2:] + sparse[..., :-2]) / 2
 
 
-def _malvar(noise: Tensor, mosaic: Tensor, sites: Tensor, dice: Dice) -> Tensor:
+def _malvar(noise: Tensor, mosaic: Tensor, sites: Tensor, rng: Random) -> Tensor:
     """Interpolate `noise` by the linear filters of Malvar, He and Cutler (2004)."""
     (near_x, far_x), (near_y, far_y) = (
         [torch.add(*_beside(noise, axis, d)) / 2 for d in (1, 2)] for axis in (-1, -2)
@@ -114,12 +114,12 @@ def _malvar(noise: Tensor, mosaic: Tensor, sites: Tensor, dice: Dice) -> Tensor:
     return torch.cat([others[:1], green, others[1:]])
 
 
-def _hamilton_adams(noise: Tensor, mosaic: Tensor, sites: Tensor, dice: Dice) -> Tensor:
+def _hamilton_adams(noise: Tensor, mosaic: Tensor, sites: Tensor, rng: Random) -> Tensor:
     """Interpolate `noise` as the mosaic would be: bilinearly, or by Hamilton and Adams's rule.
 
     The second borrows detail from the other colours, and may follow the smoother direction.
     """
-    borrow = 0.0 if dice.chance(0.25) else min(dice.uniform(0.5, 1.5), 1)
+    borrow = 0.0 if rng.chance(0.25) else min(rng.uniform(0.5, 1.5), 1)
     greens, slopes = [], []
     for axis in (-1, -2):
         near, far = (torch.add(*_beside(noise, axis, d)) / 2 for d in (1, 2))
@@ -127,7 +127,7 @@ def _hamilton_adams(noise: Tensor, mosaic: Tensor, sites: Tensor, dice: Dice) ->
         bend = 2 * mosaic - torch.add(*_beside(mosaic, axis, 2))
         slopes.append(torch.sub(*_beside(mosaic, axis, 1)).abs() + bend.abs())
     weight = torch.tensor(0.5).float()
-    if dice.chance(0.5):
+    if rng.chance(0.5):
         across, down = (blur(x, 0.8) ** 4 for x in slopes)
         weight = (across + 1e-20) / (across + down + 2e-20)
     green = greens[0].lerp(greens[1], weight).lerp(noise, sites[1])
@@ -135,19 +135,19 @@ def _hamilton_adams(noise: Tensor, mosaic: Tensor, sites: Tensor, dice: Dice) ->
     return torch.cat([others[:1], green, others[1:]])
 
 
-def reduce_noise(noise: Tensor, image: Tensor, dice: Dice) -> Tensor:
+def reduce_noise(noise: Tensor, image: Tensor, rng: Random) -> Tensor:
     """What a camera's own filter leaves: soft grain, more of it at edges, and colour blotches."""
     grain = luminance(noise)
     colour = noise - grain
-    grain = blur(grain, dice.uniform(0.3, 0.85))
-    grain = grain.lerp(blur(grain, dice.scale(1, 4)), dice.uniform(0, 0.7))
-    if dice.chance(0.4):
+    grain = blur(grain, rng.uniform(0.3, 0.85))
+    grain = grain.lerp(blur(grain, rng.scale(1, 4)), rng.uniform(0, 0.7))
+    if rng.chance(0.4):
         grey = luminance(image)
         edges = blur((grey - blur(grey, 1.5)).abs(), 1.5)
-        grain = grain * (1 + dice.uniform(0, 1) * edges / (edges + 0.02))
-    colour = blur(colour, dice.scale(0.5, 3.5))
-    colour = colour.lerp(blur(colour, dice.uniform(3, 8)), dice.uniform(0, 0.7))
-    return grain + dice.scale(0.35, 1.4) * rms(grain) / rms(colour) * colour
+        grain = grain * (1 + rng.uniform(0, 1) * edges / (edges + 0.02))
+    colour = blur(colour, rng.scale(0.5, 3.5))
+    colour = colour.lerp(blur(colour, rng.uniform(3, 8)), rng.uniform(0, 0.7))
+    return grain + rng.scale(0.35, 1.4) * rms(grain) / rms(colour) * colour
 
 
 def sharpen(image: Tensor, radius: float, amount: float) -> Tensor:

@@ -133,7 +133,7 @@ def _image_gradient(
     (inputs, grads, grad), (index, span) = arrays, where
     (_, channels, _, width), lams = grad.shape, parameter(inputs.lam, index)
     incoming, out = image(grad, index), image(grads.u, index)
-    to_target, pulled = image(grads.target, index), inputs.target.size > 0
+    to_target, has_target = image(grads.target, index), inputs.target.size > 0
     for y in range(span[0], span[1]):
         for x in range(0, width, LANES):
             count, weights = width - x, stencil(surface.wx, y, x)
@@ -151,7 +151,7 @@ def _image_gradient(
                 if grads.target.size:
                     prefetch(plane(to_target, c), y + 1, x)
                     plane(to_target, c)[y, x, count] = twice * p[y, x]
-                if pulled:
+                if has_target:
                     value -= twice * p[y, x]
                 plane(out, c)[y, x, count] = plane(incoming, c)[y, x, count] + value
 

@@ -43,7 +43,7 @@ _PLANES = 4  # The three weights, and the gain.
 _BAND = 8  # Rows of a task of the first pass.
 
 # The rows of coefficients that the second pass prepares for one row of the image.
-_WEST, _EAST, _NORTH, _SOUTH, _MIXED, _PULL, _CARRY, _INVERSE, _ABOVE, _RATIO = (
+_WEST, _EAST, _NORTH, _SOUTH, _MIXED, _RATE, _CARRY, _INVERSE, _ABOVE, _RATIO = (
     *range(5),
     *range(8, 13),
 )
@@ -149,7 +149,7 @@ def _prepare_row(
         k[_NORTH, x], k[_SOUTH, x] = gain * down[0], gain * down[1]
         k[_MIXED, x], k[_MIXED + 1, x] = gain * mixed_x[0], gain * mixed_x[1]
         k[_MIXED + 2, x], k[_MIXED + 3, x] = gain * mixed_y[0], gain * mixed_y[1]
-        k[_PULL, x] = 2.0 * gain * read(lams, y, x, width - x)
+        k[_RATE, x] = 2.0 * gain * read(lams, y, x, width - x)
         lower, upper = -0.5 * k[_NORTH, x], -0.5 * k[_SOUTH, x]
         inverse, k[_CARRY, x] = pivot(lower, one, upper, k[_CARRY, x] if y else one, UNIT_ROW_SUMS)
         k[_INVERSE, x], k[_ABOVE, x], ratios[y, x] = inverse, lower * inverse, upper * inverse
@@ -157,7 +157,13 @@ def _prepare_row(
 
 @routine
 def _eliminate_row(
-    u: Planes, target: Planes, pulled: bool, y: int, shape: tuple[int, ...], k: Planes, line: Planes
+    u: Planes,
+    target: Planes,
+    has_target: bool,
+    y: int,
+    shape: tuple[int, ...],
+    k: Planes,
+    line: Planes,
 ) -> None:
     """The right-hand sides of a row, eliminated from left to right into `line`."""
     _, channels, height, width = shape
@@ -166,7 +172,7 @@ def _eliminate_row(
     for x in range(width):
         left, right = max(x - 1, 0), min(x + 1, width - 1)
         west, east = one * peek(k, _WEST, x), one * peek(k, _EAST, x)
-        north, south, pull = peek(k, _NORTH, x), peek(k, _SOUTH, x), peek(k, _PULL, x)
+        north, south, rate = peek(k, _NORTH, x), peek(k, _SOUTH, x), peek(k, _RATE, x)
         m_west, m_east = peek(k, _MIXED, x), peek(k, _MIXED + 1, x)
         m_north, m_south = peek(k, _MIXED + 2, x), peek(k, _MIXED + 3, x)
         inverse, carry = pivot(-0.5 * west, one, -0.5 * east, carry, UNIT_ROW_SUMS)
@@ -185,8 +191,8 @@ def _eliminate_row(
             force += (m_east * (se - ne) - m_west * (sw - nw)) + (
                 m_south * (se - sw) - m_north * (ne - nw)
             )
-            if pulled:
-                force += pull * (plane(target, y)[x, c, n] - own)
+            if has_target:
+                force += rate * (plane(target, y)[x, c, n] - own)
             line[x, c] = (force + 0.5 * west * line[left, c] if x else force) * inverse
 
 

@@ -80,7 +80,7 @@ def _fill_right_sides(
     """
     _, channels, _, width = inputs.u.shape
     lams, targets = parameter(inputs.lam, index), image(inputs.target, index)
-    pulled = inputs.target.size > 0
+    has_target = inputs.target.size > 0
     for y in range(span[0], span[1]):
         for x in range(0, width, LANES):
             count, gain = width - x, surface.gain[y, x]
@@ -92,7 +92,7 @@ def _fill_right_sides(
                 prefetch(plane(soon[1], c), y, x)
                 u = plane(surface.u, c)
                 force = diffusion(weights, u, y, x)
-                if pulled:
+                if has_target:
                     error = plane(targets, c)[y, x, count] - u[y, x]
                     force += lam * (error / sqrt(error * error + eps) if eps > 0 else error)
                 plane(rhs, c)[y, x] = gain * force

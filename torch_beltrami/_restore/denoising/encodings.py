@@ -1,6 +1,6 @@
-"""What an image is: ways of storing a picture that hide its noise from a network.
+"""Ways of storing a picture that hide its noise from a network.
 
-Each form can be taken off, which leaves a plain picture, and put on again afterwards.
+Each is decoded to a plain picture before filtering, and the result is encoded again.
 """
 
 from dataclasses import dataclass
@@ -17,16 +17,16 @@ _SPIKES = 0.005  # Noise makes 2 to 40 % of the samples local extrema, an alpha 
 _LONGEST_REPEAT = 8  # Longer runs of equal rows are padding or drawing, not enlargement.
 _LEAST_ENLARGEMENT = 1.2
 _DRAWN_TONES = 16  # A barcode or pixel art has no more, and would look like noise once reduced.
-_LEAST_SIDE = 16  # Smaller images hold too little evidence for any form.
+_LEAST_SIDE = 16  # Smaller images hold too little evidence for any encoding.
 _BLOCK = 32  # A raw mosaic's colour is about constant over this many samples.
 _MOSAIC_CONTRAST = 0.5  # Over the finest detail's deviation. Chance gives less than 0.15.
 
 
-class Form(Protocol):
-    def take_off(self, x: Tensor) -> Tensor:
+class Encoding(Protocol):
+    def decode(self, x: Tensor) -> Tensor:
         """From (C, H, W). A map with one channel serves all, and an axis of length one is kept."""
 
-    def put_on(self, x: Tensor) -> Tensor: ...
+    def encode(self, x: Tensor) -> Tensor: ...
 
 
 @dataclass(frozen=True)
@@ -40,10 +40,10 @@ class Alpha:
         spikes = int(by_strips(_count_extrema, image[-1]).sum())
         return cls() if spikes < _SPIKES * image[-1].numel() else None
 
-    def take_off(self, x: Tensor) -> Tensor:
+    def decode(self, x: Tensor) -> Tensor:
         return x[:-1] if len(x) > 1 else x
 
-    def put_on(self, x: Tensor) -> Tensor:
+    def encode(self, x: Tensor) -> Tensor:
         return x
 
     def __str__(self) -> str:
@@ -80,12 +80,12 @@ class Repeats:
             return None
         return cls((rows, columns))
 
-    def take_off(self, x: Tensor) -> Tensor:
+    def decode(self, x: Tensor) -> Tensor:
         for axis, kept in enumerate(self.originals, 1):
             x = take(x, axis, kept.nonzero()[:, 0]) if x.shape[axis] > 1 else x
         return x
 
-    def put_on(self, x: Tensor) -> Tensor:
+    def encode(self, x: Tensor) -> Tensor:
         for axis, kept in enumerate(self.originals, 1):
             x = take(x, axis, kept.cumsum(0) - 1)
         return x
@@ -138,7 +138,7 @@ class Mosaic:
         coloured = (steady > _MOSAIC_CONTRAST**2 * varying).sum() > (varying + steady > 0).sum() / 4
         return cls((height, width)) if coloured else None
 
-    def take_off(self, x: Tensor) -> Tensor:
+    def decode(self, x: Tensor) -> Tensor:
         if x.numel() == 1:
             return x
         x = x.expand(1, *self.size)
@@ -147,7 +147,7 @@ class Mosaic:
             x = torch.cat([x, x.narrow(axis, n - 2, 1)], axis) if n % 2 else x
         return torch.cat([x[:, i::2, j::2] for i in (0, 1) for j in (0, 1)])
 
-    def put_on(self, x: Tensor) -> Tensor:
+    def encode(self, x: Tensor) -> Tensor:
         whole = x.unflatten(0, (2, 2)).permute(2, 0, 3, 1).reshape(1, 2 * x.shape[1], -1)
         return whole[:, : self.size[0], : self.size[1]]
 
@@ -155,11 +155,11 @@ class Mosaic:
         return "a raw mosaic, as four planes"
 
 
-def unwrap(image: Tensor, kinds: tuple[type, ...]) -> tuple[tuple[Form, ...], Tensor]:
-    """The forms of these `kinds` that (C, H, W) has, from the outside in, and the plain picture."""
-    forms: list[Form] = []
+def decode_all(image: Tensor, kinds: tuple[type, ...]) -> tuple[tuple[Encoding, ...], Tensor]:
+    """The encodings of these `kinds` in (C, H, W), outermost first, and the plain picture."""
+    encodings: list[Encoding] = []
     for kind in (Alpha, Repeats, Mosaic):
-        if kind in kinds and (form := kind.find(image)) is not None:
-            forms.append(form)
-            image = form.take_off(image)
-    return tuple(forms), image
+        if kind in kinds and (encoding := kind.find(image)) is not None:
+            encodings.append(encoding)
+            image = encoding.decode(image)
+    return tuple(encodings), image

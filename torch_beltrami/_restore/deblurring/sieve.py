@@ -1,8 +1,8 @@
 """How fine the detail of a scene in counts has to be.
 
 Fitted freely, a bright blob collapses into points, which explain its counts just as well. So the
-scene is sought as another one blurred by a Gaussian, whose width is called the grain here. This is
-the method of sieves (Snyder and Miller, 1985). The grain is the one with the least estimated error.
+scene is sought as another one blurred by a Gaussian. This is the method of sieves (Snyder and
+Miller, 1985). The sieve's width is the one with the least estimated error.
 """
 
 from functools import cache
@@ -19,7 +19,7 @@ _WIDTHS = (0.0, 0.45, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0, 1.1, 1.25, 1.4, 1.6)  # In s
 _WIDEST_IN_A_PICTURE = 0.5  # Only objects on a dark ground collapse. Elsewhere edges matter more.
 _SPARSE = 4.0  # In a sparse scene the brightest sample is this many times the median,
 _GATHERED = 0.6  # and the brightest tenth holds this share of all that exceeds the median.
-_SAMPLES = 128**2  # The size of the part on which the grain is chosen.
+_SAMPLES = 128**2  # The size of the part on which the width is chosen.
 _ITERATIONS = 80
 _NUDGE = 0.3  # The perturbation that measures a fit's sensitivity, in deviations of the noise.
 _PROBES = 4  # A few bright stars rule the estimate, so one perturbation leaves much to chance.
@@ -53,8 +53,8 @@ def sharpest_part(counts: Tensor, kernel: Tensor) -> Region:
     return tuple(region)
 
 
-def best(kernel: Tensor, counts: Tensor, holes: Tensor | None) -> float:
-    """The grain of (1, C, *spatial) `counts`, or zero if they hold points."""
+def best_width(kernel: Tensor, counts: Tensor, holes: Tensor | None) -> float:
+    """The sieve's width for (1, C, *spatial) `counts`, or zero if they hold points."""
     counts, plain = counts.clamp(min=0), Canvas(kernel, counts, holes)
     shape = (_PROBES, *counts.shape[1:])
     signs = torch.randn(shape, generator=torch.Generator().manual_seed(0), device="cpu")

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 
-class Dice:
+class Random:
     def __init__(self, rng: np.random.Generator) -> None:
         self._rng = rng
         self._generator = torch.Generator().manual_seed(int(rng.integers(2**62)))
