@@ -18,6 +18,8 @@ from .inputs import Batch, Value
 
 Initial = float | Sequence[float]
 Device = torch.device | str | None
+Solver = Callable[..., Tensor]
+"""`solver(layer, u, **keywords)` runs a layer's steps in its own way, within the layer's call."""
 
 _LOG_LIMIT = 30.0  # Within e^±30 values stay positive and finite in float32.
 

@@ -1,6 +1,6 @@
 """The Beltrami layer."""
 
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -11,7 +11,7 @@ from .._equations.fidelity import L2, Fidelity
 from .._grid import Spacing
 from .._interop import fx_leaf, recorded
 from .._kernels import takes_channels_last
-from .base import Device, Initial, UnrolledLayer, last, step_index
+from .base import Device, Initial, Solver, UnrolledLayer, last, step_index
 from .beltrami_flow import Flow, check_fidelity, has_fidelity, make_method
 from .inputs import Batch, Value
 
@@ -110,7 +110,7 @@ class BeltramiDiffusion(UnrolledLayer):
         lam: Value | None = None,
         dt: Value | None = None,
         mask: Tensor | None = None,
-        _instead: Callable[..., Tensor] | None = None,
+        solver: Solver | None = None,
     ) -> Tensor:
         """Take all steps.
 
@@ -123,12 +123,14 @@ class BeltramiDiffusion(UnrolledLayer):
                 and `u` and `observed` may hold NaN.
             mask: Boolean, `(N, 1, *spatial)`, true where the image is. Nothing flows across its
                 edge. What lies outside, even NaN, affects nothing and comes back as it was.
+            solver: Called as `solver(layer, u, **keywords)` in place of the fixed number of steps.
+                `RRE` enters this way, so that hooks and wrappers see its iteration as one call.
         """
         given = {"guide": guide, "beta": beta, "lam": lam, "dt": dt, "mask": mask}
         if (node := recorded(self, u, observed, **given)) is not None:
             return node
-        if _instead is not None:  # `RRE` works within this call, so that hooks see it.
-            return _instead(self, u, **given)
+        if solver is not None:
+            return solver(self, u, **given)
         batch = self._input(u, guide, mask)
         images = self._unroll(batch, observed, guide, (beta, lam, dt), range(self.steps))
         return batch.restore(last(images))

@@ -1,7 +1,7 @@
 """The nonlinear diffusion layer."""
 
 import math
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -14,7 +14,7 @@ from .._grid import Spacing, current
 from .._interop import fx_leaf, recorded
 from .._kernels import BACKENDS
 from .._schemes.rules import NONLINEAR_SCHEMES
-from .base import Device, Initial, UnrolledLayer, last, step_index
+from .base import Device, Initial, Solver, UnrolledLayer, last, step_index
 from .inputs import Batch, Value
 
 
@@ -103,14 +103,14 @@ class NonlinearDiffusion(UnrolledLayer):
         contrast: Value | None = None,
         dt: Value | None = None,
         mask: Tensor | None = None,
-        _instead: Callable[..., Tensor] | None = None,
+        solver: Solver | None = None,
     ) -> Tensor:
         """Take all steps. The keywords work as in `BeltramiDiffusion.forward`."""
         given = {"guide": guide, "contrast": contrast, "dt": dt, "mask": mask}
         if (node := recorded(self, u, **given)) is not None:
             return node
-        if _instead is not None:
-            return _instead(self, u, **given)
+        if solver is not None:
+            return solver(self, u, **given)
         batch = self._batch(u, mask)
         return batch.restore(
             last(self._unroll(batch, None, guide, contrast, dt, range(self.steps)))

@@ -80,7 +80,7 @@ class _SteadyState(Module):
             value = run(self.layer, observed)
         else:
             given = {name: x for name, x in keywords.items() if name not in ("index", "previous")}
-            value = self.layer(observed, **given, _instead=run)
+            value = self.layer(observed, **given, solver=run)
         return replace(solutions[0], value=value)
 
     def _solve(
