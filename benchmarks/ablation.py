@@ -2,8 +2,8 @@
 
     python benchmarks/ablation.py train_blind_net ARGUMENTS...
 
-The first word names a script of training_examples/, whose arguments follow; it may not start from
-a model. `quality.py --plain FILE` and `real_noise.py --model FILE` score the result.
+The first word names a script of training_examples/pretrained, whose arguments follow. It may not
+start from a model. `quality.py --plain FILE` and `real_noise.py --model FILE` score the result.
 """
 
 import importlib
@@ -41,7 +41,7 @@ def load(path: Path) -> tb.BeltramiNet:
 
 
 if __name__ == "__main__":
-    sys.path.append(str(Path(__file__).parent.parent / "training_examples"))
+    sys.path.append(str(Path(__file__).parent.parent / "training_examples/pretrained"))
     script = importlib.import_module(sys.argv.pop(1))
     args = script.parse_arguments()
     script.train(net := without_diffusion(script.build(args)), args)

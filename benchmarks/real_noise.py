@@ -18,7 +18,7 @@ from skimage import data, restoration
 import torch_beltrami as tb
 from torch_beltrami._training.simulation import KINDS, Random, simulate
 
-sys.path.append(str(Path(__file__).parent.parent / "training_examples"))
+sys.path.append(str(Path(__file__).parent.parent / "training_examples/pretrained"))
 from synthetic_pictures import graphic  # noqa: E402
 
 Filter = Callable[[np.ndarray], np.ndarray]

@@ -38,9 +38,10 @@ def test_a_pages_code_runs_and_its_commands_and_links_are_valid(page):
 @pytest.fixture
 def example(monkeypatch, capsys):
     def run(name, *words):
-        monkeypatch.syspath_prepend(EXAMPLES)
+        (script,) = EXAMPLES.rglob(f"{name}.py")
+        monkeypatch.syspath_prepend(script.parent)
         monkeypatch.setattr(sys, "argv", [name, *words])
-        names = runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
+        names = runpy.run_path(str(script), run_name="__main__")
         return names, capsys.readouterr().out
 
     yield run

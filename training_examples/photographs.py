@@ -1,10 +1,8 @@
 """What the examples share: photographs that need no download, and a few helpers."""
 
 import argparse
-from pathlib import Path
 
 import torch
-from PIL import Image
 from skimage import data
 from torch import Tensor
 
@@ -33,11 +31,3 @@ def updates(description: str | None, default: int) -> int:
     parser.add_argument("--updates", type=int, default=default)
     torch.manual_seed(0)
     return parser.parse_args().updates
-
-
-def pictures(folder: Path | None) -> list[Image.Image]:
-    """The JPEG and PNG files of a folder or, without one, the photographs above."""
-    if folder is None:
-        return [Image.fromarray(x.mul(255).byte().permute(1, 2, 0).numpy()) for x in photographs()]
-    paths = [path for path in sorted(folder.iterdir()) if path.suffix.lower() in (".jpg", ".png")]
-    return [Image.open(path).convert("RGB") for path in paths]

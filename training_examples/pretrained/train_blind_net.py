@@ -1,6 +1,6 @@
 """Train a blind BeltramiNet as the shipped ones were. An interrupted run resumes when repeated.
 
-    python training_examples/train_blind_net.py --data BSDS400 --updates 60000 --fast -o blind.pt
+    python train_blind_net.py --data BSDS400 --updates 60000 --fast -o blind.pt
 
 Without --data it trains briefly on the photographs of scikit-image.
 """
@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from photographs import pictures
+from folders import pictures
 from PIL import Image
 from synthetic_pictures import cells, graphic, objects
 from synthetic_textures import reduced, texture

@@ -1,6 +1,6 @@
 """Train the network for volumes as the shipped one was, on synthetic volumes.
 
-    python training_examples/train_volume_net.py --data BSDS400 --updates 5000 --fast -o volume.pt
+    python train_volume_net.py --data BSDS400 --updates 5000 --fast -o volume.pt
 
 The photographs, by default those of scikit-image, are drawn out into volumes for their texture.
 """
@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from photographs import pictures
+from folders import pictures
 from PIL import Image
 from torch import Tensor
 from torch.nn import functional as F

@@ -1,6 +1,6 @@
 """Train a BeltramiNet as the shipped ones were. An interrupted run resumes when repeated.
 
-    python training_examples/train_beltrami_net.py --data BSDS400 --updates 56000 -o first.pt
+    python train_beltrami_net.py --data BSDS400 --updates 56000 -o first.pt
 
 Without --data it trains briefly on the photographs of scikit-image.
 """
@@ -9,7 +9,7 @@ import argparse
 from pathlib import Path
 
 import torch
-from photographs import pictures
+from folders import pictures
 from PIL import ImageEnhance
 
 import torch_beltrami as tb
