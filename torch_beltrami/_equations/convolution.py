@@ -74,10 +74,8 @@ class Convolution:
     def _fold(self, x: Tensor, along: int, axis: int) -> Tensor:
         """The adjoint of padding `axis` by reflection, along an axis of `x`, which it uses up."""
         n, (before, after) = self.size[axis], self._margins(axis)
-        head, tail = (
-            x.narrow(along, 0, before).flip(along),
-            x.narrow(along, before + n, after).flip(along),
-        )
+        head = x.narrow(along, 0, before).flip(along)
+        tail = x.narrow(along, before + n, after).flip(along)
         x.narrow(along, before + 1, before).add_(head)
         x.narrow(along, before + n - 1 - after, after).add_(tail)
         return x.narrow(along, before, n)

@@ -157,11 +157,9 @@ def iterate(fn: Map, x0: Tensor, first: list[Tensor], options: Options) -> Solut
         if fallback is not None:
             # A bad extrapolation costs one call: the item takes up its plain sequence again.
             failed = guard.failed()
-            x, fx, fallback = (
-                _select(failed, fallback[0], x),
-                _select(failed, fallback[1], fx),
-                None,
-            )
+            x = _select(failed, fallback[0], x)
+            fx = _select(failed, fallback[1], fx)
+            fallback = None
         if cycles == options.cycles or calls == options.max_steps:
             break
         if _reads_freely(x) and progress.stopped.all():

@@ -127,10 +127,8 @@ class MONTE(UnrolledLayer):
     def _advance(self, u: Tensor, noisy: Tensor, eta: Tensor) -> Tensor:
         power = self.q if self.model == "ccad" else 1.0
         settings = MonteSettings(self.model, power, self.eps, self.contrast)
-        tensors, dt = (
-            (u, noisy, eta.to(u).reshape([1] * u.ndim)),
-            self.dt if self.scheme == "aos" else None,
-        )
+        tensors = (u, noisy, eta.to(u).reshape([1] * u.ndim))
+        dt = self.dt if self.scheme == "aos" else None
         return step(tensors, dt, settings, current(self.spacing, u), self.backend)
 
     def extra_repr(self) -> str:

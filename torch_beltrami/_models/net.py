@@ -65,10 +65,8 @@ class BeltramiNet(Module):
         backend: str = "auto",
     ) -> None:
         super().__init__()
-        self.channels, self.width = (
-            _checks.integer("channels", channels),
-            _checks.integer("width", width),
-        )
+        self.channels = _checks.integer("channels", channels)
+        self.width = _checks.integer("width", width)
         self.guides, self.steps, self.backend = _checks.integer("guides", guides), steps, backend
         self.coarse, self.blind = _checks.integer("coarse", coarse, 0), bool(blind)
         self.structure, self.ndim = bool(structure), ndim

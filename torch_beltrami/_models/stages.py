@@ -86,10 +86,8 @@ class Coarse(nn.Module):
 
     def __init__(self, width: int, coarse: int, ndim: int) -> None:
         super().__init__()
-        self.down, self.up = (
-            CONV[ndim](width, coarse, 3, stride=2, padding=1),
-            CONV[ndim](coarse, width, 1),
-        )
+        self.down = CONV[ndim](width, coarse, 3, stride=2, padding=1)
+        self.up = CONV[ndim](coarse, width, 1)
         self.body = _body(coarse, (1, 2), ndim)
 
     def forward(self, features: Tensor) -> Tensor:

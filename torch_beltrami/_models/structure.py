@@ -38,10 +38,8 @@ def _power_spectra(x: Tensor) -> Tensor:
     windows = windows - windows.mean((-2, -1), keepdim=True)
     cosines, sines = (waves.T @ (windows @ waves)).chunk(2, -2)
     (cc, cs), (sc, ss) = cosines.chunk(2, -1), sines.chunk(2, -1)
-    rising, falling = (
-        (cc - ss).square() + (cs + sc).square(),
-        (cc + ss).square() + (cs - sc).square(),
-    )
+    rising = (cc - ss).square() + (cs + sc).square()
+    falling = (cc + ss).square() + (cs - sc).square()
     return torch.cat([rising.flatten(-2), falling.flatten(-2)], -1)
 
 

@@ -269,11 +269,9 @@ class Deblurrer:
         self._tiles(solve, plan, image, values, unknown, units, width)
         values.clamp_(min=0)
         for i in range(len(image)) if keep_sum else ():
-            channel, result, counted = (
-                image[i],
-                values[i],
-                slice(None) if holes is None else ~holes[i],
-            )
+            channel = image[i]
+            result = values[i]
+            counted = slice(None) if holes is None else ~holes[i]
             before, after = (x[counted].sum(dtype=x.dtype).item() for x in (widen(channel), result))
             result.mul_(max(before, 0) / after if after else 0)
         out.copy_(narrow(values, out.dtype))

@@ -34,10 +34,8 @@ def check_complete(file: tifffile.TiffFile) -> None:
 
 def check_segments(source: Any) -> None:
     """tifffile would fill the strips or tiles that are missing with zeros."""
-    needed, held = (
-        math.prod(source.chunked),
-        min(map(len, (source.dataoffsets, source.databytecounts))),
-    )
+    needed = math.prod(source.chunked)
+    held = min(map(len, (source.dataoffsets, source.databytecounts)))
     whole = source.is_contiguous and sum(source.databytecounts) >= source.nbytes
     kind = "tiles" if source.is_tiled else "strips"
     if held < needed and not whole:

@@ -17,10 +17,8 @@ _GENTLE = 40  # Of 255. Neighbouring colours of a display table differ by less.
 
 def decode(source: Any, path: Path, nodata: float | None) -> tuple[np.ndarray, int]:
     """(depth, H, W, samples), and their photometric interpretation."""
-    jpeg, separate = (
-        source.compression == COMPRESSION.JPEG,
-        source.planarconfig == PLANARCONFIG.SEPARATE,
-    )
+    jpeg = source.compression == COMPRESSION.JPEG
+    separate = source.planarconfig == PLANARCONFIG.SEPARATE
     photometric, extras = source.photometric, source.extrasamples
     if source.compression in _FAX:  # imagecodecs stops in silence at some valid codes.
         white = _by_libtiff(source, path, "1")

@@ -176,8 +176,6 @@ def write(outputs: Sequence[Output]) -> Program:
     offsets = [x.options.offset for x in order if x.op == "load"]
     offsets += [_moved(HERE, *x.options) for x in order if x.op == "inside"]
     z, y, x_reach = (max((abs(offset[i]) for offset in offsets), default=0) for i in range(3))
-    prologue, summed = (
-        tuple(let(x) for x in order if x.uniform),
-        tuple(out.summed for out in outputs),
-    )
+    prologue = tuple(let(x) for x in order if x.uniform)
+    summed = tuple(out.summed for out in outputs)
     return Program(prologue, tuple(body), len(slots), summed, (z, y, x_reach))

@@ -156,10 +156,8 @@ class Runner:
         self, solve: Solve, reads: list[int], shape: Shape, spent: bool
     ) -> tuple[Launch, list[int]]:
         """It overwrites a right-hand side that is `spent`."""
-        gain, factor = (
-            self._shapes[reads[2]] if reads[2] >= 0 else None,
-            self._numbers[solve.factor],
-        )
+        gain = self._shapes[reads[2]] if reads[2] >= 0 else None
+        factor = self._numbers[solve.factor]
         task = Sweep(
             shape, self._dtype, gain, solve.axis, solve.on_faces, factor, solve.share, solve.scaled
         )

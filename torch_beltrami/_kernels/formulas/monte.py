@@ -54,15 +54,11 @@ def _formula(
         before = where(inside(axis, -1), move(after, axis, -1), outer)
         flow = after * slope - before * move(slope, axis, -1)
         if model in ("pm", "tv"):
-            net_flux, centre = (
-                net_flux + flow * scales[axis],
-                centre + (before + after) * scales[axis],
-            )
+            net_flux = net_flux + flow * scales[axis]
+            centre = centre + (before + after) * scales[axis]
         else:
-            net_flux, centre = (
-                net_flux + flow / (before + after) * (2 * scales[axis]),
-                centre + 2 * scales[axis],
-            )
+            net_flux = net_flux + flow / (before + after) * (2 * scales[axis])
+            centre = centre + 2 * scales[axis]
     net_flux, centre, error = (
         cut(x, gradient=not x.uniform) for x in (net_flux, centre, noisy - u)
     )

@@ -63,12 +63,10 @@ def _formula(
     radii: tuple[int, ...],
 ) -> Term:
     ndim, z = len(radii), u if guide is None else guide
-    axes, factors, scales, taps = (
-        axes_of(ndim),
-        numbers[:ndim],
-        numbers[ndim : 2 * ndim],
-        numbers[2 * ndim :],
-    )
+    axes = axes_of(ndim)
+    factors = numbers[:ndim]
+    scales = numbers[ndim : 2 * ndim]
+    taps = numbers[2 * ndim :]
     for axis in axes if any(radii) else ():
         z, taps = blur(z, axis, taps[: radii[axis] + 1]), taps[radii[axis] + 1 :]
     z = stored(z)

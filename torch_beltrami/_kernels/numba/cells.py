@@ -47,10 +47,8 @@ def _project(arrays: tuple[np.ndarray, ...], scratch: np.ndarray, first: int, la
         image, c = index // channels, index % channels
         top = (2 * height * i + down - 1) // (2 * down)
         bottom = (2 * height * (i + 1) + down - 1) // (2 * down)
-        source, added = (
-            view(x, index * height * width, width, 0),
-            view(other, index * height * width, width, 0),
-        )
+        source = view(x, index * height * width, width, 0)
+        added = view(other, index * height * width, width, 0)
         result = view(out, index * height * width, width, 0)
         for column in range(0, width, LANES):
             sums = splat(line, 0.0)

@@ -32,12 +32,10 @@ def _correlate(
             for i in range(min(reach, source.shape[1] - y)):
                 for j in range(taps.shape[1]):
                     a, b = rows[i, x + j, count], rows[i, x + j + LANES, rest]
-                    t0, t1, t2, t3 = (
-                        peek(k, i + 3, j),
-                        peek(k, i + 2, j),
-                        peek(k, i + 1, j),
-                        peek(k, i, j),
-                    )
+                    t0 = peek(k, i + 3, j)
+                    t1 = peek(k, i + 2, j)
+                    t2 = peek(k, i + 1, j)
+                    t3 = peek(k, i, j)
                     a0, a1, a2, a3 = a0 + t0 * a, a1 + t1 * a, a2 + t2 * a, a3 + t3 * a
                     b0, b1, b2, b3 = b0 + t0 * b, b1 + t1 * b, b2 + t2 * b, b3 + t3 * b
             sums = (a0, b0), (a1, b1), (a2, b2), (a3, b3)

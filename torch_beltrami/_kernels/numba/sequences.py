@@ -59,11 +59,9 @@ def _squares(before: np.ndarray, after: np.ndarray, out: np.ndarray, first: int,
     size = before.shape[1]
     for task in range(first, last):
         item, part = task // out.shape[1], task % out.shape[1]
-        a, b, sums = (
-            view(before, item * size, 0, 0),
-            view(after, item * size, 0, 0),
-            splat(out, 0.0),
-        )
+        a = view(before, item * size, 0, 0)
+        b = view(after, item * size, 0, 0)
+        sums = splat(out, 0.0)
         for x in range(part * _PART, min((part + 1) * _PART, size), LANES):
             prefetch(a, 0, x + 2 * _BLOCK)
             prefetch(b, 0, x + 2 * _BLOCK)

@@ -322,10 +322,8 @@ def _store(context: Any, builder: Any, sig: Any, args: Any) -> Any:
             builder.store(value, address, align=4)
         with part:
             if count:
-                name, mask = (
-                    f"llvm.masked.store.{suffix(vector)}.p0",
-                    _first_lanes(builder, *count),
-                )
+                name = f"llvm.masked.store.{suffix(vector)}.p0"
+                mask = _first_lanes(builder, *count)
                 call(builder, name, ir.VoidType(), value, address, _I32(4), mask)
     return context.get_dummy_value()
 

@@ -84,11 +84,9 @@ def _along_rows(
     for task in range(first, last):
         block, y = task // groups, task % groups * LANES
         start, count = block * channels * rows * n + y * pitch, min(LANES, rows - y)
-        source, base, result = (
-            planes_at(tensors[0], scratch, start, pitch, stride),
-            planes_at(tensors[3], scratch, start, pitch, stride),
-            planes_at(tensors[4], scratch, start, pitch, stride),
-        )
+        source = planes_at(tensors[0], scratch, start, pitch, stride)
+        base = planes_at(tensors[3], scratch, start, pitch, stride)
+        result = planes_at(tensors[4], scratch, start, pitch, stride)
         own = planes_at(tensors[1], scratch, (block * rows + y) * n, n, 0)
         gain = planes_at(tensors[2], scratch, block * apart, 0, 0)
         bands = Bands(_gains(gain, each > 1, y * n, n, spare, n), own, own, form, factor)
@@ -170,11 +168,9 @@ def _along_columns(
         image = task // (strips * slices)
         at = task // strips % slices * n * w + task % strips * strip
         start = image * channels * stride + at
-        source, base, result = (
-            planes_at(tensors[0], scratch, start, w, stride),
-            planes_at(tensors[3], scratch, start, w, stride),
-            planes_at(tensors[4], scratch, start, w, stride),
-        )
+        source = planes_at(tensors[0], scratch, start, w, stride)
+        base = planes_at(tensors[3], scratch, start, w, stride)
+        result = planes_at(tensors[4], scratch, start, w, stride)
         own = planes_at(tensors[1], scratch, image * stride + at, w, 0)
         gain = planes_at(tensors[2], scratch, image * apart, 0, 0)
         bands = Bands(_gains(gain, each > 1, at, w, spare, strip), own, own, form, factor)
@@ -190,11 +186,9 @@ def suits(u: Tensor) -> bool:
 
 def plan_sweep(task: Sweep) -> Launch:
     (images, channels, *_), axis = task.shape, task.axis
-    before, n, after = (
-        math.prod(task.shape[2:axis]),
-        task.shape[axis],
-        math.prod(task.shape[axis:][1:]),
-    )
+    before = math.prod(task.shape[2:axis])
+    n = task.shape[axis]
+    after = math.prod(task.shape[axis:][1:])
     gains = task.gain or (1, 1)
     each = math.prod(gains[1:])
     apart, count = each * (gains[0] > 1), threads.thread_count(math.prod(task.shape))

@@ -154,10 +154,8 @@ def find_solution(
         for start in range(0, n, F.length):
             count = start + tl.arange(0, F.length).to(tl.int64)[:, None]
             i, inside = n - 1 - count if back else count, live & (count < n)
-            scale, row = (
-                tl.load(inverse + i * step, inside, 0),
-                matrix_row(bands, i, step, n, live, F),
-            )
+            scale = tl.load(inverse + i * step, inside, 0)
+            row = matrix_row(bands, i, step, n, live, F)
             if back:
                 band, value = row[2], tl.load(values[1] + i * step, inside, 0)
             else:

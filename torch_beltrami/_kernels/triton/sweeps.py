@@ -82,11 +82,9 @@ def suits(u: Tensor) -> bool:
 
 def plan_sweep(task: Sweep) -> Launch:
     (images, channels, *_), axis = task.shape, task.axis
-    before, n, after = (
-        math.prod(task.shape[2:axis]),
-        task.shape[axis],
-        math.prod(task.shape[axis:][1:]),
-    )
+    before = math.prod(task.shape[2:axis])
+    n = task.shape[axis]
+    after = math.prod(task.shape[axis:][1:])
     sizes, slices, (length, width), count = tiles.cut(
         before, n, after, axis == -1, images * channels
     )

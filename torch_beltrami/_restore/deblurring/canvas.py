@@ -66,10 +66,8 @@ class Canvas:
 
     def roughness(self) -> Tensor:
         """The spectrum of minus a quarter of the Laplacian, along the axes that are blurred."""
-        total, waves = (
-            torch.zeros_like(self.spectrum.real),
-            frequencies(self.size, self.spectrum.real),
-        )
+        total = torch.zeros_like(self.spectrum.real)
+        waves = frequencies(self.size, self.spectrum.real)
         return sum(((torch.pi * waves[axis]).sin().square() for axis in self._blurred), total)
 
     def gaussian(self, width: float) -> Tensor:

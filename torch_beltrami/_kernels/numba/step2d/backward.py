@@ -188,10 +188,8 @@ def gradient_pass(
 
     Those of the images are left out if they are empty.
     """
-    inputs, grads = (
-        inputs_at(tensors, shapes, scratch, 0),
-        inputs_at(tensors, shapes, scratch, GRADS),
-    )
+    inputs = inputs_at(tensors, shapes, scratch, 0)
+    grads = inputs_at(tensors, shapes, scratch, GRADS)
     passes, grad = passes_at(tensors, shapes, scratch), tensor_at(tensors, shapes, scratch, GRAD)
     shape = _, channels, height, width = inputs.u.shape
     size, scheme, split = (height, width), settings.scheme, settings.scheme in (LOD, AOS)
@@ -203,11 +201,9 @@ def gradient_pass(
         index, top = task // per_image, task % per_image * rows
         span = (top if task >= first else top + rows - HALO, min(top + rows, height))
         window = open_window(memory[sums_scratch(width) :], (top, top + rows), HALO, width)
-        y1, y2, incoming = (
-            image(passes.across, index),
-            image(passes.down, index),
-            image(grad, index),
-        )
+        y1 = image(passes.across, index)
+        y2 = image(passes.down, index)
+        incoming = image(grad, index)
         p2 = plane(y2, channels)
         source = incoming if scheme in (EXPLICIT, AOS) else p2
         surface = build_surface(window, inputs, settings, index, span, source, True)

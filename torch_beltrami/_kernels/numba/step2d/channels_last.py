@@ -180,12 +180,10 @@ def _eliminate_row(
         for c in range(0, channels, LANES):
             n = channels - c
             own = here[x, c, n]
-            nw, ne, sw, se = (
-                above[left, c, n],
-                above[right, c, n],
-                below[left, c, n],
-                below[right, c, n],
-            )
+            nw = above[left, c, n]
+            ne = above[right, c, n]
+            sw = below[left, c, n]
+            se = below[right, c, n]
             force = west * (here[left, c, n] - own) + east * (here[right, c, n] - own)
             force += north * (above[x, c, n] - own) + south * (below[x, c, n] - own)
             force += (m_east * (se - ne) - m_west * (sw - nw)) + (
@@ -204,10 +202,8 @@ def _solve_pass(
     whole = _, all_channels, height, width = tensor_at(tensors, shapes, scratch, _U).shape
     pitch, groups = (width // LANES + 1) * LANES, (all_channels + group - 1) // group
     k = view(scratch, 0, pitch, 0)
-    ratios, line = (
-        shift(k, _COEFFICIENTS, 0),
-        view(scratch, (_COEFFICIENTS + height) * pitch, group, 0),
-    )
+    ratios = shift(k, _COEFFICIENTS, 0)
+    line = view(scratch, (_COEFFICIENTS + height) * pitch, group, 0)
     mode = swap_float_mode(FLUSH_DENORMALS)
     for task in range(first, last):
         index, start = task // groups, task % groups * group

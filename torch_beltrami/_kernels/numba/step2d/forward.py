@@ -151,10 +151,8 @@ def row_pass(
     scheme if it has cross terms. What a None rules out in a test of its own is not compiled.
     """
     inputs, passes = inputs_at(tensors, shapes, scratch, 0), passes_at(tensors, shapes, scratch)
-    fronts, grad = (
-        tensor_at(tensors, shapes, scratch, FRONTS),
-        tensor_at(tensors, shapes, scratch, GRAD),
-    )
+    fronts = tensor_at(tensors, shapes, scratch, FRONTS)
+    grad = tensor_at(tensors, shapes, scratch, GRAD)
     _, channels, height, width = inputs.u.shape
     scheme, backward, twisted = settings.scheme, grad.size > 0, halves is not None
     theta = settings.theta
