@@ -169,6 +169,16 @@ class UnrolledLayer(Module):
         return ", ".join(parts + [f"{name}={getattr(self, name)!r}" for name in settings])
 
 
+def positive(name: str, meaning: str, absent: Callable[[Any], Any] = lambda layer: None) -> Any:
+    """The property for a layer's value. If the layer was built without it, `absent` gives it."""
+
+    def get(layer: UnrolledLayer) -> Any:
+        return layer._value(name) if name in layer._initial else absent(layer)
+
+    shape = "A scalar, or one for each step and group. Assigning to it sets it in place."
+    return property(get, doc=f"{meaning} {shape}")
+
+
 def _keep_spacing(layer: UnrolledLayer, state: dict[str, Any], prefix: str, *_: Any) -> None:
     """A `state_dict` from a layer whose spacing was fixed has none."""
     if isinstance(layer.spacing, nn.Parameter):

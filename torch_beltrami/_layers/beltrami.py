@@ -11,7 +11,7 @@ from .._equations.fidelity import L2, Fidelity
 from .._grid import Spacing
 from .._interop import fx_leaf, recorded
 from .._kernels import takes_channels_last
-from .base import Device, Initial, Solver, UnrolledLayer, last, step_index
+from .base import Device, Initial, Solver, UnrolledLayer, last, positive, step_index
 from .beltrami_flow import Flow, check_fidelity, has_fidelity, make_method
 from .inputs import Batch, Value
 
@@ -46,6 +46,10 @@ class BeltramiDiffusion(UnrolledLayer):
     """
 
     _expects_gaps = True  # A network's maps of λ are never zero, so it saves the search for them.
+
+    beta = positive("beta", "β.")
+    lam = positive("lam", "λ, which may be zero.", lambda layer: torch.zeros_like(layer.beta))
+    dt = positive("dt", "Δt.")
 
     def __init__(
         self,
@@ -84,21 +88,6 @@ class BeltramiDiffusion(UnrolledLayer):
             # On a flat image the operator is the Laplacian less 2λ.
             lam = self._largest("lam") if type(self.fidelity) is L2 else 0
             self._warn_above("dt", 1 / (sum(2 / h**2 for h in self._first_spacing) + lam))
-
-    @property
-    def beta(self) -> Tensor:
-        """β: a scalar, or one for each step and group. Assigning to it sets it in place."""
-        return self._value("beta")
-
-    @property
-    def lam(self) -> Tensor:
-        """λ, likewise."""
-        return self._value("lam") if "lam" in self._initial else torch.zeros_like(self.beta)
-
-    @property
-    def dt(self) -> Tensor:
-        """Δt, likewise."""
-        return self._value("dt")
 
     def forward(
         self,

@@ -13,7 +13,7 @@ from .._extrapolation import Solution
 from .._grid import Spacing, current
 from .._interop import recorded
 from .._kernels.pytorch.modes import eagerly
-from .base import Device, UnrolledLayer
+from .base import Device, UnrolledLayer, positive
 from .inputs import Batch
 
 
@@ -39,6 +39,8 @@ class MONTE(UnrolledLayer):
 
     The other arguments are those of `BeltramiDiffusion`.
     """
+
+    eta = positive("eta", "η.")
 
     def __init__(
         self,
@@ -77,11 +79,6 @@ class MONTE(UnrolledLayer):
         self.max_steps = _checks.integer("max_steps", max_steps)
         self._set_spacing(spacing, ndim)
         self.backend = _checks.choice("backend", backend, _kernels.BACKENDS)
-
-    @property
-    def eta(self) -> Tensor:
-        """η."""
-        return self._value("eta")
 
     def forward(self, u: Tensor, observed: Tensor | None = None) -> Tensor:
         """Denoise `observed`, by default `u` itself, starting from `u`."""

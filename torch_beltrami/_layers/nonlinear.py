@@ -14,7 +14,7 @@ from .._grid import Spacing, current
 from .._interop import fx_leaf, recorded
 from .._kernels import BACKENDS
 from .._schemes.rules import NONLINEAR_SCHEMES
-from .base import Device, Initial, Solver, UnrolledLayer, last, step_index
+from .base import Device, Initial, Solver, UnrolledLayer, last, positive, step_index
 from .inputs import Batch, Value
 
 
@@ -38,6 +38,10 @@ class NonlinearDiffusion(UnrolledLayer):
 
     The other arguments are those of `BeltramiDiffusion`.
     """
+
+    contrast = positive("contrast", "The gradient above which there is an edge.")
+    dt = positive("dt", "Δt.")
+    edge_dt = positive("edge_dt", "Δt at edges.", lambda layer: layer.dt)
 
     def __init__(
         self,
@@ -79,21 +83,6 @@ class NonlinearDiffusion(UnrolledLayer):
         if scheme == "explicit":
             for name in ("dt", "edge_dt"):
                 self._warn_above(name, 1 / sum(2 / h**2 for h in self._first_spacing))
-
-    @property
-    def contrast(self) -> Tensor:
-        """A scalar, or one for each step and group. Assigning to it sets it in place."""
-        return self._value("contrast")
-
-    @property
-    def dt(self) -> Tensor:
-        """Δt, likewise."""
-        return self._value("dt")
-
-    @property
-    def edge_dt(self) -> Tensor:
-        """Δt at edges."""
-        return self._value("edge_dt" if "edge_dt" in self._initial else "dt")
 
     def forward(
         self,
@@ -169,10 +158,8 @@ class NonlinearDiffusion(UnrolledLayer):
             factor = gain(u if guide is None else guide, batch.mask, self.backend)
             schedules[0] = [x / factor for x in schedules[0]]
         for values in zip(*schedules, strict=True):
-            u, previous = (
-                self._call(nonlinear.step, u, previous, guide, values, batch.mask, method),
-                u,
-            )
+            moved = self._call(nonlinear.step, u, previous, guide, values, batch.mask, method)
+            u, previous = moved, u
             yield u
 
     def extra_repr(self) -> str:

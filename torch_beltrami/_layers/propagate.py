@@ -11,7 +11,7 @@ from .._equations.propagation import FINISH, SPREAD, Samples, refined, step
 from .._grid import Grid, Spacing, current
 from .._interop import recorded
 from .._kernels import BACKENDS
-from .base import Device, UnrolledLayer
+from .base import Device, UnrolledLayer, positive
 from .inputs import Value
 
 
@@ -39,6 +39,10 @@ class Propagate(UnrolledLayer):
     The other arguments are those of `BeltramiDiffusion`.
     """
 
+    beta = positive("beta", "β.")
+    dt = positive("dt", "Δt of the spreading.")
+    finish = positive("finish", "Δt of the last smoothing, or None.")
+
     def __init__(
         self,
         *,
@@ -65,21 +69,6 @@ class Propagate(UnrolledLayer):
         self._set_spacing(spacing, ndim)
         self.keep_samples, self.normalize = bool(keep_samples), bool(normalize)
         self.backend = _checks.choice("backend", backend, BACKENDS)
-
-    @property
-    def beta(self) -> Tensor:
-        """β."""
-        return self._value("beta")
-
-    @property
-    def dt(self) -> Tensor:
-        """Δt of the spreading."""
-        return self._value("dt")
-
-    @property
-    def finish(self) -> Tensor | None:
-        """Δt of the last smoothing."""
-        return self._value("finish") if "finish" in self._initial else None
 
     def forward(
         self,

@@ -11,7 +11,7 @@ from .._grid import Grid, Spacing, current
 from .._interop import recorded
 from .._kernels import BACKENDS
 from .._kernels.pytorch.modes import without_guards
-from .base import Device, UnrolledLayer
+from .base import Device, UnrolledLayer, positive
 from .inputs import Batch, Value
 
 
@@ -38,6 +38,9 @@ class GuidedUpsample(UnrolledLayer):
     """
 
     log_beta: Tensor
+
+    beta = positive("beta", "β.")
+    lam = positive("lam", "λ, or None if the means are kept exactly.")
 
     def __init__(
         self,
@@ -70,16 +73,6 @@ class GuidedUpsample(UnrolledLayer):
     def _initial_tensors(self) -> dict[str, Tensor]:
         first = torch.tensor(self._first_local, dtype=torch.float64, device="cpu")
         return super()._initial_tensors() | {"local": first}
-
-    @property
-    def beta(self) -> Tensor:
-        """β. Assigning to it sets it in place."""
-        return self._value("beta")
-
-    @property
-    def lam(self) -> Tensor | None:
-        """λ, or None if the means are kept exactly."""
-        return self._value("lam") if "lam" in self._initial else None
 
     def forward(
         self,

@@ -63,24 +63,13 @@ def _describe(module: object) -> dict[str, Any]:
             "save the state_dict instead"
         )
     # A value that is absent at construction stays so: λ as zero, and optional time steps as None.
-    values = (
-        {
-            "lam": None if cls is GuidedUpsample else 0.0,
-            "edge_dt": None,
-            "finish": None,
-            **module._initial,
-        }
-        if isinstance(module, UnrolledLayer)
-        else {}
-    )
-    arguments = {}
-    for name, parameter in inspect.signature(cls).parameters.items():
-        if name in ("device", "dtype") or parameter.kind in (
-            parameter.VAR_POSITIONAL,
-            parameter.VAR_KEYWORD,
-        ):
-            continue
-        arguments[name] = _plain(values[name] if name in values else getattr(module, name))
+    absent = {"lam": None if cls is GuidedUpsample else 0.0, "edge_dt": None, "finish": None}
+    values = absent | module._initial if isinstance(module, UnrolledLayer) else {}
+    arguments = {
+        name: _plain(values[name] if name in values else getattr(module, name))
+        for name in inspect.signature(cls).parameters
+        if name not in ("device", "dtype", "args", "kwargs")
+    }
     return {"class": cls.__name__, "arguments": arguments}
 
 
