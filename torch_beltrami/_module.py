@@ -6,9 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from . import _released
 from ._checks import working_dtype
 from ._kernels.pytorch.modes import in_onnx
+from ._released.pickles import upgrade_unpickled
+from ._released.states import upgrading_state
 
 
 class Module(nn.Module):
@@ -54,12 +55,12 @@ class Module(nn.Module):
                 self._unfilled = False
                 if self._is_precise(name) and stored.is_floating_point():
                     state[prefix + name] = stored.to(working_dtype(stored.dtype))
-        with _released.upgrading_state(self, state, prefix):
+        with upgrading_state(self, state, prefix):
             super()._load_from_state_dict(state, prefix, *rest)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        _released.upgrade_unpickled(self)
+        upgrade_unpickled(self)
 
     def _slow_forward(self, *args: Any, **keywords: Any) -> Any:
         in_onnx()  # Refuses the TorchScript exporter before it fails on keyword-only arguments.

@@ -29,9 +29,8 @@ def _device(args: argparse.Namespace) -> torch.device:
     """Under `torchrun`, each rank of a machine takes its own GPU."""
     device = torch.device(args.device)
     if device.type == "cuda" and device.index is None:
-        return torch.device(
-            "cuda", int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count()
-        )
+        rank = int(os.environ.get("LOCAL_RANK", 0))
+        return torch.device("cuda", rank % torch.cuda.device_count())
     return device
 
 

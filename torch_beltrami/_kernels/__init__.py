@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._released import upgrade_backend
+from .._released.states import upgrade_backend
 from .compiler.runner import Runner
 from .formulas import FORMULAS
 from .pytorch import modes
@@ -117,36 +117,22 @@ def planned(
     device = tensors[0].device
     layouts = [x if x is None else (x.shape, x.stride(), x.dtype) for x in tensors]
     key = (name, backend, device, torch.get_num_threads(), wanted, *options, *layouts)
-    try:
-        kernel = _plans[key]
-    except KeyError:
-        kernel = _new_plan(key, name, tensors, options, backend, trial, wanted)
+    kernel = _plans.get(key, ...)
+    if kernel is ...:
+        chosen, kernel = choose(backend, device), None
+        if chosen != "torch" and all(x is None or x.numel() for x in tensors):
+            plan, sound = partial(_plan, name, load(chosen), wanted, options=options), True
+            if chosen == "triton" and backend != "triton":
+                sound = load(chosen).Check(name, plan, trial, options, wanted).passes(tensors)
+            if sound is None:
+                return None  # The next call tries again.
+            kernel = plan(tensors) if sound else None
+        if len(_plans) >= _MOST_PLANS:
+            _plans.clear()
+        _plans[key] = kernel
     if kernel is not None and modes.is_profiling():
         return torch.profiler.record_function(f"torch_beltrami::{name}")(kernel)
     return kernel
-
-
-def _new_plan(
-    key: tuple[Any, ...],
-    name: str,
-    tensors: Tensors,
-    options: Sequence[Any],
-    backend: str,
-    trial: Trial | None,
-    wanted: Wanted,
-) -> Function | None:
-    chosen, kernel = choose(backend, tensors[0].device), None
-    if chosen != "torch" and all(x is None or x.numel() for x in tensors):
-        kernels, sound = load(chosen), True
-        plan = partial(_plan, name, kernels, wanted, options=options)
-        if chosen == "triton" and backend != "triton":
-            sound = kernels.Check(name, plan, trial, options, wanted).passes(tensors)
-        if sound is None:
-            return None  # The next call tries again.
-        kernel = plan(tensors) if sound else None
-    if len(_plans) >= _MOST_PLANS:
-        _plans.clear()
-    return _plans.setdefault(key, kernel)
 
 
 def _plan(
@@ -185,8 +171,5 @@ def takes_channels_last(u: Tensor, backend: str) -> bool:
     """Whether the plain 2-D Beltrami step is at its fastest with `u` left channels last."""
     if torch.compiler.is_compiling() or type(u) is not Tensor or u.ndim != 4 or u.stride(1) != 1:
         return False
-    return (
-        modes.holds_cpu_values(u)
-        and choose(backend, u.device) == "numba"
-        and load("numba").is_interleaved(u)
-    )
+    on_kernels = modes.holds_cpu_values(u) and choose(backend, u.device) == "numba"
+    return on_kernels and load("numba").is_interleaved(u)

@@ -89,16 +89,10 @@ class BeltramiNet(Module):
             self.level = nn.Parameter(torch.empty(width, *[1] * ndim))
         self._fill(self._initial_tensors())
         coarser = [coarse] * max(len(dilations) - 1, 1) + [0]
-        self.steering = nn.ModuleList(
-            Steering(
-                CONV[ndim](channels, width, 4 if i else 6, 2),
-                ds,
-                guides + 2,
-                coarser[i],
-                self.blind,
-            )
-            for i, ds in enumerate(self.dilations)
-        )
+        self.steering = nn.ModuleList()
+        for i, stage in enumerate(self.dilations):
+            look = CONV[ndim](channels, width, 4 if i else 6, 2)
+            self.steering.append(Steering(look, stage, guides + 2, coarser[i], self.blind))
         self.diffusion = nn.ModuleList(
             Diffusion(channels, steps, ndim, backend) for _ in self.dilations
         )
@@ -107,12 +101,9 @@ class BeltramiNet(Module):
         with torch.device("cpu"):
             basis = torch.tensor(OPPONENT) if self.channels == 3 else torch.eye(self.channels)
             values = {"initial_basis": basis, "basis_change": torch.zeros(())}
-            drawn = not self.blind and not self.level.is_meta
-            return (
-                values | {"level": torch.empty(self.level.shape).uniform_(-1, 1)}
-                if drawn
-                else values
-            )
+            if not self.blind and not self.level.is_meta:
+                values["level"] = torch.empty(self.level.shape).uniform_(-1, 1)
+            return values
 
     @classmethod
     def pretrained(cls, name: str = "color") -> "BeltramiNet":
@@ -121,12 +112,8 @@ class BeltramiNet(Module):
         "blind_color" (RGB) and "blind_gray" are for any noise. "color" and "gray" are for white
         Gaussian noise with a given σ of up to 75/255, and "volume" is the same for grey volumes.
         """
-        file = (
-            resources.files(__package__)
-            / "weights"
-            / f"{_checks.choice('name', name, PRETRAINED)}.pt"
-        )
-        with resources.as_file(file) as path:
+        file = f"weights/{_checks.choice('name', name, PRETRAINED)}.pt"
+        with resources.as_file(resources.files(__package__) / file) as path:
             content = archive.read("model", path)
         with torch.random.fork_rng([]):
             net = cls(**content["module"]["arguments"])
@@ -161,12 +148,7 @@ class BeltramiNet(Module):
             return self._remove(image, self._find(image))
         if isinstance(sigma, Tensor) and sigma.numel() in (1, image.shape[0]):
             sigma = sigma.reshape(-1, *[1] * (self.ndim + 1))
-        if (
-            self.blind
-            and isinstance(sigma, Tensor)
-            and sigma.ndim > 2
-            and sigma.shape[-3] == self.channels
-        ):
+        if self.blind and isinstance(sigma, Tensor) and sigma.shape[-3:-2] == (self.channels,):
             sigma = torch.cat([batch.parameter("sigma", own) for own in sigma.split(1, -3)], 1)
         else:
             sigma = batch.parameter("sigma", sigma, zero=True)

@@ -10,9 +10,10 @@ from typing import Any
 import torch
 from torch import nn
 
-from .. import _progress, _released
+from .. import _progress
 from .._atomic import remove_abandoned
 from .._models import archive
+from .._released.states import upgrade_shapes
 from .objective import Objective
 from .optimiser import Optimisers
 from .sampler import Sampler
@@ -100,7 +101,7 @@ class Trainer:
     def resume(self, path: Path, run: dict[str, Any]) -> None:
         content = archive.read("checkpoint", path)
         stored = content["run"]
-        stored["model"] = _released.upgrade_shapes(stored.get("model", {}), run["model"])
+        stored["model"] = upgrade_shapes(stored.get("model", {}), run["model"])
         changed = [name for name in run | stored if stored.get(name) != run.get(name)]
         if changed:
             raise ValueError(

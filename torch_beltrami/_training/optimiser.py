@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .. import _released
+from .._released.states import upgrade_optimiser
 
 
 class Muon(torch.optim.Optimizer):
@@ -73,5 +73,5 @@ class Optimisers:
         """`stored` has the names in the model's state that was saved beside these."""
         for part, state in zip(self._parts, states, strict=True):
             names = [[self._names[id(p)] for p in group["params"]] for group in part.param_groups]
-            _released.upgrade_optimiser(state, names, stored)
+            upgrade_optimiser(state, names, stored)
             part.load_state_dict(state)

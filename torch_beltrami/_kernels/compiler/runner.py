@@ -70,6 +70,12 @@ class Sweep(NamedTuple):
     scaled: bool
     """Whether `rhs` is still to be multiplied by the gain. Only a lean plan asks for that."""
 
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        """The images, the channels, and the samples before, along and after the axis."""
+        before, (n, *after) = self.shape[2 : self.axis], self.shape[self.axis :]
+        return *self.shape[:2], math.prod(before), n, math.prod(after)
+
 
 class _Step(NamedTuple):
     launch: Launch

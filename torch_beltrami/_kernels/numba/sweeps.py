@@ -185,10 +185,7 @@ def suits(u: Tensor) -> bool:
 
 
 def plan_sweep(task: Sweep) -> Launch:
-    (images, channels, *_), axis = task.shape, task.axis
-    before = math.prod(task.shape[2:axis])
-    n = task.shape[axis]
-    after = math.prod(task.shape[axis:][1:])
+    (images, channels, before, n, after), axis = task.sizes, task.axis
     gains = task.gain or (1, 1)
     each = math.prod(gains[1:])
     apart, count = each * (gains[0] > 1), threads.thread_count(math.prod(task.shape))

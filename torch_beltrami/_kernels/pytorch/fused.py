@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,12 +15,6 @@ from .operators import TorchOperator, register
 _POSITIVE = {"beta": 1, "lam": -2, "dt": 2, "contrast": -1}
 """The arguments that are positive, each with the power of a length that is its unit."""
 _POSITIVE |= dict.fromkeys(("eta", "at_edges", "across", "down", "through"), 0)
-
-
-class _Arguments(NamedTuple):
-    tensors: Tensors
-    options: tuple[Any, ...]
-    backend: str
 
 
 class Fused(TorchOperator):
@@ -72,10 +66,11 @@ class Fused(TorchOperator):
             return partial(_Step.apply, self, kernel, rest) if torch.is_grad_enabled() else kernel
         return lambda *given: self(*given, *rest)
 
-    def _split(self, args: Sequence[Any]) -> _Arguments:
+    def _split(self, args: Sequence[Any]) -> tuple[Tensors, tuple[Any, ...], str]:
+        """The tensors, the options and the back end."""
         given = args[self.count : self._backend]
         options = tuple([tuple(x) if isinstance(x, list) else x for x in given])
-        return _Arguments(args[: self.count], options, args[self._backend])
+        return args[: self.count], options, args[self._backend]
 
     def _reference(self, backend: str, *args: Any) -> Tensor:
         return self.definition(*args, backend)
@@ -105,7 +100,7 @@ class Fused(TorchOperator):
         if torch.is_grad_enabled() or modes.under_transform():  # The kernel has no derivative.
             grads = _vjp(self.definition, grad, tensors, ctx.rest)
         elif modes.is_eager([grad, *tensors]) and grad.data_ptr():  # Lazy zeros have no address.
-            grads = self._gradients(grad, self._split((*tensors, *ctx.rest)), wanted)
+            grads = self._gradients(grad, (*tensors, *ctx.rest), wanted)
         else:
             grads = self._adjoint(grad, *tensors, *ctx.rest, wanted)
         chosen = (g if need else None for g, need in zip(grads, wanted, strict=True))
@@ -115,14 +110,14 @@ class Fused(TorchOperator):
         flags = args[len(self.names) :] and args[-1] or [True] * self.count
         return tuple([x is not None and flag for x, flag in zip(args, flags, strict=False)])
 
-    def _gradients(self, grad: Tensor, arguments: _Arguments, wanted: tuple[bool, ...]) -> Any:
-        tensors, options, backend = arguments
+    def _gradients(self, grad: Tensor, args: Sequence[Any], wanted: tuple[bool, ...]) -> Any:
+        tensors, options, backend = self._split(args)
         name, reference = f"{self.name}_backward", partial(self._reference_back, backend)
         return run(name, reference, (grad, *tensors), options, backend, self._trial_back, wanted)
 
     def _run_adjoint(self, grad: Tensor, *args: Any) -> tuple[Tensor, ...]:
         wanted = self._wanted(args)
-        pairs = zip(self._gradients(grad, self._split(args), wanted), wanted, strict=True)
+        pairs = zip(self._gradients(grad, args, wanted), wanted, strict=True)
         return tuple([g.contiguous() if need else _nothing(grad) for g, need in pairs])
 
     def _grad_shapes(self, grad: Tensor, *args: Any) -> tuple[Tensor, ...]:

@@ -81,10 +81,7 @@ def suits(u: Tensor) -> bool:
 
 
 def plan_sweep(task: Sweep) -> Launch:
-    (images, channels, *_), axis = task.shape, task.axis
-    before = math.prod(task.shape[2:axis])
-    n = task.shape[axis]
-    after = math.prod(task.shape[axis:][1:])
+    (images, channels, before, n, after), axis = task.sizes, task.axis
     sizes, slices, (length, width), count = tiles.cut(
         before, n, after, axis == -1, images * channels
     )

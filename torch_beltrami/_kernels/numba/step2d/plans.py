@@ -118,22 +118,12 @@ class _Solver:
 _FORWARD = (None,) * 7  # Both passes take as many addresses, so that they share compiled kernels.
 
 
-def plan_step(
-    u: Tensor,
-    target: Tensor | None,
-    guide: Tensor | None,
-    beta: Tensor,
-    lam: Tensor,
-    dt: Tensor,
-    scheme: str,
-    stencil: str,
-    spacing: Sequence[float],
-    eps: float = 0.0,
-) -> Callable[..., Tensor] | None:
-    if len(spacing) != 2:
+def plan_step(*args: Any) -> Callable[..., Tensor] | None:
+    """Takes the operands, then the scheme, the stencil, the spacing and perhaps Charbonnier's ε."""
+    operands, (u, target, guide) = _Operands(*args[:6]), args[:_IMAGES]
+    if u.ndim != 4:
         return None
-    operands = _Operands(u, target, guide, beta, lam, dt)
-    settings = make_settings(u.dtype, False, scheme, stencil, spacing, eps)
+    settings = make_settings(u.dtype, False, *args[6:])
     if channels_last.covers(u, target, guide, settings):
         return channels_last.plan(operands.shapes(), settings, u.itemsize)
     solver, shape, apart = _Solver(operands, settings, 1), tuple(u.shape), settings.scheme == AOS
@@ -150,23 +140,12 @@ def plan_step(
     return step
 
 
-def plan_step_backward(
-    grad: Tensor,
-    u: Tensor,
-    target: Tensor | None,
-    guide: Tensor | None,
-    beta: Tensor,
-    lam: Tensor,
-    dt: Tensor,
-    scheme: str,
-    stencil: str,
-    spacing: Sequence[float],
-    wanted: Sequence[bool],
-) -> Callable[..., list[Tensor | None]] | None:
-    if len(spacing) != 2:
+def plan_step_backward(grad: Tensor, *args: Any) -> Callable[..., list[Tensor | None]] | None:
+    """Takes the arguments of `plan_step`, and last which gradients are wanted."""
+    operands, u, wanted = _Operands(*args[:6]), args[0], args[-1]
+    if u.ndim != 4:
         return None
-    operands = _Operands(u, target, guide, beta, lam, dt)
-    solver = _Solver(operands, make_settings(u.dtype, True, scheme, stencil, spacing), 2)
+    solver = _Solver(operands, make_settings(u.dtype, True, *args[6:-1]), 2)
     spare = backward.spare_planes(solver.channels)
     run = solver.runner(solver.band_stage(backward.gradient_pass, (), backward.HALO, spare))
     both, shapes = solver.planes(2 * solver.channels), operands.shapes()
