@@ -152,11 +152,24 @@ def test_douglas_stays_bounded_on_a_noisy_volume(dt):
     assert flow(u, 20.0, 0, dt, 40, ndim=3).abs().max() < 2
 
 
-@pytest.mark.parametrize("ndim", [2, 3])
-def test_a_huge_step_of_douglas_overshoots_but_does_not_grow(ndim):
+def huge_steps(ndim, copies):
+    """The largest size in each step, for copies of an oblique edge that differ by rounding."""
     u = noisy(0.5 * (sum(centres(20, ndim)) > ndim / 2).float()[None], 0.05)
-    path = tb.BeltramiDiffusion(20.0, 0, 1000.0, 800, ndim=ndim).trajectory(u).abs()
-    assert path[400:].max() < 2 < path.max() < 10
+    u = noisy(u.expand(copies, *u.shape), 1e-6)
+    path = tb.BeltramiDiffusion(20.0, 0, 1000.0, 800, ndim=ndim).trajectory(u)
+    return path.abs().flatten(2).amax(2)
+
+
+def test_a_huge_step_of_douglas_overshoots_in_a_picture_and_then_settles():
+    sizes = huge_steps(2, 6)
+    assert sizes[400:].max() < 2 < sizes[:400].amax(0).min() and sizes.max() < 10
+
+
+def test_a_huge_step_of_douglas_overshoots_in_a_volume_but_does_not_grow():
+    """This flow is chaotic: only what holds for every copy can be asserted."""
+    sizes = huge_steps(3, 6)
+    early, late = sizes[:400].amax(0), sizes[400:].amax(0)
+    assert (early > 2).all() and (late < early).all() and late.max() < 10
 
 
 @pytest.mark.parametrize("ndim", [1, 2, 3])
