@@ -55,6 +55,17 @@ def no_grad():
         yield
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Of a test that is marked `first_case`, all other cases are left to the full suite."""
+    seen = set()
+    for item in items:
+        if item.get_closest_marker("first_case"):
+            if item.function in seen:
+                item.add_marker(pytest.mark.full)
+            seen.add(item.function)
+
+
 def pytest_collection_finish():
     """Tracers and compilers make many objects, and each collection would walk all of PyTorch."""
     gc.freeze()

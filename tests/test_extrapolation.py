@@ -98,6 +98,7 @@ def test_rre_gains_on_small_steps_and_loses_little_elsewhere(photo, stencil, dt,
     close(rre.value, plain.value, 2e-3)
 
 
+@pytest.mark.full
 def test_memory_stays_near_k_vectors():
     alive, most, size = weakref.WeakSet(), [0], 1000
 

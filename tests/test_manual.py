@@ -9,11 +9,12 @@ import pytest
 import torch
 
 import torch_beltrami as tb
-from tests.helpers import ROOT, close, torchrun
+from tests.helpers import ROOT, close, sampled, torchrun
 from torch_beltrami._cli.arguments import make_parser
 
 pytest.importorskip("skimage")
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+QUICK_PAGES = [page for page in PAGES if page.name != "deployment.md"]  # That one exports.
 EXAMPLES = ROOT / "training_examples"
 
 
@@ -22,7 +23,7 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", sampled(PAGES, *QUICK_PAGES), ids=lambda page: page.name)
 def test_a_pages_code_runs_and_its_commands_and_links_are_valid(page):
     if page.name == "deployment.md" and torch.__version__ < "2.9":
         pytest.skip("needs PyTorch's present exporters")
@@ -30,7 +31,8 @@ def test_a_pages_code_runs_and_its_commands_and_links_are_valid(page):
     for block in re.findall(r"^```python\n(.*?)^```", text, re.M | re.S):
         exec(block, names)
     for command in re.findall(r"^torch-beltrami (\w+.*)", text, re.M):
-        assert make_parser().parse_args(shlex.split(command, comments=True)).run
+        words = shlex.split(command.replace("--device cuda", "--device cpu"), comments=True)
+        assert make_parser().parse_args(words).run
     for link in re.findall(r"\]\(([^)#:]+)[)#]", text):
         assert (page.parent / link).exists(), link
 
@@ -48,6 +50,7 @@ def example(monkeypatch, capsys):
     torch.set_flush_denormal(False)  # The training script turns it on for the whole process.
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize(
     ("name", "gain"),
     [("learn_parameters", 0.1), ("steady_state", 5), ("learn_deblurring", 1), ("plug_and_play", 8)],
@@ -60,6 +63,7 @@ def test_an_example_restores_its_photograph(example, name, gain):
     assert pairs and all(float(after) > float(before) + gain for before, after in pairs)
 
 
+@pytest.mark.full
 def test_the_layer_in_a_resnet_is_trained_with_it(example):
     pytest.importorskip("torchvision")
     names, output = example("inside_resnet", "--updates=2")
@@ -73,6 +77,7 @@ def test_the_training_script_writes_a_model(example):
 
 
 @pytest.mark.slow
+@pytest.mark.full
 def test_two_processes_learn_what_one_learns_on_the_joined_batch(example):
     torchrun(EXAMPLES / "data_parallel.py", "--updates=15")
     shared = tb.load("data_parallel.pt")
@@ -84,6 +89,7 @@ def test_two_processes_learn_what_one_learns_on_the_joined_batch(example):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["tour", "learning", "steady_states", "sparse"])
+@pytest.mark.full
 def test_a_notebook_runs_and_draws_the_pictures_that_it_shows(name, monkeypatch):
     nbformat, nbclient = map(pytest.importorskip, ("nbformat", "nbclient"))
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
@@ -99,18 +105,21 @@ def test_a_notebook_runs_and_draws_the_pictures_that_it_shows(name, monkeypatch)
     assert pictures() == stored >= 3
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("name", ["train_blind_net", "train_volume_net"])
 def test_the_other_training_scripts_write_a_model(example, name):
     names, _ = example(name, "--updates=3", "-o", "net.pt")
     close(tb.load("net.pt").state_dict(), names["net"].state_dict(), 0)
 
 
+@pytest.mark.full
 def test_a_network_learns_to_steer_the_completion_of_depth(example):
     names, output = example("complete_depth", "--updates=20")
     nearest, untrained, steered = map(float, re.findall(r"([\d.]+) pixels", output))
     assert max(untrained, steered) < 0.8 * nearest and abs(names["model"].layer.dt - 0.8) > 1e-3
 
 
+@pytest.mark.full
 def test_a_network_learns_to_supply_the_guide_of_upsampling(example):
     names, output = example("upsample_depth", "--updates=10")
     bicubic, untrained, steered = map(float, re.findall(r"([\d.]+) pixels: ", output))

@@ -92,6 +92,7 @@ def steep_images(ndim, channels):
     return 65535 * torch.cat([images, torch.rand_like(images[:1])])
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize("beta", [1.0, 100.0, 1e4])
 @pytest.mark.parametrize("stencil", STENCILS)
 @pytest.mark.parametrize(("scheme", "ndim"), [*((s, 2) for s in SCHEMES), ("douglas", 3)])

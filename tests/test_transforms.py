@@ -41,7 +41,7 @@ def test_a_pil_image_gives_a_pil_image():
     np.testing.assert_array_equal(result, transform(image).permute(1, 2, 0))
 
 
-@pytest.mark.parametrize("start", ["fork", pytest.param("spawn", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("start", ["fork", pytest.param("spawn", marks=pytest.mark.full)])
 def test_it_runs_in_the_workers_of_a_data_loader(start):
     images = list(torch.rand(2, 3, 150, 150))
     pipeline = v2.Compose([v2.CenterCrop(140), tb.transforms.Beltrami()])

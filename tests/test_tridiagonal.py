@@ -149,6 +149,7 @@ def test_general_systems_equal_a_dense_solve(n, periodic, pivot, dtype, backend)
     close(list(inputs), copies, 0)
 
 
+@pytest.mark.first_case
 @kinds
 @options
 @pytest.mark.parametrize("n", [1, 2, 4])

@@ -110,6 +110,7 @@ def test_a_fault_in_the_carry_between_tiles_is_caught(device, patch):
         assert_same([solve(device, length=600)], [solve("cpu", length=600)], 1e-5)
 
 
+@pytest.mark.full
 def test_right_kernels_pass_at_any_spacing_and_a_new_one_needs_no_new_check(device, patch):
     u, counts = torch.rand(2, 1, 5, 6).to(device).requires_grad_(), []
     launches = record_launches(patch)

@@ -245,6 +245,7 @@ def test_a_rank_takes_its_share(run, photos, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.full
 def test_torchrun_gives_the_files_of_one_process(run, photos):
     torchrun("-m", "torch_beltrami", "smooth", "in", "-o", "shared")
     run("smooth in -o alone")

@@ -40,6 +40,7 @@ def test_numba_agrees_with_pytorch(scheme, stencil, dtype, shape):
         assert_agree("numba", shape, dtype, rich, scheme=scheme, stencil=stencil)
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize("shape", [(1, 2, 129, 1100), (3, 1, 1100, 70), (1, 1, 3, 40000)])
 @pytest.mark.parametrize("scheme", ["douglas", "aos"])
 @pytest.mark.parametrize("count", [2, 5])
@@ -58,6 +59,7 @@ def test_charbonnier_ignores_an_outlier_whose_square_overflows():
     close(fused, plain, 1e-5)
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize("scheme", SCHEMES)
 @pytest.mark.parametrize(("height", "count"), [(33, 1), (34, 2), (35, 3), (52, 4)])
 def test_numba_agrees_however_short_the_last_band(scheme, height, count, threads):
@@ -67,6 +69,7 @@ def test_numba_agrees_however_short_the_last_band(scheme, height, count, threads
         assert_agree("numba", shape, torch.float64, rich, scheme=scheme, stencil=stencil)
 
 
+@pytest.mark.first_case
 @triton
 @pytest.mark.parametrize("scheme", SCHEMES)
 @pytest.mark.parametrize(
@@ -81,6 +84,7 @@ def test_triton_agrees_with_pytorch(scheme, shape, dtype, rich, stencil):
     assert_agree("triton", shape, dtype, rich, GPU, scheme=scheme, stencil=stencil)
 
 
+@pytest.mark.full
 @triton
 def test_triton_agrees_across_blocks(monkeypatch):
     monkeypatch.setattr("torch_beltrami._kernels.triton.passes._BLOCK", 16)
@@ -149,6 +153,7 @@ def test_channels_last_agrees_and_is_never_copied_to_planes(
     assert layer(u).is_contiguous(memory_format=torch.channels_last)
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize("backend", ["numba", pytest.param("triton", marks=triton)])
 @pytest.mark.parametrize("name", ["u", "observed", "guide", "beta"])
 def test_each_gradient_is_right_when_it_is_the_only_one(backend, name):

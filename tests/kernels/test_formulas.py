@@ -76,10 +76,10 @@ def assert_agree(case, backend, shape, dtype=torch.float64):
         close(actual / scale, expected / scale, 1e-10 if dtype == torch.float64 else 2e-4)
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", sampled(CASES, "nonlinear", "propagate", "monte", "upsample"))
 @pytest.mark.parametrize(
     "size",
-    [(1, 1), (1, 7), (9, 1), (19, 50), (1,), (41,), *sampled([(1, 1, 1), (2, 1, 3), (7, 6, 37)])],
+    [(1, 1), (1, 7), (9, 1), (19, 50), *sampled([(1,), (41,), (1, 1, 1), (2, 1, 3), (7, 6, 37)])],
 )
 def test_numba_agrees_at_sizes_from_one_up(name, size):
     if name == "monte" and len(size) == 1:
@@ -87,25 +87,26 @@ def test_numba_agrees_at_sizes_from_one_up(name, size):
     assert_agree(CASES[name], "numba", (2, 3, *size))
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", sampled(CASES, "beltrami"))
 def test_numba_agrees_in_float32_on_one_channel_and_several_threads(name, threads):
     threads(3)
     assert_agree(CASES[name], "numba", (1, 1, 20, 70, 75), torch.float32)
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize("name", ["beltrami", "nonlinear", "propagate"])
 @pytest.mark.parametrize("shape", [(1, 2, 3000), (21, 2, 37)])
 def test_numba_agrees_on_one_long_signal_and_on_many(name, shape):
     assert_agree(CASES[name], "numba", shape)
 
 
-@pytest.mark.parametrize("name", VARIANTS)
+@pytest.mark.parametrize("name", sampled(VARIANTS, "pm", "edge_dt"))
 def test_numba_agrees_for_every_option(name):
     assert_agree(VARIANTS[name], "numba", (1, 2, 3, 5, 35))
 
 
 @triton
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", sampled(CASES, "nonlinear", "monte"))
 @pytest.mark.parametrize(
     "shape", sampled([(1, 1, 1, 1), (2, 3, 3, 5), (1, 2, 2, 3, 4)], (2, 3, 3, 5))
 )

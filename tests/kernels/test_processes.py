@@ -190,6 +190,7 @@ threading.Thread(target=lambda: (threading.main_thread().join(), late("after mai
 """
 
 
+@pytest.mark.full
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a timer signal")
 def test_ctrl_c_always_arrives_and_any_thread_can_call_at_any_time():
@@ -208,6 +209,7 @@ print(child.exitcode)
 """
 
 
+@pytest.mark.full
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
 def test_a_forked_child_may_be_the_first_to_use_a_kernel():

@@ -31,6 +31,7 @@ def bands(name, n):
     }[name]
 
 
+@pytest.mark.first_case
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("name", ["poisson", "variable", "spline", "random"])

@@ -49,7 +49,7 @@ FREE = ["solve", "features", "nonlinear", "propagate", "upsample", "blind"]
 
 @recent
 @pytest.mark.slow
-@pytest.mark.parametrize("name", sampled([x for x in PORTABLE if x not in FREE], "beltrami"))
+@pytest.mark.parametrize("name", sampled([x for x in PORTABLE if x not in FREE]))
 def test_onnxruntime_gives_the_eager_result_from_standard_operators(name, tmp_path):
     model, (example, u) = PORTABLE[name](), torch.rand(2, 1, 3, 5, 7)
     close(in_onnxruntime(model, example, u, tmp_path), model(u).detach(), 1e-4)
@@ -57,7 +57,7 @@ def test_onnxruntime_gives_the_eager_result_from_standard_operators(name, tmp_pa
 
 @recent
 @pytest.mark.slow
-@pytest.mark.parametrize("name", sampled(FREE, "solve", "nonlinear"))
+@pytest.mark.parametrize("name", sampled(FREE, "solve"))
 def test_an_onnx_model_with_a_free_height_and_width_runs_at_odd_sizes(name, tmp_path):
     free = {axis: torch.export.Dim(f"axis_{axis}", min=4) for axis in (2, 3)}
     model, example, u = PORTABLE[name](), torch.rand(1, 3, 64, 48), torch.rand(1, 3, 37, 7)
@@ -94,6 +94,7 @@ def test_an_aotinductor_package_does_not_call_back(tmp_path):
     close(torch._inductor.aoti_load_package(path)(u), model(u).detach(), 1e-5)
 
 
+@pytest.mark.first_case
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["solve", "beltrami", "nonlinear", "monte"])
 def test_exported_and_compiled_graphs_name_no_back_end(name):
@@ -137,6 +138,7 @@ class Doubles(TorchDispatchMode):
         return result
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize("name", PORTABLE)
 def test_the_pytorch_path_asks_its_device_for_no_float64(name, monkeypatch):
     monkeypatch.setattr("torch_beltrami._kernels.pytorch.modes.leaving_python", lambda: True)

@@ -54,6 +54,7 @@ def test_normalized_layers_move_batch_normalised_features_by_a_tenth(photo, chan
     assert (kind(normalize=True)(x) - x).norm() > 0.1 * x.norm()
 
 
+@pytest.mark.full
 @given(st.sampled_from(list(MASKED)), st.floats(-8, 8), st.floats(-50, 50), st.booleans())
 def test_the_scale_and_shift_of_a_normalized_guide_change_nothing(name, exponent, shift, flip):
     layer = MASKED[name](steps=2, normalize=True).double()
@@ -77,6 +78,7 @@ def test_a_photograph_of_the_usual_contrast_is_not_changed_by_normalizing(photo)
     close(tb.BeltramiDiffusion(normalize=True)(usual), tb.BeltramiDiffusion()(usual), 1e-5)
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize("name", ["douglas", "nonlinear", "propagate"])
 @pytest.mark.parametrize("size", [(6, 7), (1, 1)])
 def test_a_flat_guide_gives_finite_gradients(name, size, backend):
@@ -116,6 +118,7 @@ def test_groups_take_maps_for_all_or_for_each_and_unbatched_input():
         layer(u, guide=u[:, :3])
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize("name", MASKED)
 @pytest.mark.parametrize("normalize", [False, True])
 def test_a_padded_batch_gives_what_its_images_give_alone(name, normalize, backend):

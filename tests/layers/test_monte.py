@@ -31,6 +31,7 @@ def test_the_kernel_agrees_with_pytorch_on_spaced_volumes_and_threads(model, thr
     close(*(tb.MONTE(0.3, backend=b, **options)(u) for b in ("numba", "torch")))
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize("scheme", ["explicit", "aos"])
 def test_gradcheck_passes_for_the_image_and_eta(model, scheme):

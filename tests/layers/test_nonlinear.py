@@ -36,6 +36,7 @@ def test_each_scheme_equals_its_dense_matrices(scheme, size, backend):
     close(result.detach().numpy(), dense.perona_malik(u, 0.2, dt, 3, scheme, spacing))
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize(("scheme", "size"), CASES)
 def test_gradcheck_passes(scheme, size):
     model = layer(dt=0.1, steps=2, scheme=scheme, ndim=len(size), presmooth=0.5)

@@ -6,7 +6,7 @@ from torch import fx, nn
 from torch.nn.utils import prune
 
 import torch_beltrami as tb
-from tests.helpers import ROOT, close, torchrun
+from tests.helpers import ROOT, close, sampled, torchrun
 from tests.layers.test_pytorch import MODELS, Blind, with_gradients
 
 
@@ -34,6 +34,7 @@ def meta_tensor():
     return pytest.importorskip("monai.data").MetaTensor
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize("name", ALL)
 def test_monais_tensors_give_the_same_values_and_gradients_and_keep_their_affine(name, meta_tensor):
     model, u, affine = ALL[name](), torch.rand(2, 3, 9, 10), torch.diag(torch.arange(1.0, 5))
@@ -53,6 +54,7 @@ def test_restorations_take_and_give_monais_tensors(meta_tensor):
     close(tb.estimate_noise(meta_tensor(image)), tb.estimate_noise(image), 0)
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize("name", ALL)
 def test_fx_records_a_layer_as_one_call(name):
     model, u = nn.Sequential(nn.Conv2d(3, 3, 1), ALL[name](), nn.ReLU()), torch.rand(2, 3, 9, 10)
@@ -80,6 +82,7 @@ def test_torchvision_extracts_the_features_of_a_layer():
 
 @pytest.mark.slow
 @pytest.mark.skipif(torch.__version__ < "2.9", reason="needs FSDP on the CPU")
+@pytest.mark.full
 def test_both_versions_of_fsdp_train_every_layer_and_print():
     assert torchrun(ROOT / "tests/layers/sharded.py").count("trained alike") == 2
 
@@ -136,7 +139,7 @@ def graphs(function, calls):
 @pytest.mark.slow
 @pytest.mark.skipif(torch.__version__ < "2.7", reason="this compiler fixes every float")
 @pytest.mark.parametrize("compiler", ["eager", "aot_eager"])
-@pytest.mark.parametrize("name", ["beta", "lam", "contrast", "sigma"])
+@pytest.mark.parametrize("name", sampled(["beta", "lam", "contrast", "sigma"], "beta"))
 def test_a_number_that_changes_needs_two_graphs_at_most(name, compiler):
     from torch._dynamo.testing import CompileCounterWithBackend
 
@@ -156,6 +159,7 @@ def test_what_stops_at_a_tolerance_stays_out_of_the_graph(name):
     assert graphs(lambda u: last(layer(first(u))), [[torch.rand(2, 3, 9, 10)]] * 2) == 2
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize(
     "name", ["solve", "beltrami", "nonlinear", "monte", "propagate", "upsample"]
 )

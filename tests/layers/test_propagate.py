@@ -33,6 +33,7 @@ def test_the_result_lies_between_the_least_and_the_greatest_sample(problem):
         assert ((low <= result.flatten(1)) & (result.flatten(1) <= high)).all()
 
 
+@pytest.mark.full
 @given(problems())
 def test_the_range_is_kept_by_the_steps_themselves_and_not_by_the_final_clamp(problem):
     """The result is linear in the values, so a weighted mean has weights that sum to one."""
@@ -65,6 +66,7 @@ def test_what_the_gaps_hold_affects_neither_values_nor_gradients(gap, backend):
     close(*results, 0)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("size", [(5000,), (300, 400), (30, 40, 50)])
 def test_one_sample_in_a_corner_fills_everything_under_a_guide_of_noise(size):
     values, known = torch.full((1, *size), math.nan), torch.zeros(1, *size, dtype=torch.bool)
@@ -83,6 +85,7 @@ def test_an_image_with_no_sample_gives_zero_and_finite_gradients():
     assert all(g.isfinite().all() for g in grads)
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize("size", [(6,), (4, 5), (2, 3, 4)])
 def test_gradients_of_values_confidence_guide_and_parameters_are_right(size, backend):
     layer = tb.Propagate(beta=3.0, ndim=len(size), backend=backend).double()

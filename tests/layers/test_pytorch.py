@@ -92,7 +92,7 @@ def model(request):
     return MODELS[request.param]()
 
 
-QUICK_TO_TRACE = "solve", "beltrami", "nonlinear", "monte", "features"
+QUICK_TO_TRACE = "solve", "beltrami"
 traced = pytest.mark.parametrize("model", sampled(MODELS, *QUICK_TO_TRACE), indirect=True)
 
 
@@ -121,6 +121,7 @@ def test_compiles_once_to_a_full_graph_with_dynamic_shapes(model, dynamic):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["solve", "beltrami"])
+@pytest.mark.full
 def test_inductor_gives_the_same_values_and_gradients(name):
     torch.compiler.reset()
     model = MODELS[name]()
@@ -144,6 +145,7 @@ def test_vmap_equals_a_loop(model):
     close(torch.vmap(model)(u), torch.stack([model(x) for x in u]), 1e-5)
 
 
+@pytest.mark.first_case
 def test_per_sample_gradients_equal_autograd(model):
     u, parameters = rand(2, 1, 3, 6, 7), dict(model.double().named_parameters())
 
@@ -163,6 +165,7 @@ def test_forward_mode_equals_a_finite_difference(model):
         close(torch.autograd.forward_ad.unpack_dual(out).tangent, expected, 1e-6)
 
 
+@pytest.mark.full
 @pytest.mark.slow
 def test_forward_mode_is_not_zero_under_the_compiler():
     model, u = tb.BeltramiDiffusion(3.0, steps=1), torch.rand(1, 1, 3, 4)
@@ -173,6 +176,7 @@ def test_forward_mode_is_not_zero_under_the_compiler():
     close(torch.compile(tangent, fullgraph=True, backend="eager")(u), tangent(u), 1e-5)
 
 
+@pytest.mark.first_case
 def test_double_backward_is_right(model):
     model = Enlarging(steps=40) if isinstance(model, Enlarging) else model  # It must converge.
     assert gradgradcheck(model.double(), [rand(1, 3, 4, 4, grad=True)], fast_mode=True)
@@ -266,6 +270,7 @@ def test_a_fused_step_keeps_only_its_input(make):
 
 
 @pytest.mark.slow
+@pytest.mark.full
 def test_registered_operators_pass_opcheck():
     ops = torch.ops.torch_beltrami
     u, target, guide, lam = (rand(2, c, 4, 5, grad=True) for c in (3, 3, 2, 1))

@@ -17,6 +17,7 @@ LAYERS = [
 each_layer = pytest.mark.parametrize("make", LAYERS, ids=lambda make: make.func.__name__)
 
 
+@pytest.mark.first_case
 @each_layer
 @pytest.mark.parametrize("start", [[1.0, 2.0], 1.5])
 def test_it_gives_the_fixed_result_and_has_the_right_gradient(make, start):

@@ -48,6 +48,7 @@ def test_a_constant_stays_constant(size, lam, level):
     close(layer(0 * values + level, guide), torch.full_like(guide[:, :2], level))
 
 
+@pytest.mark.full
 @given(sizes, st.sampled_from([None, 0.1]), st.floats(0, 1))
 def test_what_a_free_cell_holds_affects_neither_values_nor_gradients(size, lam, share):
     layer, values, guide = problem(size, lam=lam)
@@ -84,6 +85,7 @@ def dense(values, weights, confidence, lam):
     return torch.linalg.solve(system, F.pad(wanted, (0, 0, count, 0)))[:count].T.view(1, -1, *fine)
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize("lam", [None, 0.05])
 @pytest.mark.parametrize(
     ("coarse", "fine"), [((5,), (33,)), ((3, 4), (12, 17)), ((2, 2, 3), (5, 6, 6))]
@@ -110,6 +112,7 @@ def test_the_result_approaches_a_dense_solve(coarse, fine, lam, backend, monkeyp
     assert errors[0] > 2 * errors[1] and errors[2] < 1e-8
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize("lam", [None, 0.1])
 def test_gradients_are_true_for_values_guide_confidence_and_parameters(lam, backend):
     layer = tb.GuidedUpsample(beta=15.0, lam=lam, steps=60, backend=backend).double()

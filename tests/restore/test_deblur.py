@@ -76,6 +76,7 @@ def test_camera_noise_is_not_sharpened(scene):
     assert decibels(tb.deblur(image, gaussian(1.2, 1.2)), clean) > decibels(image, clean) + 1
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize(
     "kernel", [gaussian(1.5, 1.5), np.ones((1, 17)) / 17], ids=["gaussian", "streak"]
 )
@@ -86,6 +87,7 @@ def test_tiles_agree_with_the_whole(scene, kernel, tile, copies):
     assert tiled == pytest.approx(whole, abs=0.05)
 
 
+@pytest.mark.full
 def test_a_volume_comes_out_above_richardson_lucy():
     field = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(30, 44, 44)), 4)
     kernel = gaussian(1.5, 1, 1, radius=3)
@@ -101,6 +103,7 @@ def star_field(width):
     return 2 + ndimage.gaussian_filter(sky, width)
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize(("width", "lead"), [(0, -0.5), (0.7, -0.5), (1.2, -0.5), (None, 0)])
 def test_counts_are_never_negative_and_keep_their_flux(width, lead, scene):
     clean = 2 + 100 * scene[:96, :96] if width is None else star_field(width)

@@ -52,11 +52,11 @@ def test_a_mosaic_may_have_holes_a_map_of_sigma_and_sixteen_bits(rng):
 
 
 @pytest.mark.parametrize("name", ["camera", "brick", "grass", "page", "text", "coins"])
-def test_an_ordinary_picture_has_no_form(rng, name):
+def test_an_ordinary_picture_has_no_encoding(rng, name):
     clean = getattr(data, name)()[:160, :160]
     stripes = rng.normal(0, 20, (160, 1))
     for image in (clean, with_noise(rng, clean), clean + stripes, np.pad(clean, 100)):
-        assert report(image, 0).forms == ()
+        assert report(image, 0).encodings == ()
 
 
 @pytest.mark.parametrize("factors", [(2, 2), (3, 3), (1.5, 1.5), (2, 1)])
@@ -93,7 +93,7 @@ def test_an_array_with_alpha_is_treated_as_the_same_pil_image(rng, alpha, colour
 def test_a_noisy_fourth_channel_is_no_alpha(rng):
     picture = with_noise(rng, data.astronaut()[60:140, 170:250])
     for last in (picture[..., 0][::-1], rng.poisson(0.05, (80, 80)).astype("u1")):
-        assert report(np.dstack([picture, last])).forms == ()
+        assert report(np.dstack([picture, last])).encodings == ()
 
 
 def cube(materials, bands):
@@ -103,6 +103,7 @@ def cube(materials, bands):
     return np.dstack(scenes)[..., :materials] / 255 @ spectra
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize(("materials", "bands", "gain"), [(3, 32, 6), (9, 24, 1.5), (3, 4, 1.5)])
 @pytest.mark.parametrize("sigma", [None, 0.08])
 def test_related_bands_gain_from_each_other_in_any_units(rng, materials, bands, gain, sigma):

@@ -38,6 +38,7 @@ def test_any_array_gives_a_finite_one_of_its_kind_and_is_left_alone(function, ar
     np.testing.assert_array_equal(array, before)
 
 
+@pytest.mark.first_case
 @each_function
 @given(arrays())
 def test_memory_layout_and_byte_order_do_not_matter(function, array):

@@ -145,6 +145,7 @@ def stars(width, kernel):
     return rng.poisson(ndimage.convolve(sky, kernel)) * 1.0, sky
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize("width", [0.5, 0.8, 1.5])
 def test_stars_under_wide_wings_are_level_with_richardson_lucy(width):
     kernel = (1 + np.hypot(*np.mgrid[-8:9, -8:9]) ** 2 / 6) ** -2.5
@@ -153,8 +154,9 @@ def test_stars_under_wide_wings_are_level_with_richardson_lucy(width):
     assert decibels(result, sky) > best_richardson_lucy(counts, kernel, sky) - 0.5
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(("seed", "skipped", "width"), [(7, 14, 1.25), (11, 10, 1.0)])
-def test_the_grain_of_a_few_bright_stars_is_not_left_to_chance(seed, skipped, width):
+def test_the_sieve_for_a_few_bright_stars_is_not_left_to_chance(seed, skipped, width):
     """With one random probe of the risk, these two fields fell 3 to 6 dB behind."""
     rng, kernel = (
         np.random.default_rng(seed),

@@ -35,6 +35,7 @@ def holes(shape, side=160):
     }[shape]
 
 
+@pytest.mark.first_case
 @each_filter
 @pytest.mark.parametrize("shape", ["half", "blobs", "stripes", "specks"])
 def test_valid_samples_come_within_0_7_db_of_the_result_without_holes(scene, name, shape):

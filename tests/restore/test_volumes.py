@@ -27,6 +27,7 @@ def test_a_volume_gains_two_decibels_on_its_slices(sigma):
     assert decibels(tb.denoise(noisy(clean), sigma, ndim=3), clean) > slices + 2
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize("thickness", [2, 4, 10])
 @pytest.mark.parametrize("declared", [True, False])
 def test_thick_slices_are_no_worse_than_slice_by_slice(thickness, declared):
@@ -35,6 +36,7 @@ def test_thick_slices_are_no_worse_than_slice_by_slice(thickness, declared):
     assert decibels(tb.denoise(noisy(clean), ndim=3, spacing=spacing), clean) > slices - 1e-3
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("kind", ["photons", "grain"])
 def test_noise_that_is_not_white_also_gains_on_its_slices(kind):
     clean, rng = tissue(), np.random.default_rng(2)
