@@ -165,6 +165,7 @@ def test_a_huge_step_of_douglas_overshoots_in_a_picture_and_then_settles():
     assert sizes[400:].max() < 2 < sizes[:400].amax(0).min() and sizes.max() < 10
 
 
+@pytest.mark.full
 def test_a_huge_step_of_douglas_overshoots_in_a_volume_but_does_not_grow():
     """This flow is chaotic: only what holds for every copy can be asserted."""
     sizes = huge_steps(3, 6)

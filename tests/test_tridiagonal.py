@@ -62,6 +62,7 @@ def test_the_unused_corners_may_hold_anything(dim, backend):
     assert all(g.isfinite().all() for g in torch.autograd.grad(result.sum(), inputs))
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize("n", [1, 4])
 def test_derivatives_of_first_and_second_order_are_right(n, backend):
     inputs = [x.requires_grad_() for x in system((1, n, 2), (2, n, 2))]
@@ -138,6 +139,7 @@ options = pytest.mark.parametrize(
 )
 
 
+@pytest.mark.first_case
 @kinds
 @options
 @pytest.mark.parametrize("n", [1, 2, 3, 4, 5, 8, 33])

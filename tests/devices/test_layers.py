@@ -64,7 +64,7 @@ CASES = {
 SIGMA = {"sigma": torch.tensor(0.1)}
 
 
-@pytest.mark.parametrize("name", sampled(list(CASES), "normalize", "mask"))
+@pytest.mark.parametrize("name", sampled(list(CASES), "normalize"))
 def test_results_and_gradients_are_the_cpus(name, device, patch):
     launches, case = record_launches(patch), CASES[name]()
     assert_same(outcome(*case, device), outcome(*case, "cpu"))

@@ -231,6 +231,7 @@ def abs_of(x):
     return abs(x)
 
 
+@pytest.mark.full
 @pytest.mark.slow
 def test_the_version_is_shown():
     assert python("-m", "torch_beltrami", "--version") == f"torch-beltrami {tb.__version__}\n"

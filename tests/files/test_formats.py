@@ -101,6 +101,7 @@ def test_orientation_profile_and_resolution_are_kept(run, pixels, source, target
     assert ImageOps.exif_transpose(result).size == (20, 24)
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize("orientation", range(1, 9))
 def test_a_kernel_applies_to_the_image_as_it_is_shown(run, pixels, orientation):
     exif = Image.Exif()

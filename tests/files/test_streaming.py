@@ -22,6 +22,7 @@ SAVERS = {
 }
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize("suffix", SAVERS)
 def test_a_stack_is_never_in_memory_as_a_whole(run, pixels, suffix):
     SAVERS[suffix](f"in.{suffix}", array := pixels(40, 256, 256, dtype="u2"))

@@ -92,6 +92,7 @@ def test_triton_agrees_across_blocks(monkeypatch):
     assert_agree("triton", (1, 2, 5, 7), torch.float64, True, GPU)
 
 
+@pytest.mark.first_case
 @triton
 @pytest.mark.parametrize("dim", [-1, -2])
 @pytest.mark.parametrize("row_sums", [False, True])
@@ -114,6 +115,7 @@ def test_huge_steps_agree_with_a_fused_step_or_only_the_solve(scheme):
     close(*(layer.to(GPU)(u) for layer in layers), 1e-5)
 
 
+@pytest.mark.first_case
 @triton
 @pytest.mark.parametrize("row_sums", [False, True])
 @pytest.mark.parametrize("n", [4608, 5001])
@@ -165,6 +167,7 @@ def test_each_gradient_is_right_when_it_is_the_only_one(backend, name):
     close(*(torch.autograd.grad(out.square().sum(), inputs[name]) for out in outs))
 
 
+@pytest.mark.full
 @triton
 def test_triton_sweeps_carry_across_tiles_and_share_out_channels(monkeypatch):
     monkeypatch.setattr("torch_beltrami._kernels.triton.tiles._TILE", 16)

@@ -42,7 +42,7 @@ print(*(w.message for w in caught if w.category is RuntimeWarning), sep="\\n")
 """
 
 
-@pytest.mark.first_case
+@pytest.mark.full
 @pytest.mark.slow
 @pytest.mark.parametrize("how", ["absent", "disabled"])
 def test_without_numba_everything_runs_with_one_warning(how):

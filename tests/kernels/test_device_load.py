@@ -117,6 +117,7 @@ def test_denoise_waits_for_the_device_at_most_ten_times(photo, channels, coarse,
     assert 3 <= len(device.waits) <= 10, device.waits
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize(
     "restore",
     [

@@ -76,7 +76,7 @@ def assert_agree(case, backend, shape, dtype=torch.float64):
         close(actual / scale, expected / scale, 1e-10 if dtype == torch.float64 else 2e-4)
 
 
-@pytest.mark.parametrize("name", sampled(CASES, "nonlinear", "propagate", "monte", "upsample"))
+@pytest.mark.parametrize("name", sampled(CASES, "nonlinear", "monte"))
 @pytest.mark.parametrize(
     "size",
     [(1, 1), (1, 7), (9, 1), (19, 50), *sampled([(1,), (41,), (1, 1, 1), (2, 1, 3), (7, 6, 37)])],
@@ -100,7 +100,7 @@ def test_numba_agrees_on_one_long_signal_and_on_many(name, shape):
     assert_agree(CASES[name], "numba", shape)
 
 
-@pytest.mark.parametrize("name", sampled(VARIANTS, "pm", "edge_dt"))
+@pytest.mark.parametrize("name", sampled(VARIANTS))
 def test_numba_agrees_for_every_option(name):
     assert_agree(VARIANTS[name], "numba", (1, 2, 3, 5, 35))
 

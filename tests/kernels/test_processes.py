@@ -96,6 +96,7 @@ def test_forked_workers_run_after_the_parent_has(threads):
     close(torch.cat(list(loader)), expected, 0)
 
 
+@pytest.mark.full
 @pytest.mark.slow
 def test_importing_loads_no_heavy_dependency():
     loaded = python("-c", "import sys, torch_beltrami; print(*sys.modules)").split()

@@ -16,6 +16,7 @@ def compiled(*arguments):
 KINDS = {"factorise", "substitute", "sweep", "pass"}
 
 
+@pytest.mark.full
 def test_each_kind_of_kernel_compiles_with_offsets_that_cannot_overflow():
     assert compiled("cuda", 80, 32, "few") == (KINDS, 0)
 

@@ -72,6 +72,7 @@ def test_the_torchscript_exporter_is_refused_with_the_remedy(name):
         torch.onnx.export(MODELS[name](), (torch.rand(1, 3, 5, 7),), io.BytesIO(), dynamo=False)
 
 
+@pytest.mark.full
 @recent
 @pytest.mark.slow
 def test_the_pytorch_back_end_decomposes_into_standard_operators():
@@ -94,7 +95,7 @@ def test_an_aotinductor_package_does_not_call_back(tmp_path):
     close(torch._inductor.aoti_load_package(path)(u), model(u).detach(), 1e-5)
 
 
-@pytest.mark.first_case
+@pytest.mark.full
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["solve", "beltrami", "nonlinear", "monte"])
 def test_exported_and_compiled_graphs_name_no_back_end(name):

@@ -64,6 +64,7 @@ def test_the_scale_and_shift_of_a_normalized_guide_change_nothing(name, exponent
     close(*results, 1e-8)
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize("name", ["douglas", "volume", "nonlinear"])
 def test_a_normalized_layer_commutes_with_scale_and_shift_and_has_true_gradients(name, backend):
     layer = LAYERS[name](steps=2, normalize=True, backend=backend).double()
@@ -88,6 +89,7 @@ def test_a_flat_guide_gives_finite_gradients(name, size, backend):
     assert all(x.isfinite().all() for x in grads)
 
 
+@pytest.mark.full
 @given(st.sampled_from(list(LAYERS)), st.integers(2, 3), st.integers(1, 2), st.booleans())
 def test_groups_are_separate_layers(name, groups, channels, guided):
     make = partial(LAYERS[name], steps=2, normalize=guided)

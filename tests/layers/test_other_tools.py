@@ -136,6 +136,7 @@ def graphs(function, calls):
     return len(made)
 
 
+@pytest.mark.full
 @pytest.mark.slow
 @pytest.mark.skipif(torch.__version__ < "2.7", reason="this compiler fixes every float")
 @pytest.mark.parametrize("compiler", ["eager", "aot_eager"])
@@ -152,6 +153,7 @@ def test_a_number_that_changes_needs_two_graphs_at_most(name, compiler):
     assert counter.frame_count <= 2
 
 
+@pytest.mark.full
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["steady", "to a tolerance"])
 def test_what_stops_at_a_tolerance_stays_out_of_the_graph(name):

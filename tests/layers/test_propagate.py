@@ -25,6 +25,7 @@ def problems(draw):
     return layer, values, draw(st.sampled_from([known, known * weights])), guide
 
 
+@pytest.mark.full
 @given(problems())
 def test_the_result_lies_between_the_least_and_the_greatest_sample(problem):
     layer, values, confidence, guide = problem
@@ -53,6 +54,7 @@ def test_images_of_a_batch_are_independent(problem):
     close(layer(*tensors)[1] / scale, alone / scale, 1e-5)
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize("gap", [math.nan, math.inf, 1e30])
 def test_what_the_gaps_hold_affects_neither_values_nor_gradients(gap, backend):
     known, guide, results = torch.rand(2, 1, 12, 13) < 0.1, torch.rand(2, 3, 12, 13), []
@@ -166,6 +168,7 @@ def test_refining_keeps_a_road_straight_between_a_lidars_lines():
     close(refined[known], depth[known], 1e-5)
 
 
+@pytest.mark.full
 def test_refining_has_true_gradients_and_needs_no_guide():
     layer = tb.Propagate(beta=5.0, refine=60, normalize=True).double()
     values, guide, known = (

@@ -156,6 +156,7 @@ def test_per_sample_gradients_equal_autograd(model):
     close(tuple(g[1] for g in grads.values()), with_gradients(model, model, u[1])[1][1:])
 
 
+@pytest.mark.first_case
 def test_forward_mode_equals_a_finite_difference(model):
     model, u, v = model.double(), rand(1, 3, 6, 7), rand(1, 3, 6, 7)
     expected = (model(u + 1e-7 * v) - model(u - 1e-7 * v)) / 2e-7

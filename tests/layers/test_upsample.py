@@ -112,7 +112,7 @@ def test_the_result_approaches_a_dense_solve(coarse, fine, lam, backend, monkeyp
     assert errors[0] > 2 * errors[1] and errors[2] < 1e-8
 
 
-@pytest.mark.first_case
+@pytest.mark.full
 @pytest.mark.parametrize("lam", [None, 0.1])
 def test_gradients_are_true_for_values_guide_confidence_and_parameters(lam, backend):
     layer = tb.GuidedUpsample(beta=15.0, lam=lam, steps=60, backend=backend).double()

@@ -76,7 +76,7 @@ def test_camera_noise_is_not_sharpened(scene):
     assert decibels(tb.deblur(image, gaussian(1.2, 1.2)), clean) > decibels(image, clean) + 1
 
 
-@pytest.mark.first_case
+@pytest.mark.full
 @pytest.mark.parametrize(
     "kernel", [gaussian(1.5, 1.5), np.ones((1, 17)) / 17], ids=["gaussian", "streak"]
 )

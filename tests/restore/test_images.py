@@ -29,6 +29,7 @@ def arrays(draw):
     return (share * (values * most + (1 - values) * max(float(limits.min), -most))).astype(dtype)
 
 
+@pytest.mark.first_case
 @each_function
 @given(arrays())
 def test_any_array_gives_a_finite_one_of_its_kind_and_is_left_alone(function, array):
@@ -57,6 +58,7 @@ def test_tensors_give_what_arrays_give(function, dtype):
     close(function(image), torch.from_numpy(expected).permute(2, 0, 1), 0)
 
 
+@pytest.mark.first_case
 @each_function
 @pytest.mark.parametrize("mode", ["L", "LA", "RGB", "RGBA", "CMYK", "I;16", "I;16B", "I", "F"])
 def test_pil_images_keep_their_mode_alpha_and_metadata(function, mode):

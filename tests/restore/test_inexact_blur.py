@@ -47,6 +47,7 @@ def in_linear_light(clean):
     return shot(clean, STREAK, power=2.2), STREAK
 
 
+@pytest.mark.first_case
 @pytest.mark.filterwarnings("ignore:the image has edges")
 @pytest.mark.parametrize("spoil", [compressed, denoised, in_linear_light])
 def test_no_option_comes_close_to_the_best_sigma(clean, spoil):
@@ -87,6 +88,7 @@ def test_clipped_lamps_stay_lit_and_spare_their_surroundings(clean, kernel):
     assert result[21, 31] == result[71, 61] == 255
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize("curve", [2.2, "srgb"])
 def test_gamma_deblurs_in_linear_light(clean, curve):
     image, kernel = in_linear_light(clean)

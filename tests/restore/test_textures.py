@@ -34,6 +34,7 @@ def gain(clean, sigma, seed=0):
     return decibels(tb.denoise(noisy), clean) - decibels(noisy, clean)
 
 
+@pytest.mark.full
 @settings(max_examples=100)
 @example("halftone", 2, 0, 0.01, 0.8, False)
 @example("mosaic", 2.3, 0.8, 0.01, 0.8, False)

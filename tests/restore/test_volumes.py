@@ -20,6 +20,7 @@ def noisy(volume, sigma=0.08):
     return volume + np.random.default_rng(1).normal(0, sigma, volume.shape)
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize("sigma", [None, 0.08])
 def test_a_volume_gains_two_decibels_on_its_slices(sigma):
     clean = tissue()
@@ -27,7 +28,7 @@ def test_a_volume_gains_two_decibels_on_its_slices(sigma):
     assert decibels(tb.denoise(noisy(clean), sigma, ndim=3), clean) > slices + 2
 
 
-@pytest.mark.first_case
+@pytest.mark.full
 @pytest.mark.parametrize("thickness", [2, 4, 10])
 @pytest.mark.parametrize("declared", [True, False])
 def test_thick_slices_are_no_worse_than_slice_by_slice(thickness, declared):
@@ -52,6 +53,7 @@ def test_tiles_agree_with_the_whole():
     assert decibels(tb.denoise(image, ndim=3, tile=40), tb.denoise(image, ndim=3, tile=None)) > 50
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize("shape", [(1, 1, 1), (2, 9, 3), (2, 3, 9, 10, 11)])
 def test_any_shape_comes_back_with_its_type_and_its_holes(shape):
     image = torch.randint(50, 200, shape).to(torch.uint16)

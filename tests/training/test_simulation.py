@@ -63,6 +63,7 @@ def test_photon_noise_grows_with_the_light_and_none_adds_none():
     assert all(torch.equal(*pair) for pair in draws("none", image, defects=1))
 
 
+@pytest.mark.full
 def test_a_blind_network_learns_from_clean_images_alone_and_resumes(photo, tmp_path):
     def run(steps, **options):
         torch.manual_seed(0)

@@ -116,6 +116,7 @@ def volume():
     return torch.tensor(0.25 + 0.5 * ndimage.gaussian_filter(1.0 * (field > 0), 0.6))[None].float()
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize("given", ["pairs", "sigma", "noisy"])
 def test_a_layer_learns_on_volumes(volume, given):
     image, model = noisy(volume), tb.BeltramiDiffusion(30.0, 0.05, steps=2, ndim=3)
