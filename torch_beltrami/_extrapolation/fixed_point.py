@@ -1,17 +1,22 @@
-"""Fixed points, and their gradients by implicit differentiation."""
+"""`tb.fixed_point`: the checks around the iteration, and the choice of a derivative."""
 
-import warnings
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
+from torch.autograd import forward_ad
 
 from .. import _checks
 from .._interop import like_input, plain
-from .._kernels.pytorch.modes import eagerly
-from .iterate import Map, Options, Solution, iterate
+from .._kernels.pytorch.modes import eagerly, transform_depth
+from . import implicit
+from .iterate import HALF, Map, Options, Solution, iterate, warn_if_unfinished
+from .rounding import verified
+
+_NO_GRADIENT = (
+    "a fixed number of cycles does not end in a steady state and has no gradient; "
+    "train the unrolled layer, or leave out `cycles`"
+)
 
 
 @eagerly
@@ -31,8 +36,11 @@ def fixed_point(
     when ‖fn(x) − x‖ ≤ tol · ‖fn(x0) − x0‖, or when the residual is down to rounding. One that
     does not converge gives its best iterate, with a warning.
 
-    Gradients reach whatever `fn` closes over. They take one more call of `fn`, and memory that
-    does not grow with the number of steps.
+    In half precision a slow iteration stalls far from the solution. There an item counts as
+    converged only if a few more calls show that it is right to about two roundings.
+
+    First and second derivatives reach whatever `fn` closes over. They take two more calls of
+    `fn`, and the memory of one, however many steps there were.
 
     Args:
         fn: Maps a tensor to a new one of the same shape.
@@ -47,7 +55,7 @@ def fixed_point(
     return replace(solution, value=like_input(solution.value, x0))
 
 
-def solve(given: Map, x0: Tensor, options: Options, subject: str = "the iteration") -> Solution:
+def solve(given: Map, x0: Tensor, options: Options) -> Solution:
     def fn(x: Tensor) -> Tensor:
         return plain(_checks.floating("fn(x0)", given(x), real=False))
 
@@ -56,7 +64,7 @@ def solve(given: Map, x0: Tensor, options: Options, subject: str = "the iteratio
     if _checks.floating("x0", x0, real=False).ndim == 0:
         raise ValueError("x0 must have a batch axis, got a scalar; use x0[None]")
     if x0.is_complex():
-        return _solve_complex(fn, x0, options, subject)
+        return _solve_complex(fn, x0, options)
     x0 = plain(x0).detach()
     # The first call shows whether anything that `fn` uses wants a gradient.
     first = [fn(x0)]
@@ -64,18 +72,35 @@ def solve(given: Map, x0: Tensor, options: Options, subject: str = "the iteratio
         raise TypeError(f"fn(x0) is {first[0].dtype}, so x0 must be complex too, got {x0.dtype}")
     if first[0].shape != x0.shape:
         raise ValueError(f"fn must keep the shape {tuple(x0.shape)}, got {tuple(first[0].shape)}")
+    if transform_depth() > 1 or (transform_depth() and first[0].requires_grad):
+        raise RuntimeError(
+            "of torch.func, only a single jvp can pass through a fixed point; use "
+            "torch.autograd.grad, with create_graph=True for a second derivative"
+        )
+    has_tangent = forward_ad.unpack_dual(first[0]).tangent is not None
     learning = first[0].requires_grad and torch.is_grad_enabled()
+    link = first[0][:0].sum() if has_tangent or options.cycles else None
     first[0] = first[0].detach()
+    eps = max(torch.finfo(x.dtype).eps for x in (x0, first[0]))
+    primal = (lambda x: fn(x).detach()) if has_tangent else fn
     with torch.no_grad():
-        solution = iterate(fn, x0, first, options)
-    _warn_if_unfinished(solution, options, subject)
-    if not learning:
-        return solution
-    point = solution.value.detach().requires_grad_()
-    return replace(solution, value=_Implicit.apply(fn(point), (point, options)))
+        solution = iterate(primal, x0, first, options)
+        if eps > HALF and options.cycles is None and x0.numel():
+            solution = verified(primal, solution, eps, options)
+    warn_if_unfinished(solution, options, "the iteration")
+    value = solution.value
+    if options.cycles is not None and link is not None:
+        if has_tangent:
+            raise RuntimeError(_NO_GRADIENT)
+        value = value + implicit.undifferentiable(link, _NO_GRADIENT) if learning else value
+    elif link is not None:
+        value = implicit.with_tangent(fn, value, link, options)
+    elif learning:
+        value = implicit.differentiable(fn, value, options)
+    return replace(solution, value=value)
 
 
-def _solve_complex(fn: Map, x0: Tensor, options: Options, subject: str) -> Solution:
+def _solve_complex(fn: Map, x0: Tensor, options: Options) -> Solution:
     """As a real problem of twice the size, so that `fn` need not be holomorphic."""
 
     def real_map(parts: Tensor) -> Tensor:
@@ -84,50 +109,5 @@ def _solve_complex(fn: Map, x0: Tensor, options: Options, subject: str) -> Solut
             raise ValueError(f"fn must keep the shape {tuple(x0.shape)}, got {tuple(z.shape)}")
         return torch.view_as_real(z.to(x0.dtype).resolve_conj())
 
-    solution = solve(real_map, torch.view_as_real(x0.resolve_conj()), options, subject)
+    solution = solve(real_map, torch.view_as_real(x0.resolve_conj()), options)
     return replace(solution, value=torch.view_as_complex(solution.value.contiguous()))
-
-
-def _warn_if_unfinished(solution: Solution, options: Options, subject: str) -> None:
-    exhausted = solution.steps == options.max_steps
-    finite, converged = torch.stack([solution.residuals[-1].isfinite(), solution.converged]).cpu()
-    diverged = ~finite & ~converged
-    if diverged.any():
-        items, cause = diverged, "met NaN or infinity"
-    elif exhausted and not converged.all():
-        items, cause = ~converged, f"did not converge in max_steps={options.max_steps}"
-    else:
-        return
-    warnings.warn(
-        f"{subject} {cause} for items {items.nonzero()[:, 0].tolist()}; using the best iterate",
-        RuntimeWarning,
-        stacklevel=4,
-    )
-
-
-class _Implicit(torch.autograd.Function):
-    """Passes x* on, and hands fn(x*) the adjoint a = grad + Jᵀa in place of grad."""
-
-    @staticmethod
-    def forward(ctx: Any, image: Tensor, problem: tuple[Tensor, Options]) -> Tensor:
-        ctx.point, ctx.options = problem
-        ctx.save_for_backward(image)
-        return ctx.point.detach().clone()
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
-        if ctx.options.cycles is not None:
-            raise RuntimeError(
-                "a fixed number of cycles does not end in a steady state and has no gradient; "
-                "train the unrolled layer, or leave out `cycles`"
-            )
-        (image,) = ctx.saved_tensors
-
-        def adjoint(a: Tensor) -> Tensor:
-            (pulled,) = torch.autograd.grad(
-                image, ctx.point, a, retain_graph=True, materialize_grads=True
-            )
-            return grad + pulled
-
-        return solve(adjoint, grad, ctx.options, "the gradient's iteration").value, None

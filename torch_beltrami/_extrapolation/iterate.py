@@ -16,6 +16,9 @@ from .cycle import METHODS, distance, extrapolate, factor, move
 
 Map = Callable[[Tensor], Tensor]
 
+HALF = 1e-4
+"""The half types have a machine epsilon above this."""
+
 # Rounding is taken as reached at a residual of ε‖x‖, or within this factor of it once this
 # many calls have brought no progress.
 _ROUNDING_RANGE, _PATIENCE = 32, 16
@@ -98,7 +101,9 @@ class _Progress:
         self.idle = torch.where(better, 0, self.idle + 1)
         if measure:
             self.rounding = self.eps * torch.linalg.vector_norm(self.best, dim=1)
-        floor = self.rounding * torch.where(self.idle >= _PATIENCE, _ROUNDING_RANGE, 1)
+        # In half precision, even the last few roundings are worth their steps.
+        usual = 0.25 if self.eps > HALF else 1
+        floor = self.rounding * torch.where(self.idle >= _PATIENCE, _ROUNDING_RANGE, usual)
         small = self.least <= torch.maximum(self.tol * self.residuals[0], floor)
         self.converged = self.converged | (small & self.least.isfinite() & ~self.stopped)
         self.stopped = self.stopped | self.converged | ~(residual.isfinite() | on_trial)
@@ -147,8 +152,9 @@ def iterate(fn: Map, x0: Tensor, first: list[Tensor], options: Options) -> Solut
     def shaped(x: Tensor) -> Tensor:
         return x.to(x0.dtype).reshape(x0.shape)
 
+    eps = max(torch.finfo(x.dtype).eps for x in (x0, first[0]))  # Autocast may lower the map's.
     x, fx = flat(x0), flat(first.pop())
-    progress = _Progress(x, options.tol, torch.finfo(x0.dtype).eps)
+    progress = _Progress(x, options.tol, eps)
     guard, fallback, length = _Guard(progress), None, options.n + options.k + 1
     iterates: list[Tensor] = []
     for calls in range(1, options.max_steps + 1):
@@ -183,3 +189,26 @@ def iterate(fn: Map, x0: Tensor, first: list[Tensor], options: Options) -> Solut
     value = _select(progress.stopped, progress.best, fx) if done else progress.best
     residuals = torch.stack(progress.residuals)
     return Solution(shaped(value.clone()), len(residuals), residuals, progress.converged)
+
+
+def has_diverged(solution: Solution) -> Tensor:
+    return ~solution.residuals[-1].isfinite() & ~solution.converged
+
+
+def warn_if_unfinished(
+    solution: Solution, options: Options, subject: str, overflow: bool = True
+) -> None:
+    """Without `overflow`, items that met NaN or infinity get no warning."""
+    diverged, converged = torch.stack([has_diverged(solution), solution.converged]).cpu()
+    items = ~converged & ~diverged
+    if overflow and diverged.any():
+        items, cause = diverged, "met NaN or infinity"
+    elif solution.steps == options.max_steps:
+        cause = f"did not converge in max_steps={options.max_steps}"
+    elif options.cycles is None:
+        cause = "stalled in half precision, perhaps far from the solution (use float32),"
+    else:
+        return
+    if items.any():
+        text = f"{subject} {cause} for items {items.nonzero()[:, 0].tolist()}"
+        _checks.warn(f"{text}; using the best iterate", RuntimeWarning)

@@ -131,11 +131,14 @@ class _Step(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, op: Fused, kernel: Function, rest: Sequence[Any], *tensors: Any) -> Any:
         ctx.save_for_backward(*tensors)
+        ctx.set_materialize_grads(False)
         ctx.op, ctx.rest = op, rest
         return kernel(*tensors)
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, ...]:
+        if grad is None:
+            return (None,) * len(ctx.needs_input_grad)
         return None, None, None, *ctx.op.backward(ctx, grad, 3)[: ctx.op.count]
 
 

@@ -34,6 +34,12 @@ def under_transform() -> bool:
     return in_forward_mode() or _functorch_active()
 
 
+def transform_depth() -> int:
+    """How many transforms of `torch.func` are at work, one within another."""
+    stack = getattr(getattr(torch._C, "_functorch", None), "get_interpreter_stack", list)
+    return len(stack() or ())
+
+
 def in_onnx() -> bool:
     """Whether the ONNX exporter is tracing. The one that cannot work is refused."""
     if "torch.onnx" not in sys.modules or not torch.onnx.is_in_onnx_export():
