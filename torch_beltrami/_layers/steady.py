@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .._extrapolation import Options, Solution, solve
@@ -11,10 +12,12 @@ from .._kernels.pytorch.modes import eagerly
 from .._module import Module
 from .beltrami import BeltramiDiffusion
 from .beltrami_flow import without_gaps
-from .inputs import Batch
+from .inputs import Batch, Value
 from .nonlinear import NonlinearDiffusion
 
 Layer = BeltramiDiffusion | NonlinearDiffusion
+
+_EXACT = ("douglas", "explicit")  # The schemes whose steady state does not depend on Δt.
 
 
 class _SteadyState(Module):
@@ -98,6 +101,9 @@ class _SteadyState(Module):
             grouped = layer._batch(batch.u, keywords.get("mask"))
             covered = without_gaps(grouped, grouped.image("initial", start), keywords.get("lam"))[1]
             start = start if covered is None else grouped.restore(covered)
+            if layer.scheme in _EXACT and self.cycles is None and torch.is_grad_enabled():
+                own = layer.dt.view(-1, *[1] * layer.ndim)
+                keywords["dt"] = _with_zero_gradient(keywords.get("dt"), own)
         options = Options(self._method, self.k, self.n, self.tol, self.max_steps, self.cycles)
         solution = solve(lambda u: layer.step(u, **keywords), start, options)
         return replace(solution, value=batch.restore(solution.value))
@@ -107,11 +113,21 @@ class _SteadyState(Module):
         return ", ".join(f"{name}={getattr(self, name)}" for name in names)
 
 
+def _with_zero_gradient(given: Value | None, own: Tensor) -> Value:
+    """Δt's true gradient is zero, but Adam would blow the rounding of a computed one up.
+
+    It still gets one, since `torch.autograd.grad` and DDP expect that of every parameter.
+    """
+    dt = own if given is None else given
+    return dt.where(dt < 0, dt.detach()) if isinstance(dt, Tensor) else dt
+
+
 class RRE(_SteadyState):
     """The steady state of `layer.step`, by reduced rank extrapolation.
 
-    `k`, `n`, `tol` and `max_steps` are those of `fixed_point`. Gradients come from implicit
-    differentiation, so β and λ can be learned for the converged result. With `cycles`, it stops
+    `k`, `n`, `tol` and `max_steps` are those of `fixed_point`. First and second derivatives come
+    from implicit differentiation, so β and λ can be learned for the converged result. That of Δt
+    is zero, except under "lod" and "aos", whose steady states depend on it. With `cycles`, it stops
     after that many extrapolations instead: a fast scale space, which has no gradient.
     """
 
