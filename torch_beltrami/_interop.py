@@ -87,4 +87,4 @@ def fx_leaf(function: Callable[P, T]) -> Callable[P, T]:
 
 def is_watched(module: nn.Module) -> bool:
     """Whether a tool expects `module` to be called: to supply its weights, say."""
-    return bool(module._forward_pre_hooks or module._forward_hooks or "forward" in vars(module))
+    return bool(module._forward_pre_hooks or module._forward_hooks or "forward" in module.__dict__)

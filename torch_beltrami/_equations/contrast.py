@@ -73,4 +73,4 @@ def nearby(z: Tensor, mask: Tensor | None, backend: str) -> Tensor:
 
 
 def _faces(size: Sequence[int]) -> int:
-    return sum(math.prod([n - (i == q) for i, n in enumerate(size)]) for q in range(len(size)))
+    return sum(math.prod([n - int(i == q) for i, n in enumerate(size)]) for q in range(len(size)))

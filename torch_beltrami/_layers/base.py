@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor, nn
@@ -18,10 +18,13 @@ from .inputs import Batch, Value
 
 Initial = float | Sequence[float]
 Device = torch.device | str | None
-Solver = Callable[..., Tensor]
-"""`solver(layer, u, **keywords)` runs a layer's steps in its own way, within the layer's call."""
 
 _LOG_LIMIT = 30.0  # Within e^±30 values stay positive and finite in float32.
+
+
+class Solver(Protocol):
+    def __call__(self, layer: Any, u: Tensor, /, **keywords: Any) -> Tensor:
+        """Run the layer's steps in another way, within the layer's call."""
 
 
 class UnrolledLayer(Module):

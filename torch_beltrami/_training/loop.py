@@ -90,7 +90,8 @@ class Trainer:
                 f"training diverged at update {self.done + 1}: the loss or its gradient is not "
                 "finite. Any checkpoint is as it was; try a lower lr"
             )
-        self.optimisers.step(self.done)
+        with torch.device("cpu"):  # Older optimisers count their steps on the default device.
+            self.optimisers.step(self.done)
         self.done, self.seconds = self.done + 1, self.seconds + time.perf_counter() - start
 
     def save(self, path: Path, run: dict[str, Any]) -> None:
