@@ -247,3 +247,21 @@ def test_the_kernels_for_float32_agree_with_pytorch():
     close(ours.mT @ ours / 7e4, plain.mT @ plain / 7e4, 1e-5)
     close(cycle.move(xs, weights), cycle._add_differences(weights, *xs), 1e-5)
     close(cycle.distance(*xs[:2]), (xs[1] - xs[0]).norm(dim=1), 1e-5)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_residuals_that_are_left_to_a_cycles_end_are_the_same(dtype, monkeypatch):
+    rates = torch.linspace(0.3, 0.99, 40, dtype=dtype) * torch.tensor([[1.0], [0.9], [1.0]])
+    limits, measured = torch.tensor([[torch.inf], [torch.inf], [3.0]]), []
+
+    def run():  # The last item meets NaN in the middle of its first cycle.
+        measured.clear()
+        with pytest.warns(RuntimeWarning, match="NaN"):
+            return tb.fixed_point(lambda x: (rates * x + 1).where(x < limits, torch.nan), 0 * rates)
+
+    monkeypatch.setattr(iterate, "distance", lambda *x: measured.append(1) or cycle.distance(*x))
+    expected = run()
+    monkeypatch.setattr(iterate, "_LARGE", 1)
+    found = run()
+    assert len(measured) < 0.7 * found.steps and found.converged.tolist() == [True, True, False]
+    torch.testing.assert_close(vars(found), vars(expected), equal_nan=True)

@@ -19,6 +19,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 from torch.autograd.graph import get_gradient_edge, saved_tensors_hooks
 
+from .._kernels.pytorch.memory import copy_of
 from .iterate import Map, Options, has_diverged, iterate, warn_if_unfinished
 
 
@@ -137,7 +138,7 @@ class _Correction(torch.autograd.Function):
         ctx.save_for_backward(*saved.fetch())
         # Both references are weak, so that the tensors go when the graphs of f are freed.
         saved.tensors, saved.keeper, ctx.saved = None, weakref.ref(ctx), weakref.ref(saved)
-        return x.clone()
+        return copy_of(x)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, ...]:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks
+from .._kernels.pytorch.memory import copy_of
 from .cycle import METHODS, distance, extrapolate, factor, move
 
 Map = Callable[[Tensor], Tensor]
@@ -22,6 +23,7 @@ HALF = 1e-4
 # Rounding is taken as reached at a residual of ε‖x‖, or within this factor of it once this
 # many calls have brought no progress.
 _ROUNDING_RANGE, _PATIENCE = 32, 16
+_LARGE = 1 << 18  # From this many samples, a pass to measure a residual is worth saving.
 _LINEAR = 1e-3  # A map counts as linear while the free estimate of its residual is this good.
 _PROMISE = 0.05  # Of the least residual so far. From 0.2 up, some Beltrami flows never converge.
 
@@ -75,8 +77,8 @@ def _read(*tensors: Tensor) -> list[Tensor]:
 
 
 def _select(mask: Tensor, a: Tensor, b: Tensor) -> Tensor:
-    if _reads_freely(mask) and (mask.all() or not mask.any()):
-        return a if mask.all() else b
+    if _reads_freely(mask) and len(choices := set(mask.tolist())) == 1:
+        return a if True in choices else b
     return torch.where(mask[:, None], a, b)
 
 
@@ -86,27 +88,47 @@ class _Progress:
     def __init__(self, x: Tensor, tol: float, eps: float) -> None:
         self.best, self.tol, self.eps = x, tol, eps
         self.least = x.new_full((len(x),), math.inf)
-        self.idle = torch.zeros_like(self.least)
+        self.last_gain = torch.zeros_like(self.least)
         self.converged = self.stopped = self.least < 0
         self.residuals: list[Tensor] = []
 
+    def _measure(self) -> None:
+        """The residuals at which an item has converged: as a rule, and once it gains no more."""
+        self.rounding = self.eps * torch.linalg.vector_norm(self.best, dim=1)
+        # In half precision, even the last few roundings are worth their steps.
+        floors = self.rounding * (0.25 if self.eps > HALF else 1), self.rounding * _ROUNDING_RANGE
+        self.goals = [x.maximum(self.tol * self.residuals[0]).nan_to_num() for x in floors]
+
     def record(self, x: Tensor, residual: Tensor, on_trial: Tensor, measure: bool) -> None:
         """The size of the iterates changes slowly, so it is taken anew only with `measure`."""
-        if self.residuals:
-            residual = torch.where(self.stopped, self.residuals[-1], residual)
+        calls, going = len(self.residuals), ~self.stopped
+        residual = residual.where(going, self.residuals[-1]) if calls else residual
         self.residuals.append(residual)
-        better = (residual < self.least) & ~self.stopped
+        better = (residual < self.least) & going
         self.best = _select(better, x, self.best)
-        self.least = torch.where(better, residual, self.least)
-        self.idle = torch.where(better, 0, self.idle + 1)
+        self.least = residual.where(better, self.least)
+        self.last_gain = self.last_gain.masked_fill(better, calls)
         if measure:
-            self.rounding = self.eps * torch.linalg.vector_norm(self.best, dim=1)
-        # In half precision, even the last few roundings are worth their steps.
-        usual = 0.25 if self.eps > HALF else 1
-        floor = self.rounding * torch.where(self.idle >= _PATIENCE, _ROUNDING_RANGE, usual)
-        small = self.least <= torch.maximum(self.tol * self.residuals[0], floor)
-        self.converged = self.converged | (small & self.least.isfinite() & ~self.stopped)
-        self.stopped = self.stopped | self.converged | ~(residual.isfinite() | on_trial)
+            self._measure()
+        goal = self.goals[0]
+        if calls >= _PATIENCE:
+            goal = goal.where(self.last_gain > calls - _PATIENCE, self.goals[1])
+        self.converged = self.converged | ((self.least <= goal) & going)
+        self.stopped = self.converged | ~(going & ((residual < math.inf) | on_trial))
+
+    def is_far(self, calls: int) -> bool:
+        """Whether no item would converge in that many more calls, at its latest rate."""
+        before, now = self.residuals[-2:]
+        return bool(((now * (now / before) ** calls > self.goals[0]) | self.stopped).all())
+
+    def catch_up(self, iterates: list[Tensor], r: Tensor) -> None:
+        """Record all but a cycle's first two residuals, which are the lengths of R's columns."""
+        lengths = r.norm(dim=1).to(self.least.dtype)
+        for j in range(2, len(iterates) - 1):
+            # A column that is far shorter than the longest is lost in rounding, or stands for NaN.
+            known = ((lengths[:, j] > 1e-4 * lengths.amax(1)) | self.stopped).all()
+            residual = lengths[:, j] if known else distance(*iterates[j : j + 2])
+            self.record(iterates[j], residual, self.stopped, measure=False)
 
 
 class _Guard:
@@ -157,9 +179,11 @@ def iterate(fn: Map, x0: Tensor, first: list[Tensor], options: Options) -> Solut
     progress = _Progress(x, options.tol, eps)
     guard, fallback, length = _Guard(progress), None, options.n + options.k + 1
     iterates: list[Tensor] = []
+    defers = False  # Whether this cycle's residuals are left until its end, where they are free.
     for calls in range(1, options.max_steps + 1):
         cycles, position = divmod(calls - 1, length)
-        progress.record(x, distance(x, fx), guard.on_trial, measure=position == 0 or calls == 2)
+        if not defers:
+            progress.record(x, distance(x, fx), guard.on_trial, position == 0 or calls == 2)
         if fallback is not None:
             # A bad extrapolation costs one call: the item takes up its plain sequence again.
             failed = guard.failed()
@@ -173,9 +197,14 @@ def iterate(fn: Map, x0: Tensor, first: list[Tensor], options: Options) -> Solut
         if options.method != "plain" and position >= options.n:
             iterates += [x] * (position == options.n)
             iterates.append(_select(progress.stopped, progress.best, fx))
+        if len(iterates) == 3 and x.numel() >= _LARGE and _reads_freely(x):
+            defers = calls + options.k <= options.max_steps and progress.is_far(options.k)
         x = iterates[-1] if iterates else _select(progress.stopped, progress.best, fx)
         if position == length - 1:
             r = factor(iterates) if iterates else progress.least
+            if defers:
+                progress.catch_up(iterates, r)
+                defers = False
             r, rounding, stopped = _read(r, progress.rounding, progress.stopped)
             if stopped.all():
                 break
@@ -188,7 +217,7 @@ def iterate(fn: Map, x0: Tensor, first: list[Tensor], options: Options) -> Solut
     done = cycles == options.cycles
     value = _select(progress.stopped, progress.best, fx) if done else progress.best
     residuals = torch.stack(progress.residuals)
-    return Solution(shaped(value.clone()), len(residuals), residuals, progress.converged)
+    return Solution(shaped(copy_of(value)), len(residuals), residuals, progress.converged)
 
 
 def has_diverged(solution: Solution) -> Tensor:

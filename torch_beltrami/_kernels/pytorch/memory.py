@@ -56,6 +56,11 @@ def allocate(like: Tensor, shape: Sequence[int] | None = None, *, inner: bool = 
     return result
 
 
+def copy_of(x: Tensor) -> Tensor:
+    """For a tensor that needs no gradient."""
+    return allocate(x).copy_(x) if modes.holds_cpu_values(x) else x.clone()
+
+
 def pooled(function: Callable[..., Tensor], *args: Any, **keywords: Any) -> Tensor:
     """Call a pointwise function of PyTorch's, or `torch.cat`, for a result that no user keeps.
 
