@@ -40,6 +40,13 @@ def like_input(result: Tensor, given: Tensor) -> Tensor:
     return torch.zeros_like(given, dtype=result.dtype) + result
 
 
+def writable(result: Tensor) -> Tensor:
+    """A copy, if `result` is that of a solve whose backward pass needs it unchanged."""
+    if not result.requires_grad or torch.compiler.is_compiling():
+        return result
+    return result.clone() if getattr(result.grad_fn, "keeps_result", False) else result
+
+
 def recorded(target: Callable[..., Any], /, *args: Any, **keywords: Any) -> Any:
     """If `torch.fx` is tracing, one node for this call of a module, a method or a function.
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._interop import like_input, plain
+from .._interop import like_input, plain, writable
 from .._kernels.pytorch import modes
 
 Value = float | Tensor
@@ -160,7 +160,7 @@ class Batch:
 
     def restore(self, result: Tensor, kind: Tensor | None = None) -> Tensor:
         """A result in the input's dtype, shape and memory format, and its class or `kind`'s."""
-        given = self._given
+        given, result = self._given, writable(result)
         if self.groups > 1:
             result = result.unflatten(0, (self._count, self.groups)).flatten(1, 2)
         result = _as_type(result, given.dtype)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks, _kernels
-from .._interop import fx_leaf, like_input, plain
+from .._interop import fx_leaf, like_input, plain, writable
 from .operator import solve
 
 
@@ -59,7 +59,8 @@ def solve_tridiagonal(
     line = [shape[axis] if axis == dim else -1 for axis in range(-ndim, 0)]
     lower, diag, upper = (band.expand(line) for band in tensors[:3])
     options = (dim, False, backend, bool(periodic), bool(pivot))
-    return like_input(solve(lower, diag, upper, tensors[3].expand(shape), *options).to(dtype), rhs)
+    result = solve(lower, diag, upper, tensors[3].expand(shape), *options)
+    return like_input(writable(result.to(dtype)), rhs)
 
 
 def solve_diffusion(lower: Tensor, upper: Tensor, rhs: Tensor, dim: int, backend: str) -> Tensor:

@@ -81,7 +81,7 @@ class _Solve(TorchOperator):
 
     def save(self, ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
         ctx.save_for_backward(*inputs[:3], output)
-        ctx.options = Options(*inputs[4:])
+        ctx.options, ctx.keeps_result = Options(*inputs[4:]), True
 
     def backward(self, ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         """One solve with the conjugate transpose gives every gradient."""
