@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.utils import parametrize
 
 from ._checks import working_dtype
 from ._kernels.pytorch.modes import in_onnx
@@ -28,7 +29,7 @@ class Module(nn.Module):
 
     def _fill(self, values: Mapping[str, Tensor]) -> None:
         for name, value in values.items():
-            assign(getattr(self, name), value)
+            assign(self, name, value, must_invert=False)
         self._unfilled = self._unfilled and any(getattr(self, name).is_meta for name in values)
 
     def _own_tensors(self) -> dict[str, Tensor]:
@@ -100,11 +101,24 @@ def _reset_children(module: nn.Module) -> None:
 
 
 @torch.no_grad()
-def assign(target: Tensor, value: Tensor) -> None:
-    """Copy in place, also into a tensor that FSDP has sharded."""
+def assign(module: nn.Module, name: str, value: Tensor, must_invert: bool = True) -> None:
+    """Set a module's tensor in place, also if it is parametrised, pruned, or sharded by FSDP.
+
+    Unless it `must_invert` them, parametrisations without an inverse get the value itself, as
+    they do when they are registered.
+    """
+    target = getattr(module, name)
     value = value.to(target.dtype).to(target.device).expand(target.shape)
+    if parametrize.is_parametrized(module, name):
+        chain = module.get_submodule(f"parametrizations.{name}")
+        if must_invert or all(hasattr(x, "right_inverse") for x in chain.children()):
+            setattr(module, name, value.clone())
+            return
+        target = chain.original
     if hasattr(sharded := target, "placements"):
         from torch.distributed.tensor import distribute_tensor
 
-        value = distribute_tensor(value.contiguous(), sharded.device_mesh, sharded.placements)  # type: ignore[attr-defined]
+        value = distribute_tensor(value.contiguous(), sharded.device_mesh, sharded.placements)
     target.copy_(value)
+    if hasattr(module, f"{name}_orig"):  # Pruning makes the tensor anew from this at every call.
+        assign(module, f"{name}_orig", value)

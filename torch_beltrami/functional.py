@@ -6,10 +6,12 @@ from torch import Tensor
 
 from . import _checks, _grid
 from ._equations import beltrami as _beltrami
+from ._equations.fidelity import L2 as _L2
 from ._equations.fidelity import Fidelity
 from ._interop import fx_leaf as _fx_leaf
 from ._layers import beltrami_flow as _flow
 from ._layers import inputs as _inputs
+from ._layers import stability as _stability
 
 __all__ = ["beltrami_area", "beltrami_step", "richardson"]
 
@@ -37,6 +39,10 @@ def beltrami_step(
     flow = _flow.Flow(batch, observed, guide, fidelity, method, lam)
     weight = batch.parameter("lam", lam, zero=True) if _flow.has_fidelity(lam) else None
     values = batch.parameter("beta", beta, zero=True), weight, batch.parameter("dt", dt)
+    if not isinstance(dt, Tensor) and not isinstance(method.spacing, Tensor):
+        is_l2 = fidelity is None or type(fidelity) is _L2
+        rate = lam if is_l2 and not isinstance(lam, Tensor) else 0.0
+        _stability.check_beltrami(scheme, dt, method.spacing, rate, guide is not None)
     return batch.restore(flow.step(flow.start, *values))
 
 

@@ -1,7 +1,6 @@
 """Positive parameters, stored as logarithms, and the loop over steps."""
 
 import math
-import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any, Protocol
 
@@ -61,6 +60,7 @@ class UnrolledLayer(Module):
             for name, value in values.items()
             if value is not None
         }
+        self._set_to = {name: max(_as_list(x)) for name, x in self._initial.items()}
         dtype = _checks.working_dtype(dtype or torch.get_default_dtype())
         for name in values:
             log = self._first_log(name, device, dtype) if name in self._initial else None
@@ -121,7 +121,9 @@ class UnrolledLayer(Module):
                 f"{name} must be a number or have shape {tuple(log.shape)}, got {value!r}"
             )
         logs = torch.tensor(numbers, dtype=torch.float64, device="cpu").log()
-        assign(log, logs.view(log.shape if len(numbers) > 1 else ()))
+        assign(self, f"log_{name}", logs.view(log.shape if len(numbers) > 1 else ()))
+        self._set_to = self._set_to | {name: max(numbers)}
+        self._check_steps()
 
     def _batch(self, u: Tensor, mask: Tensor | None, name: str = "u") -> Batch:
         return Batch(u, self.ndim, name, self.groups, mask)
@@ -147,17 +149,14 @@ class UnrolledLayer(Module):
             return recompute(step, *args, use_reentrant=False)
         return step(*args)
 
-    def _largest(self, name: str) -> float:
-        """The largest initial value, or zero for an absent one."""
-        return max(_as_list(self._initial.get(name, 0.0)))
+    def _largest(self, name: str, given: Value | None = None) -> float:
+        """The number `given`, or the largest that the value was set to. No tensor is read."""
+        if given is not None:
+            return 0.0 if isinstance(given, Tensor) else float(given)
+        return self._set_to.get(name, 0.0)
 
-    def _warn_above(self, name: str, limit: float) -> None:
-        if self._largest(name) > limit * (1 + 1e-6):
-            warnings.warn(
-                f"{name}={self._largest(name):.4g} is above the explicit scheme's stability "
-                f"limit of {limit:.4g}; lower it or choose a semi-implicit scheme",
-                stacklevel=3,
-            )
+    def _check_steps(self) -> None:
+        """Warn if a time step that was just set is unsafe."""
 
     def _describe(self, values: Sequence[str], settings: Sequence[str]) -> str:
         def text(name: str) -> str:

@@ -14,6 +14,7 @@ from .._kernels import takes_channels_last
 from .base import Device, Initial, Solver, UnrolledLayer, last, positive, step_index
 from .beltrami_flow import Flow, check_fidelity, has_fidelity, make_method
 from .inputs import Batch, Value
+from .stability import check_beltrami
 
 
 class BeltramiDiffusion(UnrolledLayer):
@@ -84,10 +85,13 @@ class BeltramiDiffusion(UnrolledLayer):
         self.scheme, self.stencil, _, self.backend = method
         self._set_spacing(method.spacing, ndim)
         self.fidelity = L2() if fidelity is None else fidelity
-        if scheme == "explicit":
-            # On a flat image the operator is the Laplacian less 2λ.
-            lam = self._largest("lam") if type(self.fidelity) is L2 else 0
-            self._warn_above("dt", 1 / (sum(2 / h**2 for h in self._first_spacing) + lam))
+        self._check_steps()
+
+    def _check_steps(
+        self, lam: Value | None = None, dt: Value | None = None, guided: bool = False
+    ) -> None:
+        weight = self._largest("lam", lam) if type(self.fidelity) is L2 else 0.0
+        check_beltrami(self.scheme, self._largest("dt", dt), self._first_spacing, weight, guided)
 
     def forward(
         self,
@@ -185,7 +189,10 @@ class BeltramiDiffusion(UnrolledLayer):
         if self.normalize:
             gain = flow.gain()
             betas = [gain * beta for beta in betas]
-        for values in zip(betas, lams, self._schedule(batch, "dt", given[2], indices), strict=True):
+        dts = self._schedule(batch, "dt", given[2], indices)
+        if guide is not None or given[1] is not None or given[2] is not None:
+            self._check_steps(given[1], given[2], guide is not None)
+        for values in zip(betas, lams, dts, strict=True):
             u = self._call(flow.step, u, *values)
             yield u
 

@@ -16,6 +16,7 @@ from .._kernels import BACKENDS
 from .._schemes.rules import NONLINEAR_SCHEMES
 from .base import Device, Initial, Solver, UnrolledLayer, last, positive, step_index
 from .inputs import Batch, Value
+from .stability import check_explicit
 
 
 class NonlinearDiffusion(UnrolledLayer):
@@ -80,9 +81,12 @@ class NonlinearDiffusion(UnrolledLayer):
         self.diffusivity = diffusivity
         if scheme == "crank_nicolson" and ndim != 1:
             raise ValueError(f"scheme='crank_nicolson' needs ndim=1, got {ndim}; use scheme='adi'")
-        if scheme == "explicit":
-            for name in ("dt", "edge_dt"):
-                self._warn_above(name, 1 / sum(2 / h**2 for h in self._first_spacing))
+        self._check_steps()
+
+    def _check_steps(self, dt: Value | None = None) -> None:
+        if self.scheme == "explicit":
+            check_explicit("dt", self._largest("dt", dt), self._first_spacing)
+            check_explicit("edge_dt", self._largest("edge_dt"), self._first_spacing)
 
     def forward(
         self,
@@ -154,6 +158,8 @@ class NonlinearDiffusion(UnrolledLayer):
         given = {"contrast": contrast, "dt": dt, "edge_dt": None}
         names = [name for name in given if name in self._initial]
         schedules = [self._schedule(batch, name, given[name], indices) for name in names]
+        if dt is not None:
+            self._check_steps(dt)
         if self.normalize:
             factor = gain(u if guide is None else guide, batch.mask, self.backend)
             schedules[0] = [x / factor for x in schedules[0]]

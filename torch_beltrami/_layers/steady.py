@@ -102,6 +102,8 @@ class _SteadyState(Module):
             covered = without_gaps(grouped, grouped.image("initial", start), keywords.get("lam"))[1]
             start = start if covered is None else grouped.restore(covered)
             if layer.scheme in _EXACT and self.cycles is None and torch.is_grad_enabled():
+                if keywords.get("dt") is None:  # The steps will see only a tensor.
+                    layer._check_steps(guided=keywords.get("guide") is not None)
                 own = layer.dt.view(-1, *[1] * layer.ndim)
                 keywords["dt"] = _with_zero_gradient(keywords.get("dt"), own)
         options = Options(self._method, self.k, self.n, self.tol, self.max_steps, self.cycles)
