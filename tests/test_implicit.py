@@ -218,3 +218,25 @@ def test_an_overflow_in_the_adjoint_reaches_the_scaler(method):
     scaler.step(optimiser)
     scaler.update()
     assert (b == 1).all() and scaler.get_scale() < 3e4
+
+
+def test_autocast_within_a_map_counts_as_half_precision_and_otherwise_changes_nothing():
+    weight, bias = nn.Parameter(torch.randn(32, 32) / 20), torch.randn(8, 32)
+    rates = torch.tensor([[0.5], [0.95]])
+
+    def solve(fn, start):
+        solution = tb.fixed_point(fn, start)
+        return solution, torch.autograd.grad(solution.value.sum(), weight)[0]
+
+    mixed = (lambda x: (x @ weight + bias).tanh()), torch.zeros(8, 32)
+    plain = (lambda x: rates * x + weight[0]), torch.zeros(2, 32)
+    expected = solve(*mixed), solve(*plain)
+    with torch.autocast("cpu"):
+        found = solve(*mixed), solve(*plain)
+        with pytest.warns(RuntimeWarning, match="half precision"):
+            slow = tb.fixed_point(
+                lambda x: (x @ (0.95 * torch.eye(4))).float() + 1, torch.zeros(1, 4), method="plain"
+            )
+    assert found[0][0].converged.all() and found[0][0].steps < 40 and not slow.converged.any()
+    assert (found[0][1] - expected[0][1]).norm() < 0.02 * expected[0][1].norm()
+    close(vars(found[1][0]), vars(expected[1][0]), 0)

@@ -11,7 +11,7 @@ from .._interop import like_input, plain
 from .._kernels.pytorch.modes import eagerly, transform_depth
 from . import implicit
 from .iterate import HALF, Map, Options, Solution, iterate, warn_if_unfinished
-from .rounding import verified
+from .rounding import precision, verified
 
 _NO_GRADIENT = (
     "a fixed number of cycles does not end in a steady state and has no gradient; "
@@ -81,12 +81,12 @@ def solve(given: Map, x0: Tensor, options: Options) -> Solution:
     learning = first[0].requires_grad and torch.is_grad_enabled()
     link = first[0][:0].sum() if has_tangent or options.cycles else None
     first[0] = first[0].detach()
-    eps = max(torch.finfo(x.dtype).eps for x in (x0, first[0]))
+    options = replace(options, eps=precision(fn, x0, first[0]))
     primal = (lambda x: fn(x).detach()) if has_tangent else fn
     with torch.no_grad():
         solution = iterate(primal, x0, first, options)
-        if eps > HALF and options.cycles is None and x0.numel():
-            solution = verified(primal, solution, eps, options)
+        if options.eps > HALF and options.cycles is None and x0.numel():
+            solution = verified(primal, solution, options)
     warn_if_unfinished(solution, options, "the iteration")
     value = solution.value
     if options.cycles is not None and link is not None:

@@ -54,6 +54,8 @@ class Options:
     tol: float
     max_steps: int
     cycles: int | None = None
+    eps: float = 0.0
+    """The precision that the map computes in."""
 
     def __post_init__(self) -> None:
         _checks.choice("method", self.method, (*METHODS, "plain"))
@@ -174,9 +176,8 @@ def iterate(fn: Map, x0: Tensor, first: list[Tensor], options: Options) -> Solut
     def shaped(x: Tensor) -> Tensor:
         return x.to(x0.dtype).reshape(x0.shape)
 
-    eps = max(torch.finfo(x.dtype).eps for x in (x0, first[0]))  # Autocast may lower the map's.
     x, fx = flat(x0), flat(first.pop())
-    progress = _Progress(x, options.tol, eps)
+    progress = _Progress(x, options.tol, options.eps)
     guard, fallback, length = _Guard(progress), None, options.n + options.k + 1
     iterates: list[Tensor] = []
     defers = False  # Whether this cycle's residuals are left until its end, where they are free.

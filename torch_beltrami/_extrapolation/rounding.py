@@ -4,21 +4,38 @@ There a slow iteration stalls: each change is rounded away, so the residual is z
 solution. Only the behaviour around the result can show that.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
-from .iterate import Map, Options, Solution
+from .._kernels.pytorch import modes
+from .iterate import HALF, Map, Options, Solution
 
 # In roundings of an item's largest value. With these, maps that contract by up to about 0.75 pass.
 _DISTURBANCE, _AGREEMENT = 16, 2
 _MOST_STEPS = 12
 
 
-def verified(fn: Map, solution: Solution, eps: float, options: Options) -> Solution:
+def precision(fn: Map, x0: Tensor, first: Tensor) -> float:
+    """The machine epsilon of the map, whose result at `x0` was `first`.
+
+    Autocast may lower it within the map while the result stays float32. One more call shows that.
+    """
+    eps, kind = max(torch.finfo(x.dtype).eps for x in (x0, first)), x0.device.type
+    if eps > HALF or not modes.has_autocast_on(kind):
+        return eps
+    with suppress(RuntimeError), torch.no_grad(), modes.no_autocast():  # It may need autocast.
+        if (fn(x0) - first).norm() <= 100 * eps * first.norm():
+            return eps
+    return torch.finfo(torch.get_autocast_dtype(kind)).eps
+
+
+def verified(fn: Map, solution: Solution, options: Options) -> Solution:
     """An item stays `converged` if the iteration comes back to it from above and from below."""
     x, residuals, steps = solution.value, solution.residuals, solution.steps
-    flat = x.reshape(len(x), -1).float()
+    flat, eps = x.reshape(len(x), -1).float(), options.eps
     # The caller's own tolerance stands where it lies well above rounding.
     loose = options.tol * residuals[0] >= _DISTURBANCE * eps * flat.norm(dim=1)
     limit, converged = _AGREEMENT * eps * flat.abs().amax(1), solution.converged

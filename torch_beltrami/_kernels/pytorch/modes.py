@@ -109,7 +109,7 @@ def full_precision(x: torch.Tensor) -> AbstractContextManager[Any]:
     """Turns autocast off on the device of `x`."""
     kind = x.device.type
     # Some devices have no autocast, and refuse even to turn it off.
-    if kind in ("cpu", "cuda") or (kind != "meta" and _has_autocast_on(kind)):
+    if kind in ("cpu", "cuda") or (kind != "meta" and has_autocast_on(kind)):
         return torch.autocast(kind, enabled=False)
     return nullcontext()
 
@@ -119,7 +119,7 @@ def no_autocast() -> AbstractContextManager[Any]:
     return getattr(torch._C, "_DisableAutocast", lambda: torch.autocast("cpu", enabled=False))()
 
 
-def _has_autocast_on(kind: str) -> bool:
+def has_autocast_on(kind: str) -> bool:
     return torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
 
 
