@@ -21,14 +21,17 @@ _MOST_STEPS = 12
 def precision(fn: Map, x0: Tensor, first: Tensor) -> float:
     """The machine epsilon of the map, whose result at `x0` was `first`.
 
-    Autocast may lower it within the map while the result stays float32. One more call shows that.
+    Autocast may lower it within the map while the result stays float32. Two more calls show that.
     """
     eps, kind = max(torch.finfo(x.dtype).eps for x in (x0, first)), x0.device.type
     if eps > HALF or not modes.has_autocast_on(kind):
         return eps
-    with suppress(RuntimeError), torch.no_grad(), modes.no_autocast():  # It may need autocast.
-        if (fn(x0) - first).norm() <= 100 * eps * first.norm():
-            return eps
+    with suppress(RuntimeError), torch.no_grad():  # The map may fail without autocast.
+        x = first.to(x0.dtype)  # Unlike a start of zeros, this has digits to lose.
+        lowered = fn(x)
+        with modes.no_autocast():
+            if (fn(x) - lowered).norm() <= 100 * eps * lowered.norm():
+                return eps
     return torch.finfo(torch.get_autocast_dtype(kind)).eps
 
 
