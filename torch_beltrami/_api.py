@@ -9,6 +9,7 @@ from ._layers.nonlinear import NonlinearDiffusion
 from ._layers.propagate import Propagate
 from ._layers.steady import MPE, RRE
 from ._layers.upsample import GuidedUpsample
+from ._models.calibrated import Calibrated
 from ._models.net import BeltramiNet
 from ._models.storage import load, save
 from ._restore.deblur import deblur
@@ -26,6 +27,7 @@ __all__ = [
     "BeltramiDiffusion",
     "BeltramiNet",
     "Blur",
+    "Calibrated",
     "Charbonnier",
     "Fidelity",
     "FitResult",

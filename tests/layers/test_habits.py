@@ -56,6 +56,7 @@ LAYERS = {
     "upsample": Use(lambda: tb.GuidedUpsample(beta=10.0, steps=40), coarse),
     "rre": Use(lambda: tb.RRE(beltrami(), tol=1e-9), reads_values=True),
     "mpe": Use(lambda: tb.MPE(beltrami(fidelity=tb.Charbonnier(0.1)), tol=1e-9), reads_values=True),
+    "calibrated": Use(lambda: tb.Calibrated(beltrami(), [0.1, 0, 0.2], 0.9, 0.1, [1, 1.1, 0.8])),
     "net": Use(lambda: tb.BeltramiNet(width=4, dilations=[[1]], steps=1), lambda u: (u, 0.1)),
     "blind": Use(lambda: tb.BeltramiNet(width=4, dilations=[[]], blind=True, structure=True)),
 }

@@ -16,6 +16,7 @@ from .._layers.propagate import Propagate
 from .._layers.steady import MPE, RRE
 from .._layers.upsample import GuidedUpsample
 from . import archive
+from .calibrated import Calibrated
 from .net import BeltramiNet
 
 _CLASSES: dict[str, type[nn.Module]] = {
@@ -29,6 +30,7 @@ _CLASSES: dict[str, type[nn.Module]] = {
         RRE,
         MPE,
         BeltramiNet,
+        Calibrated,
         L2,
         Charbonnier,
         Blur,
@@ -38,18 +40,40 @@ _CLASSES: dict[str, type[nn.Module]] = {
 
 def save(module: nn.Module, path: PathLike) -> None:
     """Write the settings and weights of one of this package's modules, atomically."""
+    archive.write("model", _content(module), path)
+
+
+def save_bare(module: Calibrated, path: PathLike) -> None:
+    """Write a file for which `load` gives the bare model, unless it is asked for more."""
+    units = {name: x for name, x in _describe(module)["arguments"].items() if name != "model"}
+    archive.write("model", _content(module.model) | {"calibration": units}, path)
+
+
+def _content(module: nn.Module) -> dict[str, Any]:
     description = _describe(module)
-    state = {name: value.cpu() for name, value in module.state_dict().items()}
-    archive.write("model", {"module": description, "state": state}, path)
+    return {"module": description, "state": {k: x.cpu() for k, x in module.state_dict().items()}}
 
 
-def load(path: PathLike) -> nn.Module:
-    """Rebuild a module that `save` wrote, on the CPU. No code in the file is run."""
+def load(path: PathLike, *, calibrated: bool = False) -> nn.Module:
+    """Rebuild a module that `save` wrote, on the CPU. No code in the file is run.
+
+    A file from the command `fit` gives the bare model or, with `calibrated`, a `Calibrated`.
+    """
+    module = read(path, calibrated)
+    if calibrated and not isinstance(module, Calibrated):
+        raise ValueError(f"{path} holds no calibration; load it without calibrated=True")
+    return module
+
+
+def read(path: PathLike, calibrated: bool) -> nn.Module:
+    """As `load`, but a calibration is optional."""
     content = archive.read("model", path)
     try:
         with torch.random.fork_rng([]):  # Initial weights must not use up the caller's numbers.
             module = _build(content["module"])
         module.load_state_dict(content["state"], assign=True)
+        if calibrated and "calibration" in content:
+            module = Calibrated(module, **content["calibration"])
     except (KeyError, TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"{path} is damaged, or comes from a newer release: {error!r}") from error
     return module
