@@ -53,7 +53,8 @@ def denoise(
             always count as missing. Such samples come back as they were, and move no other.
         channel_axis: "auto", an axis, or None if there is none.
         model: Another model, such as one from `fit`. Only a `BeltramiNet` takes `sigma`; for
-            others, `strength` scales the change that they make.
+            others, `strength` scales the change that they make. A `Calibrated` gives its result in
+            the units of its clean images, and in a wider type if the image's cannot hold those.
         data_range: The span from black to white. By default it is judged from the image. Blind
             networks do without.
         tile: The side of the pieces that a large image is cut into, or None for one piece. Those

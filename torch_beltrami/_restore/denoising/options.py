@@ -9,6 +9,7 @@ from torch import nn
 
 from ... import _checks
 from ..._models.bands import CELL
+from ..._models.calibrated import Calibrated
 from ..._models.net import BeltramiNet
 from .. import networks
 from ..images import Pixels
@@ -51,7 +52,7 @@ class Options:
         ndim, place = pixels.layout.ndim, torch.device(device or pixels.values.device)
         if model is not None and not isinstance(model, nn.Module):
             raise TypeError(f"model must be an nn.Module, such as one from tb.load, got {model!r}")
-        if isinstance(model, BeltramiNet) and model.ndim != ndim:
+        if isinstance(model, BeltramiNet | Calibrated) and model.ndim != ndim:
             raise ValueError(f"ndim must be {model.ndim}, like the model's, got {ndim}")
         names = remove if isinstance(remove, Iterable) and not isinstance(remove, str) else [remove]
         wanted = {_checks.choice("remove", name, REMOVERS) for name in names}

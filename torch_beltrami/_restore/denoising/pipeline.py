@@ -1,11 +1,12 @@
 """One call of `tb.denoise`, stage by stage."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..._models.calibrated import Calibrated
 from ..._models.net import BeltramiNet
 from ..defects import cover
 from ..holes import fill, for_each, put_back
@@ -13,7 +14,7 @@ from ..images import Pixels, narrow, widen
 from ..noise import maps
 from ..summary import Summary
 from ..tiling import Region, part
-from . import methods
+from . import calibration, methods
 from .artefacts import REMOVERS
 from .choice import choose
 from .encodings import Alpha, Mosaic, Repeats, decode_all
@@ -40,13 +41,20 @@ class Report:
 def denoise_all(pixels: Pixels, sigma: object, options: Options) -> tuple[Any, list[Report]]:
     """The caller's kind of image, and a report on each image of its batch."""
     levels, reports = None if sigma is None else arrange(sigma, pixels), []
+    if isinstance(model := options.model, Calibrated):
+        scale = model.input_scale.cpu().double()
+        levels = None if levels is None else levels / scale.view(-1, *[1] * options.ndim)
+        options = replace(options, model=model.model, data_range=1.0)
 
     def work(i: int, image: Tensor, out: Tensor, holes: Tensor | None) -> None:
         if options.strength or options.remove:
             own = None if levels is None else levels[i]
             reports.append(_denoise_one(image, out, holes, own, options))
 
-    return for_each(pixels, work), reports
+    if not isinstance(model, Calibrated):
+        return for_each(pixels, work), reports
+    result = calibration.run(pixels, model, lambda inner: for_each(inner, work))
+    return result, [x if x.noise is None else replace(x, noise=x.noise * scale) for x in reports]
 
 
 def _denoise_one(
