@@ -199,7 +199,7 @@ def make_parser() -> argparse.ArgumentParser:
     learn = command("fit", "fit.run", "learn a model; an interrupted run resumes when repeated")
     add, noise = learn.add_argument, learn.add_mutually_exclusive_group()
     add("--clean", type=Path, metavar="DIR", help="clean images, or second noisy shots")
-    text = "noisy images of the same names; without --clean, the model learns from these alone"
+    text = "noisy images whose names match; without --clean, the model learns from these alone"
     noise.add_argument("--noisy", type=Path, metavar="DIR", help=text)
     text = "add noise of this deviation, in the files' units (default: a tenth of the range)"
     noise.add_argument("--sigma", type=_positive, metavar="S", help=text)
@@ -215,6 +215,13 @@ def make_parser() -> argparse.ArgumentParser:
         type=_positive,
         help="learning rate (default: 0.002 for a network, more for a layer)",
     )
+    add("--shared", action="store_true", help="one beta, lam and dt for all steps, as RRE needs")
+    add("--scheme", choices=BELTRAMI_SCHEMES, help="of the new layer (default: douglas)")
+    add("--steady", action="store_true", help="learn beta and lam for the steady state, by RRE")
+    add("--no-align", action="store_true", help="undo no shift between the images of a pair")
+    add("--missing", type=float, metavar="VALUE", help="the value that marks no data")
+    text = "of .npy files: auto (the default), none, or an axis"
+    add("--channel-axis", type=_channel_axis, default="auto", metavar="A", help=text)
     add("--seed", type=_number(int, zero=True), default=0, help="(default: 0)")
     _add_common(learn)
 

@@ -6,12 +6,13 @@ from itertools import count
 import numpy as np
 import torch
 from PIL import Image, ImageDraw
+from skimage import data
 from torch import Tensor
 
 from .._atomic import atomic_write
 from .._training.fit import fit
 from .._training.objective import psnr
-from .fit import starting_layer
+from .fit import print_values, starting_layer
 
 _SIGMA = 25
 _CAPTION = 32
@@ -28,19 +29,12 @@ def _side_by_side(panels: dict[str, Tensor]) -> Image.Image:
 
 
 def run(args: argparse.Namespace) -> int:
-    try:
-        from skimage import data
-    except ImportError:
-        raise ImportError(
-            "the demo takes its photographs from scikit-image: pip install scikit-image"
-        ) from None
     args.output.mkdir(parents=True, exist_ok=True)
     print("Learning on three photographs.", flush=True)
     layer = starting_layer()
     photographs = [data.chelsea(), data.coffee(), data.rocket()]
     fit(layer, photographs, sigma=_SIGMA, steps=400, lr=0.05, validation=0)
-    for name in ("beta", "lam", "dt"):
-        print(f"{name:>4}:", *(f"{value:8.3g}" for value in getattr(layer, name).tolist()))
+    print_values(layer)
 
     clean = torch.from_numpy(data.astronaut()).permute(2, 0, 1)[None] / 255
     noise = torch.randn(clean.shape, generator=torch.Generator().manual_seed(0))

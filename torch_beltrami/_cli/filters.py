@@ -5,12 +5,15 @@ import os
 from pathlib import Path
 
 import torch
+from torch import nn
 
 from .._files import pillow
 from .._files.blur import read_kernel
 from .._files.document import Document
 from .._layers.beltrami import BeltramiDiffusion
-from .._models.storage import load
+from .._models.calibrated import Calibrated
+from .._models.net import BeltramiNet
+from .._models.storage import read
 from .._restore.deblur import Deblurrer
 from .._restore.deblurring.kernel import normalised
 from .._restore.denoising.options import Options
@@ -25,7 +28,7 @@ from .pages import Filter, Spacing, stored_units
 _TILED, _TILED_VOLUME, _WHOLE = 1, 6, 5
 
 
-def _device(args: argparse.Namespace) -> torch.device:
+def device_of(args: argparse.Namespace) -> torch.device:
     """Under `torchrun`, each rank of a machine takes its own GPU."""
     device = torch.device(args.device)
     if device.type == "cuda" and device.index is None:
@@ -46,8 +49,17 @@ def _describe_noise(found: list[torch.Tensor], document: Document, dtype: torch.
     return f"found noise {amount} (a standard deviation, in {unit})"
 
 
+def _suited(model: nn.Module | None, pixels: Pixels, data_range: float | None) -> nn.Module | None:
+    """A calibration that changes no units is left out where it would only be a wrong range."""
+    if not isinstance(model, Calibrated) or not model.keeps_units:
+        return model
+    other_type = str(pixels.values.dtype) != f"torch.{model.trained_on}"
+    finds_range = isinstance(model.model, BeltramiNet)
+    return model.model if data_range or other_type or finds_range else model
+
+
 def denoise(args: argparse.Namespace) -> int:
-    model = None if args.model is None else load(args.model)
+    model = None if args.model is None else read(args.model, calibrated=True)
 
     def prepare(document: Document, remarks: list[str]) -> Filter:
         found: list[torch.Tensor] = []
@@ -59,9 +71,9 @@ def denoise(args: argparse.Namespace) -> int:
                 strength=args.strength,
                 remove=args.remove,
                 spacing=spacing,
-                model=model,
+                model=_suited(model, pixels, args.data_range),
                 data_range=args.data_range,
-                device=_device(args),
+                device=device_of(args),
                 progress=not args.quiet,
             )
             result, reports = denoise_all(pixels, stored_units(document, args.sigma), options)
@@ -98,7 +110,7 @@ def deblur(args: argparse.Namespace) -> int:
         sigma = stored_units(document, args.sigma)
         options = {
             "data_range": args.data_range,
-            "device": _device(args),
+            "device": device_of(args),
             "progress": not args.quiet,
             "gamma": args.gamma,
         }
@@ -121,7 +133,7 @@ def smooth(args: argparse.Namespace) -> int:
         def flow(pixels: Pixels, spacing: Spacing) -> object:
             options = {"scheme": args.scheme, "ndim": pixels.layout.ndim, "spacing": spacing}
             layer = BeltramiDiffusion(args.beta, args.lam, args.dt, args.steps, learn=(), **options)
-            return run_layer(pixels, layer, args.data_range, _device(args))
+            return run_layer(pixels, layer, args.data_range, device_of(args))
 
         return Filter(flow, args.volume or document.is_volume, _WHOLE, as_shown=False)
 

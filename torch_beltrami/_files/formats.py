@@ -132,34 +132,24 @@ def find_images(folder: Path) -> list[Path]:
     return survey(folder).images
 
 
-def read_folder(folder: Path, ndim: int = 2) -> dict[str, np.ndarray]:
-    """The images in a folder, channels last, each named by its path without the extension.
-
-    With `ndim=2` each page is an image, and with 3 the pages of a file are one volume.
-    """
-    if not folder.is_dir():
-        raise FileNotFoundError(f"{folder} is not a folder")
-    images: dict[str, np.ndarray] = {}
-    reading = Reading(channel_axis="auto" if ndim == 2 else None)
-    for path in find_images(folder):
-        name = path.relative_to(folder).as_posix()[: -len(known_suffix(path))]
-        if name in images:
-            raise ValueError(f"{folder} holds two images named {name}; keep one")
-        try:
-            arrays = [upright(page.colour, page.orientation) for page in read_all(path, reading)]
-            if ndim == 3:
-                arrays = [np.stack([arrays[i] for i in x]) for x in _volumes(path, reading)]
-        except Exception as error:  # Decoders raise all kinds.
-            raise ValueError(f"cannot read {path}: {error}") from error
-        part = "page" if ndim == 2 else "volume"
-        images |= {f"{name}, {part} {i + 1}" if i else name: x for i, x in enumerate(arrays)}
-    return images
+def parts(document: Document, ndim: int) -> list[list[int]]:
+    """The numbers of the pages of each image or, with `ndim=3`, of each volume."""
+    numbers = list(range(len(document.pages)))
+    if ndim == 2:
+        return [[i] for i in numbers]
+    if document.stacks == [] or len(numbers) == 1:
+        raise ValueError("it has no Z axis, so it is no volume")
+    return [x.pages for x in document.stacks or ()] or [numbers]
 
 
-def _volumes(path: Path, reading: Reading) -> list[list[int]]:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", MetadataWarning)
-        with opened(path, reading) as document:
-            if document.stacks == [] or len(document.pages) == 1:
-                raise ValueError("it has no Z axis, so it is no volume")
-            return [x.pages for x in document.stacks or ()] or [list(range(len(document.pages)))]
+def samples(document: Document, pages: list[int]) -> np.ndarray:
+    """(pages, H, W, C) as they are shown. What the file marks as missing is masked."""
+    size = sum(document.pages[i].samples * document.pages[i].itemsize for i in pages)
+    Reading().check_memory(size, "reading it whole", "use a part of it")
+    arrays = []
+    for page in (document.pages[i].read() for i in pages):
+        holes = False if page.holes is None else page.holes
+        holes = holes if page.nodata is None else holes | (page.colour == page.nodata)
+        array = np.ma.MaskedArray(page.colour, np.broadcast_to(holes, page.colour.shape))
+        arrays.append(upright(array if np.any(holes) else page.colour, page.orientation))
+    return (np.ma.stack if any(map(np.ma.isMaskedArray, arrays)) else np.stack)(arrays)

@@ -33,6 +33,7 @@ class BlindSupervised(Supervised):
         part = (slice(start, start + (side + 1) // 2),) * 2
         clean_part, noisy_part = (x[..., part[0], part[1]].contiguous() for x in (clean, noisy))
         result = net._remove(noisy_part, found.crop(*part))
+        result = result.where(pairs.known[..., part[0], part[1]] > 0, clean_part)
         errors = self._errors(result, clean_part, noisy_part)
         harm = (errors - self._errors(noisy_part, clean_part, noisy_part)).relu()
         return (errors + _HARM_WEIGHT * harm).mean() + misjudged

@@ -1,22 +1,32 @@
 """`tb.fit`: from folders or lists of images to a trained model."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
 from .. import _checks
 from .._atomic import PathLike
+from .._layers.beltrami import BeltramiDiffusion
+from .._models import archive
+from .._models.calibrated import Calibrated
 from .._models.net import BeltramiNet
+from .._restore.images import ChannelAxis, Missing
 from . import self_supervised
 from .blind import BlindSupervised
-from .examples import Images, fingerprint, read_examples, split, with_estimated_noise
+from .example import Example
+from .examples import Examples, Part, evenly, split
 from .loop import FitResult, Trainer
-from .objective import Supervised, is_blind, mean_psnr, takes_sigma
+from .objective import Supervised, is_blind, known_samples, mean_psnr, takes_sigma
+from .ranks import Ranks
 from .sampler import Sampler
 from .simulation import KINDS
+from .sources import Images, Reader
+
+_FEW = 24  # Of data beyond memory, this many examples stand for the rest.
 
 
 def fit(
@@ -24,8 +34,13 @@ def fit(
     clean: Images | None = None,
     noisy: Images | None = None,
     *,
+    pairs: Any = None,
     sigma: float | tuple[float, float] | None = None,
     noise: str | Sequence[str] | None = None,
+    loss: Callable[[Tensor, Tensor], Tensor] | None = None,
+    channel_axis: ChannelAxis = "auto",
+    missing: Missing = None,
+    align: bool = True,
     steps: int | None = None,
     batch_size: int = 8,
     patch_size: int | None = None,
@@ -46,18 +61,27 @@ def fit(
     A blind `BeltramiNet` finds the noise itself, in patches of twice the side. A model with
     `ndim=3` learns from volumes.
 
+    `result.model` is a `Calibrated` around it, which takes images in the units of the noisy ones
+    and gives those of the clean ones. The two may differ by a gain and an offset in each channel.
+    A run that goes wrong leaves the state that did best on the validation images. Under
+    `torchrun`, the processes share each batch.
+
     With `noisy` alone, the targets are what `tb.denoise` makes of the images, or pixels that are
-    hidden from the model, whichever suits the model and the noise. The model ends in the state
-    that did best on the validation images, which may be the one that it came in.
+    hidden from the model, whichever suits the model and the noise.
 
     Args:
-        clean: A folder of image files, or images of any kind that `denoise` takes. A second,
-            independent noisy shot of each scene serves too.
-        noisy: Their noisy versions: a folder with the same names, or images in the same order.
+        clean: A folder, a file, an image or stack of any kind that `denoise` takes, a memory map,
+            or a list of those. A second, independent noisy shot of each scene serves too.
+        noisy: Their noisy versions, in the same order. In two folders the names must match, but
+            for words that all names of one folder share, such as "_gt".
+        pairs: In place of both, a `Dataset` or a list whose items are `(noisy, clean)`.
         sigma: In place of `noisy`, add Gaussian noise of this deviation, or from this range, in
             the units of the data.
         noise: In place of either, simulate "real" noise of all kinds, or of some: "camera",
             "raw", "photons", "grain", "luminance", "uneven", "white" and "none".
+        loss: `loss(result, clean)` gives the number to minimise, for batches in about [0, 1].
+        channel_axis, missing: As for `denoise`. Missing samples are left out of the loss.
+        align: Find and undo a shift between the two images of each pair, with a warning.
         steps: The number of updates: 500, or 300 without clean images.
         patch_size: The side of the patches: 48, or 20 for a layer on volumes.
         lr: The learning rate of logarithms such as β. Convolutions take half, the rest a quarter.
@@ -65,7 +89,7 @@ def fit(
         validation: The share of the images to hold out.
         augment: "none", "flips" (and quarter turns), or "all": with synthetic noise, also
             changes of scale, hue and saturation.
-        data_range: The span from black to white. By default it is judged from each image.
+        data_range: The span from black to white. By default it is judged from the images.
         checkpoint: A file to keep the run's state in. If it exists, the run resumes from it.
         checkpoint_every: The updates between validations and checkpoints.
         fast: Compile the model and, on hardware that has the type, convolve in bfloat16. That
@@ -73,9 +97,14 @@ def fit(
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be an nn.Module, got {model!r}")
-    if clean is None and (noisy is None or sigma is not None or noise is not None):
+    if pairs is not None and any(x is not None for x in (clean, noisy, sigma, noise)):
+        raise ValueError("pairs holds both kinds of image, so pass no clean, noisy, sigma or noise")
+    if loss is not None and not callable(loss):
+        raise TypeError(f"loss must be a function of a result and a clean image, got {loss!r}")
+    alone = clean is None and pairs is None
+    if alone and (noisy is None or sigma is not None or noise is not None):
         raise ValueError("pass clean images, or noisy images alone, without sigma or noise")
-    if sum(x is not None for x in (noisy, sigma, noise)) != 1:
+    if sum(x is not None for x in (pairs, noisy, sigma, noise)) != 1:
         raise ValueError(
             "pass either noisy images or sigma, for white noise, or noise='real', for simulated "
             "noise; and only one of them"
@@ -88,9 +117,9 @@ def fit(
     if patch_size is None:
         patch_size = 20 if ndim == 3 and not isinstance(model, BeltramiNet) else 48
     if lr is None:
-        lr = 0.02 if clean is not None else 0.002 if self_supervised.is_network(model) else 0.15
+        lr = 0.02 if not alone else 0.002 if self_supervised.is_network(model) else 0.15
     if steps is None:
-        steps = 300 if clean is None else 500
+        steps = 300 if alone else 500
     lr, steps = _checks.number("lr", lr), _checks.integer("steps", steps)
     settings: dict[str, Any] = {
         "sigma": _noise_range(sigma),
@@ -105,34 +134,96 @@ def fit(
         raise FileNotFoundError(f"checkpoint is in the folder {path.parent}, which does not exist")
     every = _checks.integer("checkpoint_every", checkpoint_every)
 
-    examples = list(read_examples(clean, noisy, data_range, ndim))
-    if noisy is not None and takes_sigma(model):
-        examples = [with_estimated_noise(example, data_range) for example in examples]
-    training, held_out = split(examples, validation)
-    side = 2 * patch_size if is_blind(model) else patch_size
-    settings["patch_size"] = min(side, *(n for x in training for n in x.clean.shape[1:]))
-    # What a checkpoint must agree on. Rate and length may change, to rescue or extend a run.
-    shapes = {name: list(value.shape) for name, value in model.state_dict().items()}
-    run = {**settings, "images": fingerprint(training), "model": shapes}
-    if clean is None:
-        kind, examples = self_supervised.choose(examples, model, progress)
+    if (ranks := Ranks()).count > batch_size:
+        raise ValueError(f"batch_size must be at least the {ranks.count} ranks, got {batch_size}")
+    progress = progress and ranks.leads
+
+    with closing(Reader(ndim, channel_axis, missing, data_range)) as reader:
+        examples = Examples(reader, clean, noisy, pairs, bool(align))
+        examples.estimates_noise = takes_sigma(model)
+        for text in _objections(model, examples, settings["sigma"][1]) if ranks.leads else ():
+            _checks.warn(text)
         training, held_out = split(examples, validation)
-        run["targets"] = kind.targets
-    sampler = Sampler(training, **settings)
-    pairs = sampler.validation(held_out)
-    supervised = BlindSupervised if is_blind(model) else Supervised
-    objective = kind(model, pairs) if clean is None else supervised(model, pairs, bool(noise))
-    trainer, mode = Trainer(objective, sampler, lr, steps, bool(fast)), model.training
+        whole = examples.at_once == len(examples) and pairs is None
+        side = 2 * patch_size if is_blind(model) else patch_size
+        surveyed = len(examples) if whole else _FEW
+        settings["patch_size"] = min(side, *(n for x in _some(training, surveyed) for n in x.size))
+        # What a checkpoint must agree on. Rate and length may change, to rescue or extend a run.
+        shapes = {name: list(value.shape) for name, value in model.state_dict().items()}
+        run = {**settings, "images": _fingerprint(training, path), "model": shapes}
+        kind: Any = BlindSupervised if is_blind(model) and loss is None else Supervised
+        if alone:  # Targets are costly, so they are made only for what fits in memory.
+            some = list(_some(examples, examples.at_once))
+            kind, some = self_supervised.choose(some, model, progress)
+            training, held_out = split(some, validation)
+            whole, surveyed, run["targets"] = True, len(some), kind.targets
+        at_once = None if whole or pairs is not None else examples.at_once
+        sampler = Sampler(training, **settings, at_once=at_once)
+        batches = sampler.validation(_some(held_out, surveyed))
+        objective = kind(model, batches, *[bool(noise)] * (not alone))
+        objective.own_loss = loss
+        trainer = Trainer(objective, sampler, lr, steps, bool(fast), ranks)
+        result = _train(trainer, path, every, run, progress)
+    (out, own), dtype = examples.units, str(examples.dtypes[-1]).removeprefix("torch.")
+    units = own.offset, own.scale, out.offset, out.scale
+    vars(result)["model"] = Calibrated(model, *units, ndim=ndim, trained_on=dtype)
+    return result
+
+
+def _train(
+    trainer: Trainer, path: Path | None, every: int, run: dict[str, Any], progress: bool
+) -> FitResult:
+    model, objective, sampler = trainer.model, trainer.objective, trainer.sampler
+    mode = model.training
     try:
         first, last = trainer.run(path, every, run, progress)
+        if isinstance(objective, self_supervised.WithoutClean):
+            errors, update = objective.keep_best(trainer.done)
+            unknown = (math.nan, math.nan, math.nan)
+            return FitResult(*unknown, trainer.seconds, *errors, objective.targets, update)
+        assert isinstance(objective, Supervised)
+        kept = objective.keep_best(lambda: sampler.validation(_some(sampler.examples, _FEW)))
+    except FloatingPointError:
+        if objective.best:
+            model.load_state_dict(objective.best["model"])
+        raise
     finally:
         model.train(mode)
-    if isinstance(objective, self_supervised.WithoutClean):
-        errors, kept = objective.keep_best(trainer.done)
-        unknown = (math.nan, math.nan, math.nan)
-        return FitResult(*unknown, trainer.seconds, *errors, objective.targets, kept)
-    before = mean_psnr((x.noisy, x.clean) for x in pairs)
-    return FitResult(before, first, last, trainer.seconds)
+    before = mean_psnr(known_samples(x.noisy, x) for x in objective.validation)
+    last = last if kept is None else objective.best["psnr"]
+    return FitResult(before, first, last, trainer.seconds, kept_update=kept)
+
+
+def _some(examples: Examples | Part, count: int) -> Iterator[Example]:
+    """Evenly spaced examples, each read when its turn comes."""
+    return (examples[i] for i in evenly(range(len(examples)), count))
+
+
+def _fingerprint(training: Part, checkpoint: Path | None) -> str:
+    """Of a few examples; or of all, if the checkpoint was made that way."""
+    if checkpoint is None:
+        return ""
+    few = training.examples.fingerprint(evenly(training.chosen, _FEW), training.rows)
+    if checkpoint.exists() and archive.read("checkpoint", checkpoint)["run"].get("images") != few:
+        return training.examples.fingerprint(training.chosen, training.rows)
+    return few
+
+
+def _objections(model: nn.Module, examples: Examples, sigma: float) -> Iterator[str]:
+    """What looks like a mistake, although training can go on."""
+    yield from examples.findings
+    span = float(examples.units[0].scale)
+    if sigma > 2 * span or 0 < sigma < min(1, span / 400):
+        yield (
+            f"sigma={sigma:g} seems to be in the wrong units: the images span about {span:g}, and "
+            f"sigma is in their units, so a tenth of their range is sigma={span / 10:g}"
+        )
+    layers = [x for x in model.modules() if isinstance(x, BeltramiDiffusion)]
+    if any("lam" in x.learn and "lam" not in x._initial for x in layers):
+        yield (
+            "lam starts at zero, which has no logarithm, so it cannot be learned; start from "
+            "lam=0.05, or pass learn=('beta', 'dt') to do without it"
+        )
 
 
 def takes_volumes(model: nn.Module) -> bool:

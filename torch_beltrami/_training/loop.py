@@ -5,7 +5,7 @@ import time
 from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import nn
@@ -13,10 +13,12 @@ from torch import nn
 from .. import _progress
 from .._atomic import remove_abandoned
 from .._models import archive
+from .._models.calibrated import Calibrated
 from .._released.states import upgrade_shapes
 from .objective import Objective
 from .optimiser import Optimisers
-from .sampler import Sampler
+from .ranks import Ranks
+from .sampler import Pairs, Sampler
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,9 @@ class FitResult:
         error: Of the state that was kept.
         targets: What the model learned from, and the error refers to: "clean images"; "hidden
             pixels", whose own noise is part of the error; or "denoised images", by `tb.denoise`.
-        kept_update: Without clean images, the update whose state was kept, or 0 for the first.
+        kept_update: The update whose state was kept, or 0 for the first. With clean images it is
+            None, unless the last state was worse than that one.
+        model: A `Calibrated` around the trained model, for images in the units of the data.
     """
 
     noisy_psnr: float
@@ -46,6 +50,7 @@ class FitResult:
     error: float = math.nan
     targets: str = "clean images"
     kept_update: int | None = None
+    model: ClassVar[Calibrated]  # Set on each result. As no field, it stays out of `asdict`.
 
 
 def _has_bfloat16(device: torch.device) -> bool:
@@ -59,7 +64,13 @@ def _has_bfloat16(device: torch.device) -> bool:
 
 class Trainer:
     def __init__(
-        self, objective: Objective, sampler: Sampler, lr: float, steps: int, fast: bool
+        self,
+        objective: Objective,
+        sampler: Sampler,
+        lr: float,
+        steps: int,
+        fast: bool,
+        ranks: Ranks,
     ) -> None:
         self.model, self.objective = objective.model, objective
         self.sampler, self.steps = sampler, steps
@@ -70,6 +81,15 @@ class Trainer:
         # The steps take planes, so images must not follow the convolutions into channels last.
         planar: dict[str, Any] = {"layout_optimization": False}
         self.loss = torch.compile(objective.loss, options=planar) if fast else objective.loss
+        self.ranks, self.whole_loss = ranks, ranks.parallel(self.model, self._whole_loss)
+
+    def _whole_loss(self, pairs: Pairs, *rest: Any) -> torch.Tensor:
+        with torch.autocast(self.device.type, torch.bfloat16) if self.halves else nullcontext():
+            loss = self.loss(pairs, *rest)
+        if not isinstance(loss, torch.Tensor) or loss.numel() != 1 or not loss.requires_grad:
+            raise ValueError(f"loss must give one number that has a gradient, got {loss!r:.80}")
+        share = len(pairs.clean) * self.ranks.count / self.sampler.batch_size
+        return share * (loss + self.objective.further_loss(pairs, self.done))
 
     @torch.no_grad()
     def score(self) -> float:
@@ -79,13 +99,11 @@ class Trainer:
     def update(self) -> None:
         start = time.perf_counter()
         pairs, *rest = self.objective.prepare(self.sampler.batch(self.done), self.done)
-        with torch.autocast(self.device.type, torch.bfloat16) if self.halves else nullcontext():
-            loss = self.loss(pairs, *rest)
-        loss = loss + self.objective.further_loss(pairs, self.done)
+        loss = self.whole_loss(Pairs(*map(self.ranks.share, pairs)), *map(self.ranks.share, rest))
         self.model.zero_grad()
         loss.backward()
         norm = nn.utils.clip_grad_norm_(self.model.parameters(), 1.0)
-        if not (loss + norm).isfinite():
+        if not self.ranks.total(loss + norm).isfinite():
             raise FloatingPointError(
                 f"training diverged at update {self.done + 1}: the loss or its gradient is not "
                 "finite. Any checkpoint is as it was; try a lower lr"
@@ -120,11 +138,12 @@ class Trainer:
         """The first score and the last."""
         validated = bool(self.objective.validation)
         initial = score = self.score()
-        if checkpoint is not None:
+        if checkpoint is not None and self.ranks.leads:
             remove_abandoned(checkpoint.parent)
         if checkpoint is not None and checkpoint.exists():
             self.resume(checkpoint, run)
             score = self.score()
+        self.ranks.wait()  # All have read the checkpoint before the first writes it.
         options: dict[str, Any] = {"initial": self.done, "total": self.steps, "unit": "update"}
         with _progress.bar(
             range(self.done, self.steps), progress, desc="learning", **options
@@ -140,6 +159,7 @@ class Trainer:
                             "not finite. Any checkpoint is as it was; try a lower lr"
                         )
                     bar.set_postfix_str(self.objective.label.format(score) if validated else "")
-                    if checkpoint is not None:
+                    if checkpoint is not None and self.ranks.leads:
                         self.save(checkpoint, run)
+        self.ranks.wait()
         return initial, score

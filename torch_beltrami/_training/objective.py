@@ -1,6 +1,7 @@
 """What a run minimises, and how it judges a model, when it has clean images."""
 
 import inspect
+import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -9,6 +10,9 @@ from torch import Tensor, nn
 
 from .._models.net import BeltramiNet
 from .sampler import Pairs
+
+_CLEARLY = 0.01  # Of the validation error: 0.04 dB. Smaller differences are mostly chance.
+_FEW_PARAMETERS = 200
 
 
 def mse(a: Tensor, b: Tensor) -> Tensor:
@@ -26,6 +30,12 @@ def mean_psnr(pairs: Iterable[tuple[Tensor, Tensor]]) -> float:
     return torch.tensor([psnr(*pair) for pair in pairs], device="cpu").mean().item()
 
 
+def known_samples(result: Tensor, pairs: Pairs) -> tuple[Tensor, Tensor]:
+    """Those of `result` and of the clean image, for a batch of one."""
+    known = (pairs.known > 0).expand_as(result).cpu()
+    return result.cpu()[known][None], pairs.clean.cpu()[known][None]
+
+
 def is_blind(model: nn.Module) -> bool:
     return isinstance(model, BeltramiNet) and model.blind
 
@@ -39,6 +49,10 @@ def moved(pairs: Pairs, model: nn.Module) -> Pairs:
     return Pairs(*(x.to(like.device, like.dtype) for x in pairs))
 
 
+def _copied_state(model: nn.Module) -> dict[str, Tensor]:
+    return {name: x.detach().cpu().clone() for name, x in model.state_dict().items()}
+
+
 class Objective:
     """The loss of a model on a batch, and its score on the validation images."""
 
@@ -46,17 +60,26 @@ class Objective:
     """The part of the loss that `fast=True` compiles."""
     label = "{:.2f} dB"
     """Formats a score for the progress bar."""
+    own_loss: Callable[[Tensor, Tensor], Tensor] | None = None
+    """The caller's loss of a result and its target, in place of the usual one."""
 
     def __init__(self, model: nn.Module, validation: Sequence[Pairs]) -> None:
         self.model, self.validation, self.takes_sigma = model, validation, takes_sigma(model)
+        self.best: dict[str, Any] = {}
+        """The best state so far, as "model", with its "update" and its scores."""
+
+    def remember(self, update: int, **scores: Any) -> None:
+        self.best |= {"update": update, "model": _copied_state(self.model), **scores}
 
     def predict(self, pairs: Pairs, image: Tensor | None = None) -> Tensor:
         """The model's result for the noisy images, or for `image` in their place."""
         image = pairs.noisy if image is None else image
-        if not self.takes_sigma:
-            return self.model(image)
-        span = pairs.span.view(-1, *[1] * (image.ndim - 1))
-        return span * self.model(image / span, sigma=pairs.sigma / pairs.span)
+        if self.takes_sigma:
+            span = pairs.span.view(-1, *[1] * (image.ndim - 1))
+            result = span * self.model(image / span, sigma=pairs.sigma / pairs.span)
+        else:
+            result = self.model(image)
+        return result.where(pairs.known > 0, pairs.clean)  # So missing samples add no error.
 
     def prepare(self, pairs: Pairs, update: int) -> tuple[Any, ...]:
         """The arguments of `loss`."""
@@ -71,10 +94,10 @@ class Objective:
 
     def state_dict(self) -> dict[str, Any]:
         """Further keys of a checkpoint."""
-        return {}
+        return {"best": self.best}
 
     def load_state_dict(self, content: dict[str, Any]) -> None:
-        pass
+        self.best = content.get("best", {})
 
 
 class Supervised(Objective):
@@ -84,9 +107,38 @@ class Supervised(Objective):
         super().__init__(model, validation)
         self._least_error = 255**-2 if simulated else 1e-10
 
+    def _judge(self, batches: Iterable[Pairs]) -> tuple[float, float]:
+        """The PSNR, and a cost that follows the caller's loss if there is one."""
+        results, losses = [], []
+        for pairs in (moved(x, self.model) for x in batches):
+            results.append(known_samples(result := self.predict(pairs), pairs))
+            losses += [float(self.own_loss(result, pairs.clean))] if self.own_loss else []
+        score = mean_psnr(results)
+        return score, sum(losses) / len(losses) if losses else 10 ** (-score / 10)
+
     def score(self, update: int) -> float:
-        results = ((self.predict(moved(x, self.model)).cpu(), x.clean) for x in self.validation)
-        return mean_psnr(results)
+        score, self._cost = self._judge(self.validation)
+        if self._cost < self.best.get("cost", math.inf):
+            self.remember(update, cost=self._cost, psnr=score)
+        return score
+
+    @torch.no_grad()
+    def keep_best(self, seen: Callable[[], Sequence[Pairs]]) -> int | None:
+        """If the last state is clearly worse, go back to the best one, and give its update.
+
+        A model with a few parameters cannot memorise its training images, so they judge it as
+        fairly as the validation images do, and there are more of them. `seen` makes their batches.
+        """
+        if not self.best or self._cost <= self.best["cost"] + _CLEARLY * abs(self.best["cost"]):
+            return None
+        is_small = sum(x.numel() for x in self.model.parameters()) <= _FEW_PARAMETERS
+        batches = [*self.validation, *seen()] if is_small else []
+        last, cost = _copied_state(self.model), self._judge(batches)[1]
+        self.model.load_state_dict(self.best["model"])
+        if cost < self._judge(batches)[1]:
+            self.model.load_state_dict(last)
+            return None
+        return int(self.best["update"])
 
     def _errors(self, result: Tensor, clean: Tensor, noisy: Tensor) -> Tensor:
         # The logarithm weighs all noise levels alike; the floor keeps flat patches from ruling,
@@ -95,4 +147,6 @@ class Supervised(Objective):
         return (mse(result, clean) + floor).log()
 
     def loss(self, pairs: Pairs) -> Tensor:
+        if self.own_loss is not None:
+            return self.own_loss(self.predict(pairs), pairs.clean)
         return self._errors(self.predict(pairs), pairs.clean, pairs.noisy).mean()

@@ -21,9 +21,10 @@ from torch.nn import functional as F
 
 from .. import _progress
 from .._restore.denoise import denoise
+from .._restore.holes import fill
 from .._restore.images import widen
 from .._restore.noise import differences
-from .examples import Example
+from .example import Example
 from .objective import Objective, moved, mse
 from .sampler import Pairs
 
@@ -52,10 +53,6 @@ class WithoutClean(Objective):
     label = "error {:.3%}"
     targets: str
 
-    def __init__(self, model: nn.Module, validation: Sequence[Pairs]) -> None:
-        super().__init__(model, validation)
-        self.best: dict[str, Any] = {}
-
     def _squared_error(self) -> float:
         raise NotImplementedError
 
@@ -76,8 +73,7 @@ class WithoutClean(Objective):
             pairs = zip(self._cautious_errors(squared), self.best["bounds"], strict=True)
             if not all(now < first for now, first in pairs):
                 return error
-        state = {name: x.detach().cpu().clone() for name, x in self.model.state_dict().items()}
-        self.best |= {"error": error, "update": update, "model": state}
+        self.remember(update, error=error)
         return error
 
     def keep_best(self, updates: int) -> tuple[tuple[float, float], int]:
@@ -86,9 +82,6 @@ class WithoutClean(Objective):
             return (math.nan, math.nan), updates
         self.model.load_state_dict(self.best["model"])
         return (self.best["initial"], self.best["error"]), self.best["update"]
-
-    def state_dict(self) -> dict[str, Any]:
-        return {"best": self.best}
 
     def load_state_dict(self, content: dict[str, Any]) -> None:
         self.best = content["best"] or self.best
@@ -136,6 +129,8 @@ class HiddenPixels(WithoutClean):
         return where * (self.predict(pairs) - pairs.clean).square()
 
     def loss(self, pairs: Pairs, where: Tensor) -> Tensor:
+        if self.own_loss is not None:
+            return self.own_loss(self.predict(pairs).where(where > 0, pairs.clean), pairs.clean)
         return (self._squares(pairs, where).flatten(1).mean(1) + 1e-12).log().mean()
 
     def _squared_error(self) -> float:
@@ -175,6 +170,8 @@ class Denoised(WithoutClean):
     targets = "denoised images"
 
     def loss(self, pairs: Pairs) -> Tensor:
+        if self.own_loss is not None:
+            return self.own_loss(self.predict(pairs), pairs.clean)
         floor = _TEACHER_ERROR * mse(pairs.noisy, pairs.clean) + 1e-10
         return (mse(self.predict(pairs), pairs.clean) + floor).log().mean()
 
@@ -192,7 +189,7 @@ def choose(
     examples: Sequence[Example], model: nn.Module, progress: bool
 ) -> tuple[type[WithoutClean], list[Example]]:
     """The objective that suits the noise, and the examples with its targets."""
-    images = [example.clean for example in examples]
+    images = [fill(x.clean, x.clean.isnan()) for x in examples]
     correlated = differences.is_correlated(images)
     if is_network(model) and not correlated:
         return HiddenPixels, list(examples)
