@@ -11,7 +11,7 @@ from torch.nn import functional as F
 import torch_beltrami as tb
 from tests.helpers import close, rand
 from tests.layers.test_pytorch import saved_images
-from torch_beltrami._equations import upsampling
+from torch_beltrami._equations.upsampling import guided
 
 sizes = st.lists(st.tuples(st.integers(1, 4), st.integers(0, 7)), min_size=1, max_size=3)
 
@@ -96,10 +96,8 @@ def test_the_result_approaches_a_dense_solve(coarse, fine, lam, backend, monkeyp
         rand(1, 3, *fine) ** 4,
         0.5 + rand(1, 1, *coarse),
     )
-    confidence.view(-1)[1], seen, solve = 0, [], upsampling.steady_state
-    monkeypatch.setattr(
-        upsampling, "steady_state", lambda *x: seen.append(x[2].weights) or solve(*x)
-    )
+    confidence.view(-1)[1], seen, solve = 0, [], guided.steady_state
+    monkeypatch.setattr(guided, "steady_state", lambda *x: seen.append(x[2].weights) or solve(*x))
     options = {
         "lam": lam,
         "ndim": len(fine),

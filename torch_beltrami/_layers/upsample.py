@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._equations.upsampling import upsample
+from .._equations.upsampling.guided import upsample
 from .._grid import Grid, Spacing, current
 from .._interop import recorded
 from .._kernels import BACKENDS

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from .._grid import Grid
-from . import contrast, propagation
-from .cells import Cells
-from .conduction import edge_weights
-from .conjugate_gradients import Problem, steady_state
+from ..._grid import Grid
+from .. import contrast, propagation
+from ..cells import Cells
+from ..conduction import edge_weights
+from ..conjugate_gradients import Problem, steady_state
 
 # Both were chosen on synthetic scenes, a stereo pair and CamVid.
 _HINT = 2.0  # A change of one deviation from cell to cell makes an edge's square count thrice.

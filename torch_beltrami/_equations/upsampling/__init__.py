@@ -1,0 +1,1 @@
+"""Enlarging a coarse map along the edges of a guide."""
