@@ -20,6 +20,9 @@ from .._kernels.pytorch.operators import TorchOperator
 from .cells import Cells
 from .conduction import conduct, relax
 
+_CACHED_BYTES = 2 << 20
+_LEAST_CHANNELS = 5  # They share the work of eliminating in each sweep.
+
 
 class Problem(NamedTuple):
     weights: Tensor
@@ -60,7 +63,8 @@ class _System:
         # The share of each cell's mean that the preconditioner takes out, before and after.
         penalty = problem.penalty
         held = penalty if problem.exact else 1 - (1 + problem.dt * penalty).rsqrt()
-        self._held = held / self.cells.counts.clamp(min=1)
+        self._held, self._pull = (x / self.cells.counts.clamp(min=1) for x in (held, penalty))
+        self._backend = problem.backend if problem.mask is None else "torch"
 
     def project(
         self, x: Tensor, other: Tensor | None = None, factor: Tensor | None = None
@@ -71,19 +75,26 @@ class _System:
             x = x - self.cells.spread(held * self.cells.sums(x))
             return x if other is None else x.addcmul(factor, other)
 
-        backend = self.problem.backend if self.problem.mask is None else "torch"
-        return in_inference("project", definition, x, self._held, other, factor, backend=backend)
+        tensors = x, self._held, other, factor
+        return in_inference("project", definition, *tensors, backend=self._backend)
+
+    def pull(self, x: Tensor, other: Tensor) -> Tensor:
+        """other − kΠx."""
+
+        def definition(x: Tensor, pull: Tensor, other: Tensor) -> Tensor:
+            return other - self.cells.spread(pull * self.cells.sums(x))
+
+        return in_inference("pull", definition, x, self._pull, other, backend=self._backend)
 
     def advance(self, last: _Iterate) -> _Iterate:
         """One iteration of preconditioned conjugate gradients, for each channel by itself."""
-        weights, penalty, dt, _, exact, _, backend = self.problem
+        weights, _, dt, _, exact, _, backend = self.problem
         projected = self.project(last.residual)
         smoothed = relax(projected, weights, dt, backend)
         size = in_inference("inner", _inner, projected, smoothed, backend=backend)
         direction = self.project(smoothed, last.direction, _ratio(size, last.size))
         change = conduct(direction, weights, backend)  # −A times the direction.
-        if not exact:
-            change = change - self.cells.spread(penalty * self.cells.means(direction))
+        change = change if exact else self.pull(direction, change)
         length = _ratio(size, -in_inference("inner", _inner, direction, change, backend=backend))
         pairs = (last.x, direction), (projected if exact else last.residual, change)
         x, residual = (
@@ -135,9 +146,16 @@ class _Solve(TorchOperator):
 
     definition = staticmethod(_iterate)
 
-    def forward(self, *args: Any) -> Tensor:
+    def forward(self, rhs: Tensor, *args: Any) -> Tensor:
+        """Channels are independent, so a CPU takes a few at a time, which stay in its cache."""
+        count = max(_LEAST_CHANNELS, _CACHED_BYTES // max(rhs[:, 0].nbytes, 1))
         with torch.no_grad():
-            return _iterate(*args).contiguous()
+            if not rhs.is_cpu or rhs.shape[1] <= count:
+                return _iterate(rhs, *args).contiguous()
+            result = rhs.new_empty(rhs.shape)
+            for part, out in zip(rhs.split(count, 1), result.split(count, 1), strict=True):
+                out.copy_(_iterate(part.contiguous(), *args))
+            return result
 
     def save(self, ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
         ctx.save_for_backward(output, *inputs[1:5])

@@ -13,6 +13,7 @@ KERNELS = {
     "inner": cells.inner,
     "move": cells.move,
     "project": cells.project,
+    "pull": cells.pull,
     "combine": sequences.combine,
     "distance": sequences.distance,
     "factor": sequences.factor,

@@ -37,7 +37,9 @@ def inner(a: Tensor, b: Tensor) -> Tensor:
 
 
 @kernel
-def _project(arrays: tuple[np.ndarray, ...], scratch: np.ndarray, first: int, last: int) -> None:
+def _project(
+    arrays: tuple[np.ndarray, ...], keep: bool, scratch: np.ndarray, first: int, last: int
+) -> None:
     """A task is one row of cells of one channel, which stays in the cache."""
     x, held, other, factor, out = arrays
     (_, channels, height, width), (down, across) = x.shape, held.shape[2:]
@@ -66,23 +68,32 @@ def _project(arrays: tuple[np.ndarray, ...], scratch: np.ndarray, first: int, la
             left = right
         for y in range(top, bottom):
             for column in range(0, width, LANES):
-                value = source[y, column, width - column] - line[0, column]
+                value = source[y, column, width - column] if keep else splat(line, 0.0)
+                value -= line[0, column]
                 if other.size:
                     value += factor[image, c, 0, 0] * added[y, column, width - column]
                 result[y, column, width - column] = value
 
 
-def project(x: Tensor, held: Tensor, other: Tensor | None, factor: Tensor | None) -> Tensor:
+def project(
+    x: Tensor, held: Tensor, other: Tensor | None, factor: Tensor | None, keep: bool = True
+) -> Tensor:
+    """Without `keep`, `x` itself is left out of the sum."""
     if x.ndim != 4 or held.shape[1] != 1:
         return NotImplemented
     out = allocate(x)
     arrays = tuple(as_array(x[:0] if y is None else y) for y in (x, held, other, factor, out))
 
     def work(first: int, last: int) -> None:
-        _project(arrays, threads.scratch(x.shape[3] + LANES, arrays[0].dtype), first, last)
+        scratch = threads.scratch(x.shape[3] + LANES, arrays[0].dtype)
+        _project(arrays, keep, scratch, first, last)
 
     threads.share(work, x.shape[:2].numel() * held.shape[2], threads.thread_count(x.numel()))
     return out
+
+
+def pull(x: Tensor, held: Tensor, other: Tensor) -> Tensor:
+    return project(x, held, other, x.new_ones(*x.shape[:2], 1, 1), keep=False)
 
 
 def move(x: Tensor, length: Tensor, direction: Tensor) -> Tensor:
