@@ -22,17 +22,46 @@ class Cells:
     def _count(self, n: int) -> Tensor:
         return torch.arange(n, device=self._device)
 
+    def _is_even(self, axis: int) -> bool:
+        cells, samples = self._sizes[axis]
+        return isinstance(cells, int) and isinstance(samples, int) and samples % cells == 0
+
+    def edges(self, axis: int) -> Tensor:
+        """Each cell's first sample along an axis, which counts from the end, and then the size."""
+        cells, samples = self._sizes[axis]
+        return (2 * samples * self._count(cells + 1) + cells - 1) // (2 * cells)
+
+    def owners(self, axis: int) -> Tensor:
+        """Each sample's cell."""
+        cells, samples = self._sizes[axis]
+        return (2 * self._count(samples) + 1) * cells // (2 * samples)
+
+    def split(self, x: Tensor, axis: int, dim: int | None = None) -> Tensor:
+        """Turn that axis, which is `dim` of `x` if given, into two: the cell, and the place in it.
+
+        Where cells differ in length, each is as long as the longest, with zeros at its end.
+        """
+        (cells, samples), dim = self._sizes[axis], x.ndim + axis if dim is None else dim
+        if self._is_even(axis):
+            return x.unflatten(dim, (cells, samples // cells))
+        edges = self.edges(axis)
+        places = edges[:-1, None] + self._count((samples + cells - 1) // cells)
+        inside = (places < edges[1:, None]).view(*places.shape, *[1] * (x.ndim - dim - 1))
+        x = x.index_select(dim, places.flatten().clamp(max=samples - 1))
+        return x.unflatten(dim, places.shape).where(inside, 0)
+
+    def join(self, x: Tensor, axis: int, dim: int) -> Tensor:
+        """Undo `split`, whose two axes begin at `dim`."""
+        longest, x = x.shape[dim + 1], x.flatten(dim, dim + 1)
+        if self._is_even(axis):
+            return x
+        owners = self.owners(axis)
+        places = self._count(self._sizes[axis][1]) - self.edges(axis).index_select(0, owners)
+        return x.index_select(dim, owners * longest + places)
+
     def sums(self, x: Tensor) -> Tensor:
-        for axis, (cells, samples) in enumerate(self._sizes, 2):
-            if isinstance(cells, int) and isinstance(samples, int) and samples % cells == 0:
-                x = x.unflatten(axis, (cells, samples // cells)).sum(axis + 1)
-                continue
-            # Cells differ in length, so each is read as long as the longest, with zeros at its end.
-            edges = (2 * samples * self._count(cells + 1) + cells - 1) // (2 * cells)
-            places = edges[:-1, None] + self._count((samples + cells - 1) // cells)
-            inside = (places < edges[1:, None]).view(*places.shape, *[1] * (x.ndim - axis - 1))
-            x = x.index_select(axis, places.flatten().clamp(max=samples - 1))
-            x = x.unflatten(axis, places.shape).where(inside, 0).sum(axis + 1)
+        for axis in range(-len(self._sizes), 0):
+            x = self.split(x, axis).sum(axis)
         return x
 
     def means(self, x: Tensor) -> Tensor:
@@ -41,8 +70,6 @@ class Cells:
 
     def spread(self, values: Tensor) -> Tensor:
         """Each cell's value at all of its samples."""
-        for axis, (cells, samples) in reversed(list(enumerate(self._sizes, 2))):
-            values = values.index_select(
-                axis, (2 * self._count(samples) + 1) * cells // (2 * samples)
-            )
+        for axis in range(-1, -len(self._sizes) - 1, -1):
+            values = values.index_select(axis, self.owners(axis))
         return values if self.mask is None else values * self.mask
