@@ -1,9 +1,15 @@
 """A coarse grid of cells over a fine grid of samples."""
 
 from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor
+
+
+def _edge(cell: Any, cells: int, samples: int) -> Any:
+    return (2 * samples * cell + cells - 1) // (2 * cells)
 
 
 class Cells:
@@ -29,7 +35,13 @@ class Cells:
     def edges(self, axis: int) -> Tensor:
         """Each cell's first sample along an axis, which counts from the end, and then the size."""
         cells, samples = self._sizes[axis]
-        return (2 * samples * self._count(cells + 1) + cells - 1) // (2 * cells)
+        return _edge(self._count(cells + 1), cells, samples)
+
+    def lengths(self, axis: int) -> list[int]:
+        """Those of the cells, as numbers on the host."""
+        cells, samples = self._sizes[axis]
+        edges = [_edge(i, cells, samples) for i in range(cells + 1)]
+        return [after - before for before, after in pairwise(edges)]
 
     def owners(self, axis: int) -> Tensor:
         """Each sample's cell."""

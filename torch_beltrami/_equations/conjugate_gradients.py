@@ -35,16 +35,26 @@ class Problem(NamedTuple):
     exact: bool
     steps: int
     backend: str
+    weak: bool = False
+    """With a small penalty, the preconditioner can leave out the cells. Then the iterates have no
+    steps at their borders."""
 
 
-def steady_state(start: Tensor, values: Tensor, problem: Problem) -> Tensor:
-    """From a first guess that is zero outside the mask, towards the cells' finite `values`."""
+def steady_state(
+    start: Tensor, values: Tensor, problem: Problem, source: Tensor | None = None
+) -> Tensor:
+    """From a first guess that is zero outside the mask, towards the cells' finite `values`.
+
+    A `source` is added to the diffusion's rate of change.
+    """
     cells = Cells(start, values.shape[2:], problem.mask)
     penalty = cells.spread(problem.penalty * (values - cells.means(start)))
     if problem.exact:
         start = start + penalty
-        return start + _solve(conduct(start, problem.weights, problem.backend), *problem)
-    return start + _solve(conduct(start, problem.weights, problem.backend) + penalty, *problem)
+    else:
+        source = penalty if source is None else source + penalty
+    rate = conduct(start, problem.weights, problem.backend)
+    return start + _solve(rate if source is None else rate + source, *problem)
 
 
 class _Iterate(NamedTuple):
@@ -70,6 +80,10 @@ class _System:
         self, x: Tensor, other: Tensor | None = None, factor: Tensor | None = None
     ) -> Tensor:
         """With `other` times its `factor` added afterwards."""
+        if self.problem.weak and other is None:
+            return x
+        if self.problem.weak:
+            return in_inference("move", torch.addcmul, x, factor, other, backend=self._backend)
 
         def definition(x: Tensor, held: Tensor, other: Any, factor: Any) -> Tensor:
             x = x - self.cells.spread(held * self.cells.sums(x))
@@ -88,7 +102,7 @@ class _System:
 
     def advance(self, last: _Iterate) -> _Iterate:
         """One iteration of preconditioned conjugate gradients, for each channel by itself."""
-        weights, _, dt, _, exact, _, backend = self.problem
+        weights, _, dt, _, exact, _, backend, _ = self.problem
         projected = self.project(last.residual)
         smoothed = relax(projected, weights, dt, backend)
         size = in_inference("inner", _inner, projected, smoothed, backend=backend)
@@ -172,12 +186,12 @@ class _Solve(TorchOperator):
         if ctx.needs_input_grad[2] and not problem.exact:
             cells, shape = Cells(x, problem.penalty.shape[2:], problem.mask), problem.penalty.shape
             of_penalty = -(cells.sums(x) * cells.means(y)).sum(1, True).sum_to_size(shape)
-        return y, of_weights, of_penalty, None, None, None, None, None
+        return y, of_weights, of_penalty, None, None, None, None, None, None
 
 
 _solve = _Solve(
     "steady_state",
     "Tensor rhs, Tensor weights, Tensor pull, Tensor dt, Tensor? mask, bool exact, int steps, "
-    "str backend",
+    "str backend, bool weak=False",
     flops=lambda *args: args[6] * flops.per_sample(26)(args[0]),
 )
