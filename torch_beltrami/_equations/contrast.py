@@ -31,6 +31,12 @@ def _norm(x: Tensor, tiny: float) -> Tensor:
 _differences = Fused("differences", "Tensor inside, Tensor z", "float tiny", _definition, flops=3)
 
 
+def without_holes(z: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
+    """`z` with zeros at the samples that are not finite, and the mask without those samples."""
+    finite = z.isfinite().all(1, keepdim=True)
+    return z.where(finite, 0), finite.to(z.dtype) if mask is None else finite * mask
+
+
 def gain(z: Tensor, mask: Tensor | None, backend: str) -> Tensor:
     """For each image, the factor that gives `z` the mean difference of a photograph; 1 if flat."""
     axes = tuple(range(2, z.ndim))

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._equations.contrast import gain
+from .._equations.contrast import gain, without_holes
 from .._equations.propagation import FINISH, SPREAD, Samples, refined, step
 from .._grid import Grid, Spacing, current
 from .._interop import recorded
@@ -87,7 +87,8 @@ class Propagate(UnrolledLayer):
             values: `(N, C, *spatial)` or `(C, *spatial)`, with any range.
             confidence: The same with one channel, floating or boolean, and not negative. Only
                 its ratios count. Where it is zero the value is ignored, even NaN.
-            guide: The same with any number of channels. Without one, there are no edges.
+            guide: The same with any number of channels. Without one, there are no edges. Where it
+                is not finite, it counts as zero.
             beta, dt, finish: Replace the layer's own. Each is a number, or a tensor that
                 broadcasts to `(N, 1, *spatial)`.
             mask: As for `BeltramiDiffusion`.
@@ -101,8 +102,10 @@ class Propagate(UnrolledLayer):
         beta = batch.parameter("beta", self.beta if beta is None else beta, zero=True)
         dt = batch.parameter("dt", self.dt if dt is None else dt)
         where = (Grid(current(self.spacing, batch.u), batch.mask), self.backend)
-        if self.normalize and guide is not None:  # This layer takes means over channels, not sums.
-            beta = beta * gain(guide, batch.mask, self.backend) * (guide.shape[1] / 3) ** 0.5
+        if guide is not None:
+            guide, seen = without_holes(guide, batch.mask)
+            if self.normalize:  # This layer takes means over channels, not sums.
+                beta = beta * gain(guide, seen, self.backend) * (guide.shape[1] / 3) ** 0.5
 
         samples = Samples(batch.u, confidence, *where)
         pair, dt = samples.pair, dt * samples.area
