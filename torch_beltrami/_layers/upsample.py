@@ -1,26 +1,31 @@
 """The layer that enlarges a coarse map along the edges of a guide."""
 
+import math
 from collections.abc import Collection
+from numbers import Real
 
 import torch
 from torch import Tensor
 
 from .. import _checks
-from .._equations.upsampling.guided import upsample
+from .._equations.upsampling.bounds import Bounds
+from .._equations.upsampling.guided import Options, upsample
 from .._grid import Grid, Spacing, current
-from .._interop import recorded
+from .._interop import plain, recorded
 from .._kernels import BACKENDS
 from .._kernels.pytorch.modes import without_guards
 from .base import Device, UnrolledLayer, positive
 from .inputs import Batch, Value
+from .upsampling_checks import warn_of_shapes, warn_of_soft
 
 
 class GuidedUpsample(UnrolledLayer):
-    """Enlarges depth, logits, flow or features, so that their edges are those of a guide.
+    """Enlarges depth, flow or other measurements, so that their edges are those of a guide.
 
     The result is the steady state of a guided diffusion whose mean over each coarse cell is that
     cell's value (Metzger, Daudt and Schindler, 2023). It is found by conjugate gradients with
     implicit sweeps. Gradients are those of the steady state, so memory does not grow with `steps`.
+    For the many channels of a backbone, use `FeatureUpsample`.
 
     Args:
         beta: Differences above about 1/β count as edges, once the guide has been rescaled to the
@@ -31,6 +36,11 @@ class GuidedUpsample(UnrolledLayer):
             samples nearby, and not over the whole guide. With it, an edge counts for less amid
             texture, and for more in shadow. Like β, it is stored in the `state_dict`.
         steps: The number of iterations.
+        bounds: `(low, high)`, of which either may be None, keeps the result within those numbers.
+            "neighbours" keeps it within the range of each cell and the cells around it, so that
+            nothing overshoots beside an edge; with `slopes`, a slope may carry on beyond that
+            range. The cells' means are kept, where they are in bounds.
+        slopes: Keep a plane a plane, whatever the guide shows on it, as on a slanted wall.
         groups: As in `nn.Conv2d`: each group of the values follows its own group of the guide.
         learn: Which of "beta" and "lam" are parameters.
 
@@ -38,6 +48,7 @@ class GuidedUpsample(UnrolledLayer):
     """
 
     log_beta: Tensor
+    _read_confidence = False
 
     beta = positive("beta", "β.")
     lam = positive("lam", "λ, or None if the means are kept exactly.")
@@ -49,6 +60,8 @@ class GuidedUpsample(UnrolledLayer):
         lam: float | None = None,
         local: float = 0.4,
         steps: int = 20,
+        bounds: Bounds | None = None,
+        slopes: bool = False,
         groups: int = 1,
         ndim: int = 2,
         spacing: float | Spacing | None = None,
@@ -61,6 +74,7 @@ class GuidedUpsample(UnrolledLayer):
         _checks.required(beta=beta)
         super().__init__({"beta": beta, "lam": lam}, learn, None, checkpoint, device, dtype, groups)
         self.steps, self.ndim = _checks.integer("steps", steps), ndim
+        self.bounds, self.slopes = _checked(bounds), bool(slopes)
         self._set_spacing(spacing, ndim)
         self.backend = _checks.choice("backend", backend, BACKENDS)
         number = local.item() if isinstance(local, Tensor) else local
@@ -87,8 +101,9 @@ class GuidedUpsample(UnrolledLayer):
 
         Args:
             values: `(N, C, *coarse)`, with any range. Both grids cover the same area, at any
-                ratio of sizes. A fine sample belongs to the cell that holds its centre.
-            guide: `(N, G, *fine)`, with any range.
+                ratio of sizes. A fine sample belongs to the cell that holds its centre. A cell
+                that is not finite is free.
+            guide: `(N, G, *fine)`, with any range. Where it is not finite, it shows no edge.
             confidence: `(N, 1, *coarse)`, floating or boolean, and not negative. A cell where it
                 is zero is free, and may hold NaN. With `lam`, it multiplies λ.
             beta: Replaces the layer's own: a number, or a map that broadcasts to `(N, 1, *fine)`.
@@ -99,18 +114,43 @@ class GuidedUpsample(UnrolledLayer):
             return node
         coarse = self._batch(values, None, "values")
         fine = self._batch(_matching(guide, values, coarse, self.ndim), mask, "guide")
-        if confidence is not None:
-            confidence = coarse.weights("confidence", confidence)
+        warn_of_shapes("values", values.shape[-self.ndim - 1 :], "guide", fine.u.shape[2:])
+        if (given := confidence) is not None:
+            confidence = coarse.weights("confidence", given)
+            # Reading would stall a GPU, so there it is done only once.
+            if "lam" not in self._initial and (given.is_cpu or not self._read_confidence):
+                if warn_of_soft(plain(given)) and not given.is_cpu:
+                    self._read_confidence = True
         (beta,) = self._schedule(fine, "beta", beta, [0], zero=True)
         lam = self._schedule(coarse, "lam", None, [0])[0] if "lam" in self._initial else None
         grid = Grid(current(self.spacing, fine.u), fine.mask)
         tensors = coarse.u, confidence, fine.u, beta, lam, self.local.to(fine.u.dtype)
+        options = Options(self.steps, self.bounds, self.slopes, self.backend)
         with without_guards(fine.u):
-            result = self._call(upsample, *tensors, grid, self.steps, self.backend)
+            result = self._call(upsample, *tensors, grid, options)
             return coarse.restore(result, guide)  # Metadata such as an affine are the fine grid's.
 
     def extra_repr(self) -> str:
-        return self._describe(list(self._initial), ["steps", "ndim"])
+        chosen = [name for name in ("bounds", "slopes") if getattr(self, name)]
+        return self._describe(list(self._initial), ["steps", *chosen, "ndim"])
+
+
+def _checked(bounds: object) -> Bounds | None:
+    if bounds is None or (isinstance(bounds, str) and bounds == "neighbours"):
+        return None if bounds is None else "neighbours"
+    if isinstance(bounds, tuple | list) and len(bounds) == 2:
+        if all(x is None or isinstance(x, Real | Tensor) for x in bounds):
+            low, high = (
+                float(limit if x is None else x)
+                for x, limit in zip(bounds, (-math.inf, math.inf), strict=True)
+            )
+            if low <= high and low < math.inf and high > -math.inf:
+                pair = (None if math.isinf(low) else low, None if math.isinf(high) else high)
+                return None if pair == (None, None) else pair
+    raise ValueError(
+        f"bounds must be 'neighbours' or (low, high), with low <= high or None for no limit, "
+        f"got {bounds!r}"
+    )
 
 
 def _matching(guide: Tensor, values: Tensor, coarse: Batch, ndim: int) -> Tensor:

@@ -26,7 +26,7 @@ _MOVED = {
 _ADDED: dict[str, dict[str, Any]] = {
     "UnrolledLayer": {"groups": 1, "_set_to": {}},
     "Propagate": {"refine": 0},
-    "GuidedUpsample": {"_first_local": 0.0},
+    "GuidedUpsample": {"_first_local": 0.0, "bounds": None, "slopes": False},
     "Blur": {"boundary": "reflect", "_first_kernel": None},
     "BeltramiNet": {"coarse": 0, "blind": False, "structure": False, "ndim": 2},
     "Steering": {"coarse": None, "bounded": False},

@@ -1,22 +1,29 @@
 """Guided upsampling: the smoothest map along a guide that has the given means over its cells."""
 
-import math
+from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn import functional as F
 
 from ..._grid import Grid
-from .. import contrast, propagation
+from .. import propagation
 from ..cells import Cells
-from ..conduction import edge_weights
 from ..conjugate_gradients import Problem, steady_state
+from . import guides
+from .bounds import Bounds, bounded
+from .slopes import Slopes
 
-# Both were chosen on synthetic scenes, a stereo pair and CamVid.
-_HINT = 2.0  # A change of one deviation from cell to cell makes an edge's square count thrice.
-_DT = 4.0  # The preconditioner's time step, for each sample of a cell's side.
+# A change of one deviation from cell to cell makes an edge's square count thrice. This was chosen
+# on synthetic scenes, a stereo pair and CamVid.
+_HINT = 2.0
 
-_LINEAR = {1: "linear", 2: "bilinear", 3: "trilinear"}
+
+class Options(NamedTuple):
+    steps: int
+    bounds: Bounds | None
+    slopes: bool
+    backend: str
 
 
 def upsample(
@@ -27,57 +34,53 @@ def upsample(
     lam: Tensor | None,
     local: Tensor,
     grid: Grid,
-    steps: int,
-    backend: str,
+    options: Options,
 ) -> Tensor:
     """All tensors are batched. Without `lam`, the means are kept exactly."""
-    complete = confidence is None and grid.mask is None
-    confidence = torch.ones_like(values[:, :1]) if confidence is None else confidence
-    values, confidence = _no_finer_than(guide, values.where(confidence > 0, 0), confidence)
-    cells = Cells(guide, values.shape[2:], grid.mask)
+    values, confidence, empty = _finite(values, confidence)
+    values, confidence = guides.no_finer_than(guide, values, confidence)
+    cells, backend = Cells(guide, values.shape[2:], grid.mask), options.backend
     inside = (cells.counts > 0).to(values.dtype).expand_as(confidence)
     known = inside * (confidence > 0)
-    standard, mean, deviation = _standardised(values, known)
-    filled = standard if complete else _filled(standard, known, inside, backend)
-    start = _enlarged(filled, guide, None if grid.mask is None else inside, grid.mask)
+    standard, mean, deviation = guides.standardised(values, known)
+    fill = partial(_filled, inside=inside, backend=backend)
+    start = guides.linear(fill(standard, known), guide)
+    if grid.mask is not None:  # The mask's edge is treated as the frame is.
+        start = start * grid.mask / guides.linear(inside, guide).where(grid.mask > 0, 1)
 
-    ndim, one = guide.ndim - 2, guide.new_ones((1,) * guide.ndim)
-    side = (one * math.prod(guide.shape[2:]) / math.prod(values.shape[2:])) ** (1 / ndim)
+    side = guides.cell_side(values.shape[2:], guide)
     hint = start * (_HINT * side / values.shape[1] ** 0.5)
-    gain = contrast.gain(guide, grid.mask, backend)
-    nearby = contrast.nearby(guide, grid.mask, backend)
-    beta = beta * gain / torch.addcmul(1 - local, local * gain / contrast.PHOTOGRAPH, nearby)
-    weights = edge_weights(guide, hint, beta, grid, backend)
-    dt = (_DT * side * math.prod(grid.spacing) ** (2 / ndim)).detach()
+    weights = guides.conductance(guide, hint, beta, local, grid, backend)
     penalty = known if lam is None else lam * confidence * known
-    problem = Problem(weights, penalty, dt, grid.mask, lam is None, steps, backend)
-    result = torch.addcmul(mean, deviation, steady_state(start, standard, problem))
-    return result if grid.mask is None else result * grid.mask
+    dt = guides.time_step(side, grid)
+    problem = Problem(weights, penalty, dt, grid.mask, lam is None, options.steps, backend)
+    if options.slopes:
+        slopes = Slopes(standard, known, cells, guide, fill)
+        result = steady_state(slopes.start, slopes.means, problem, slopes.source(weights))
+    else:
+        result = steady_state(start, standard, problem)
+    result = torch.addcmul(mean.masked_fill(empty, torch.nan), deviation, result)
+    result = result if grid.mask is None else result * grid.mask
+    if options.bounds is None:
+        return result
+    slack = slopes.reach * deviation if options.slopes else 0.0
+    return bounded(result, options.bounds, slack, known, cells, weights, dt / 4, backend)
 
 
-def _no_finer_than(guide: Tensor, values: Tensor, confidence: Tensor) -> tuple[Tensor, Tensor]:
-    """Along an axis where there are more cells than samples, cells are merged."""
-    pairs = list(zip(values.shape[2:], guide.shape[2:], strict=True))
-    # Free sizes of an exported graph are taken to be no finer, since asking would fix them.
-    size = [min(m, n) if isinstance(m, int) and isinstance(n, int) else m for m, n in pairs]
-    if not any(isinstance(m, int) and isinstance(n, int) and m > n for m, n in pairs):
-        return values, confidence
-    merged = Cells(values, size, None)
-    weight = merged.means(confidence)
-    return merged.means(values * confidence) / torch.where(weight > 0, weight, 1), weight
+def _finite(values: Tensor, confidence: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+    """Free the cells that are not finite, and put zeros in all free cells.
 
-
-def _standardised(values: Tensor, known: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Each channel with zero mean and unit deviation over the known cells; and those two."""
-    axes, values = tuple(range(2, values.ndim)), values.where(known > 0, 0)
-    share = known / known.sum(axes, keepdim=True).clamp(min=1)
-    mean = (values * share).sum(axes, keepdim=True)
-    centred = (values - mean) * known
-    largest = centred.detach().abs().amax(axes, keepdim=True)  # So that no square overflows.
-    varies, largest = largest > 0, torch.where(largest > 0, largest, 1)
-    variance = ((centred / largest).square() * share).sum(axes, keepdim=True)
-    deviation = largest * torch.where(varies, variance, 1).sqrt()
-    return centred / deviation, mean, deviation
+    A channel that has no finite value at all would free every cell, so it is set aside. The third
+    result is true for such channels.
+    """
+    confidence = torch.ones_like(values[:, :1]) if confidence is None else confidence
+    finite, given = values.isfinite(), confidence > 0
+    has_some = [
+        x.flatten(2).any(2).view(*x.shape[:2], *[1] * (x.ndim - 2)) for x in (finite, given)
+    ]
+    empty = ~has_some[0] & has_some[1]
+    sound = (finite | empty).all(1, keepdim=True)
+    return values.where(finite & sound & given, 0), confidence * sound, empty
 
 
 def _filled(values: Tensor, known: Tensor, inside: Tensor, backend: str) -> Tensor:
@@ -85,14 +88,3 @@ def _filled(values: Tensor, known: Tensor, inside: Tensor, backend: str) -> Tens
     grid = Grid([1.0] * (values.ndim - 2), inside)
     crude = propagation.Samples(values, known, grid, backend)
     return values.where(known > 0, crude.restore(crude.ratio(crude.pair)) * inside)
-
-
-def _enlarged(values: Tensor, like: Tensor, inside: Tensor | None, mask: Tensor | None) -> Tensor:
-    """By linear interpolation, which treats the mask's edge as it treats the frame."""
-
-    def linear(x: Tensor) -> Tensor:
-        return F.interpolate(x, like.shape[2:], mode=_LINEAR[x.ndim - 2])
-
-    if inside is None or mask is None:
-        return linear(values)
-    return linear(values) * mask / linear(inside).where(mask > 0, 1)
