@@ -4,6 +4,7 @@ from . import functional
 from ._equations.fidelity import L2, Blur, Charbonnier, Fidelity
 from ._extrapolation import Solution, fixed_point
 from ._layers.beltrami import BeltramiDiffusion
+from ._layers.features import FeatureUpsample
 from ._layers.monte import MONTE
 from ._layers.nonlinear import NonlinearDiffusion
 from ._layers.propagate import Propagate
@@ -29,6 +30,7 @@ __all__ = [
     "Blur",
     "Calibrated",
     "Charbonnier",
+    "FeatureUpsample",
     "Fidelity",
     "FitResult",
     "GuidedUpsample",

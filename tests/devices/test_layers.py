@@ -59,6 +59,12 @@ CASES = {
     ),
     "upsample": lambda: (tb.GuidedUpsample(steps=2), [COARSE, U], {}),
     "upsample, masked": lambda: (tb.GuidedUpsample(steps=2, lam=0.1), [COARSE, U], {"mask": MASK}),
+    "upsample, bounded": lambda: (
+        tb.GuidedUpsample(steps=2, bounds="neighbours", slopes=True),
+        [COARSE, U],
+        {},
+    ),
+    "features": lambda: (tb.FeatureUpsample(steps=2), [COARSE, U], {}),
     "network": lambda: (tb.BeltramiNet(1, width=4, dilations=[[1]], steps=1), [U[:, :1]], SIGMA),
 }
 SIGMA = {"sigma": torch.tensor(0.1)}

@@ -44,7 +44,7 @@ def in_onnxruntime(model, example, u, path, **options):
     return torch.from_numpy(session.run(None, {session.get_inputs()[0].name: u.numpy()})[0])
 
 
-FREE = ["solve", "features", "nonlinear", "propagate", "upsample", "blind"]
+FREE = ["solve", "features", "nonlinear", "propagate", "upsample", "backbone", "blind"]
 
 
 @recent

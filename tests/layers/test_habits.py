@@ -54,6 +54,10 @@ LAYERS = {
     "propagate": Use(lambda: tb.Propagate(beta=3.0, steps=1), sparse),
     "refined": Use(lambda: tb.Propagate(beta=3.0, steps=1, refine=30, normalize=True), sparse),
     "upsample": Use(lambda: tb.GuidedUpsample(beta=10.0, steps=40), coarse),
+    "bounded": Use(
+        lambda: tb.GuidedUpsample(beta=10.0, steps=40, bounds=(0, 1), slopes=True), coarse
+    ),
+    "features": Use(lambda: tb.FeatureUpsample(steps=30), coarse),
     "rre": Use(lambda: tb.RRE(beltrami(), tol=1e-9), reads_values=True),
     "mpe": Use(lambda: tb.MPE(beltrami(fidelity=tb.Charbonnier(0.1)), tol=1e-9), reads_values=True),
     "calibrated": Use(lambda: tb.Calibrated(beltrami(), [0.1, 0, 0.2], 0.9, 0.1, [1, 1.1, 0.8])),

@@ -63,9 +63,9 @@ class Features(nn.Module):
 
 
 class Enlarging(nn.Module):
-    def __init__(self, **options):
+    def __init__(self, kind=tb.GuidedUpsample, **options):
         super().__init__()
-        self.layer = tb.GuidedUpsample(beta=10.0, **{"steps": 2} | options)
+        self.layer = kind(beta=10.0, **{"steps": 2} | options)
 
     def forward(self, u):
         return self.layer(u[..., ::2, ::2], u)
@@ -83,6 +83,7 @@ MODELS = {
     "propagate": Sparse,
     "features": Features,
     "upsample": Enlarging,
+    "backbone": lambda **kw: Enlarging(tb.FeatureUpsample, **kw),
     "net": Net,
 }
 

@@ -16,6 +16,7 @@ MODULES = {
     "monte": lambda: tb.MONTE(0.1),
     "propagate": tb.Propagate,
     "upsample": lambda: tb.GuidedUpsample(lam=0.1),
+    "features": tb.FeatureUpsample,
     "net": lambda: tb.BeltramiNet(width=4, dilations=((1,),), coarse=4),
     "blind": lambda: tb.BeltramiNet(1, width=4, dilations=((),), blind=True, structure=True),
     "volume": lambda: tb.BeltramiNet(1, width=4, dilations=((),), ndim=3),

@@ -17,6 +17,7 @@ from torch.nn import functional as F
 from .. import _kernels
 from .._equations.fidelity import Blur, Charbonnier
 from .._layers.beltrami import BeltramiDiffusion
+from .._layers.features import FeatureUpsample
 from .._layers.monte import MONTE
 from .._layers.nonlinear import NonlinearDiffusion
 from .._layers.propagate import Propagate
@@ -65,6 +66,7 @@ def _cases(side: int) -> dict[str, Case]:
         "MONTE": Case(partial(MONTE, 0.05, steps=2), [u]),
         "Propagate": Case(Propagate, [u[:, :1], known, u]),
         "GuidedUpsample": Case(partial(GuidedUpsample, steps=5), [coarse, u]),
+        "FeatureUpsample": Case(partial(FeatureUpsample, steps=5), [coarse, u]),
         "BeltramiNet": Case(partial(BeltramiNet, dilations=[[1]]), [u, torch.tensor(0.05)]),
     }
 

@@ -10,6 +10,7 @@ from .._atomic import PathLike
 from .._equations.fidelity import L2, Blur, Charbonnier
 from .._layers.base import UnrolledLayer
 from .._layers.beltrami import BeltramiDiffusion
+from .._layers.features import FeatureUpsample
 from .._layers.monte import MONTE
 from .._layers.nonlinear import NonlinearDiffusion
 from .._layers.propagate import Propagate
@@ -27,6 +28,7 @@ _CLASSES: dict[str, type[nn.Module]] = {
         MONTE,
         Propagate,
         GuidedUpsample,
+        FeatureUpsample,
         RRE,
         MPE,
         BeltramiNet,

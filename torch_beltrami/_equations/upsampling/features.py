@@ -1,0 +1,94 @@
+"""Feature upsampling: one steady state of a linear diffusion serves any number of channels.
+
+The steady state is linear in the cells' values, and a cell's influence fades within two cells.
+So the cells are coloured by (row mod 5, column mod 5), and there is one solve for each colour's
+indicator. At a pixel, that solution is the weight of the nearest cell of that colour.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from ..._grid import Grid
+from ..._kernels.pytorch import modes
+from .. import contrast
+from ..cells import Cells
+from ..conjugate_gradients import Problem, steady_state
+from . import guides
+from .windows import SIDE, nearest
+
+_USUAL_SIDE = 16  # λ is given for cells of this many pixels a side.
+_LOCAL = 0.3  # As `local` of `GuidedUpsample`. It was chosen on CamVid.
+_TAPER = 0.5  # Over this last part of a cell, a weight fades out before its window ends.
+
+
+def window_weights(
+    image: Tensor, size: Sequence[int], beta: Tensor, lam: Tensor, steps: int, backend: str
+) -> Tensor:
+    """(N, 25, H, W): for each pixel, the weight of the nearest cell of each colour."""
+    grid, cells = Grid([1.0, 1.0]), Cells(image, size, None)
+    side, known = guides.cell_side(size, image), contrast.without_holes(image, None)[1]
+    guide = guides.standardised(image, known)[0].where(known > 0, torch.nan)
+    faces = guides.conductance(guide, None, beta, torch.full_like(side, _LOCAL), grid, backend)
+    penalty = lam * (_USUAL_SIDE / side) ** 2 * image.new_ones(image.shape[0], 1, *size)
+    dt = guides.time_step(side, grid)
+    problem = Problem(faces, penalty, dt, None, False, steps, backend, weak=True)
+    rows, columns = (_Axis.of(cells, axis, size[axis], image) for axis in (-2, -1))
+    one = image.new_ones(image.shape[0], 1, 1, 1, 1)
+
+    def solved(part: slice) -> Tensor:
+        values = _outer(one, rows.colours[part], columns.colours)
+        planes = steady_state(_outer(one, rows.spline[part], columns.spline), values, problem)
+        return _outer(planes.unflatten(1, (-1, SIDE)), rows.taper[part], columns.taper)
+
+    # A CPU is faster with a few planes at a time, and needs much less memory.
+    count = 1 if modes.holds_cpu_values(image) else SIDE
+    parts = [slice(i, i + count) for i in range(0, SIDE, count)]
+    planes = [solved(part) for part in parts]
+    # What the taper cuts off goes to the nearest cells, so that the weights sum to one.
+    lost = 1 - torch.stack([x.sum(1, keepdim=True) for x in planes], 1).sum(1, keepdim=True)
+    for i, part in enumerate(parts):
+        shares = lost * rows.spline[part, None, :, None], columns.spline[:, None]
+        planes[i] = planes[i].unflatten(1, (-1, SIDE)).addcmul(*shares).flatten(1, 2)
+    return torch.cat(planes, 1)
+
+
+def _outer(x: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
+    """The product of (N, a, b, H, W), (a, H) and (b, W), as (N, a·b, H, W). `x` may broadcast."""
+    return (x * rows[:, None, :, None] * columns[:, None]).flatten(1, 2)
+
+
+class _Axis(NamedTuple):
+    """Each has one row for each of the five colours along an axis."""
+
+    colours: Tensor
+    """One for the cells of that colour, and zero for the others."""
+    taper: Tensor
+    """For each sample. It reaches zero where another cell of that colour becomes the nearest."""
+    spline: Tensor
+    """For each sample, a quadratic B-spline of its distance from that cell. They sum to one."""
+
+    @classmethod
+    def of(cls, cells: Cells, axis: int, count: int, like: Tensor) -> "_Axis":
+        numbers, samples = torch.arange(count, device=like.device), like.shape[axis]
+        near = nearest(cells.owners(axis))
+        places = (torch.arange(samples, device=like.device).to(like) + 0.5) * count / samples
+        distance, inside = (near.to(like) + 0.5 - places).abs(), (near >= 0) & (near < count)
+        taper = ((SIDE / 2 - distance) / _TAPER).clamp(0, 1) * inside
+        spline = ((1.5 - distance).relu().square() - 3 * (0.5 - distance).relu().square()) * inside
+        return cls((nearest(numbers) == numbers).to(like), taper, spline / spline.sum(0))
+
+
+def mended(features: Tensor) -> Tensor:
+    """A value that is not finite becomes the mean of the finite ones around it, or of all."""
+    finite = features.isfinite()
+    values, count = features.where(finite, 0), finite.to(features.dtype)
+    total, number = (F.avg_pool2d(x, 3, 1, 1) for x in (values, count))
+    anywhere = count.sum((2, 3), keepdim=True)
+    overall = values.sum((2, 3), keepdim=True) / anywhere.clamp(min=1)
+    overall = overall.masked_fill(anywhere == 0, torch.nan)
+    guess = (total / number.where(number > 0, 1)).where(number > 0, overall)
+    return values.where(finite, guess)
