@@ -88,12 +88,13 @@ def test_two_processes_learn_what_one_learns_on_the_joined_batch(example):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["tour", "learning", "steady_states", "sparse"])
+@pytest.mark.parametrize("name", ["tour", "learning", "steady_states", "sparse", "features"])
 @pytest.mark.full
 def test_a_notebook_runs_and_draws_the_pictures_that_it_shows(name, monkeypatch):
     nbformat, nbclient = map(pytest.importorskip, ("nbformat", "nbclient"))
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    monkeypatch.setenv("HF_HUB_OFFLINE", "1")
     notebook = nbformat.read(ROOT / f"notebooks/{name}.ipynb", 4)
 
     def pictures():
@@ -124,3 +125,11 @@ def test_a_network_learns_to_supply_the_guide_of_upsampling(example):
     names, output = example("upsample_depth", "--updates=10")
     bicubic, untrained, steered = map(float, re.findall(r"([\d.]+) pixels: ", output))
     assert max(untrained, steered) < 0.9 * bicubic and abs(names["model"].layer.beta - 60) > 0.1
+
+
+@pytest.mark.full
+def test_a_head_and_the_upsampler_learn_to_segment(example):
+    pytest.importorskip("torchvision")
+    names, output = example("segment", "--updates=60")
+    bilinear, ours = map(float, re.findall(r"([\d.]+) % of", output))
+    assert ours < 0.9 * bilinear and abs(names["up"].beta - 60) > 1
