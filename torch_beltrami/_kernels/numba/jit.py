@@ -12,6 +12,7 @@ import numba
 from numba.extending import register_jitable
 
 from .runtime.cache import Cache
+from .runtime.pipeline import FOR_KERNELS, FOR_ROUTINES
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -75,7 +76,7 @@ def kernel(function: F) -> F:
     """An entry point: releases the GIL, and is cached on disk where a cache can be written."""
     # Numba checks only the kernel's own file for changes, not those of its routines.
     function.__qualname__ += f"_{_DIGEST}"
-    dispatcher: Any = numba.njit(nogil=True, **_OPTIONS)(function)
+    dispatcher: Any = numba.njit(nogil=True, pipeline_class=FOR_KERNELS, **_OPTIONS)(function)
     with suppress(RuntimeError):  # Neither the package's folder nor the user's cache is writable.
         dispatcher._cache = Cache(function)
     dispatcher.compile = _interruptible(_without_collection()(dispatcher.compile))
@@ -91,9 +92,11 @@ def compiled_for(function: Any, *args: Any) -> Callable[..., None]:
 
 def routine(function: F) -> F:
     """A function that kernels call."""
-    return cast(F, register_jitable(**_OPTIONS)(function))
+    return cast(F, register_jitable(pipeline_class=FOR_ROUTINES, **_OPTIONS)(function))
 
 
 def inline(function: F) -> F:
     """A function that kernels call in their innermost loops."""
-    return cast(F, register_jitable(forceinline=True, **_OPTIONS)(function))
+    return cast(
+        F, register_jitable(forceinline=True, pipeline_class=FOR_ROUTINES, **_OPTIONS)(function)
+    )
