@@ -2,11 +2,11 @@
 
 import shutil
 import sys
-import threading
 import types
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 
@@ -35,22 +35,23 @@ def test_results_repeat_exactly_and_to_rounding_on_other_thread_counts(shape, th
 @pytest.mark.parametrize("openmp", [True, False])
 @pytest.mark.parametrize("count", [2, 4])
 def test_one_image_uses_all_of_torchs_threads_at_once(count, openmp, threads, monkeypatch):
+    from tests.kernels.meeting import meet
+    from torch_beltrami._kernels import _plans
     from torch_beltrami._kernels.numba.runtime import team
     from torch_beltrami._kernels.numba.runtime import threads as sharing
 
-    scratch, meeting, seen = sharing.scratch, threading.Barrier(count, timeout=120), set()
-
-    def before_each_task(*args):
-        seen.add(threading.get_ident())
-        meeting.wait()
-        return scratch(*args)
-
     threads(count)
-    monkeypatch.setattr(sharing, "scratch", before_each_task)
     monkeypatch.setattr(team, "_openmp", team._openmp if openmp else None)
+    launcher, planned = sharing.launcher, []
+    monkeypatch.setattr(sharing, "launcher", lambda *x: planned.append(x) or launcher(*x))
+    _plans.clear()
     u = torch.rand(3, 256, 256)
     close(*(tb.BeltramiDiffusion(steps=1, backend=b)(u) for b in ("numba", "torch")), 1e-5)
-    assert len(seen) >= count
+    assert planned and all(min(x[0].tasks_per_image, x[-1]) == count for x in planned)
+
+    arrived, seen = np.zeros((2, count), np.int64)
+    launcher(sharing.Stage(meet, (arrived, seen), 0, count), 1, np.dtype("f4"), 1, count)((0,))
+    assert (seen == count).all()
 
 
 def test_an_error_on_another_thread_reaches_the_caller(threads):

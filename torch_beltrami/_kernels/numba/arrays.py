@@ -40,7 +40,7 @@ def addresses(tensors: Iterable[Tensor | None]) -> Addresses:
     return tuple([0 if x is None else x.data_ptr() for x in tensors])
 
 
-def _array(context: Any, builder: Any, kind: Any, address: Any, sizes: list[Any]) -> Any:
+def array_at(context: Any, builder: Any, kind: Any, address: Any, sizes: list[Any]) -> Any:
     array = context.make_array(kind)(context, builder)
     strides = [itemsize := context.get_constant(types.intp, kind.dtype.bitwidth // 8)]
     for n in sizes[:0:-1]:
@@ -60,7 +60,7 @@ def tensor_at(typing: Any, tensors: Any, shapes: Any, like: Any, index: Any) -> 
         table = context.make_array(shapes)(context, builder, args[1]).data
         row = builder.gep(table, [builder.mul(args[3], args[3].type(4))])
         sizes = [builder.load(builder.gep(row, [args[3].type(axis)])) for axis in range(4)]
-        return _array(context, builder, kind, pick(builder, (args[0], args[3])), sizes)
+        return array_at(context, builder, kind, pick(builder, (args[0], args[3])), sizes)
 
     return kind(tensors, shapes, like, types.intp), emit
 

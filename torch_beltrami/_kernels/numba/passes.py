@@ -15,7 +15,7 @@ from ..compiler.program import Program
 from ..compiler.runner import Launch, Pass
 from .arrays import Addresses, addresses
 from .emit import SIZES, Emitter
-from .jit import kernel
+from .parallel import parallel
 from .runtime import threads
 from .simd import FLUSH_DENORMALS, LANES, swap_float_mode
 
@@ -40,14 +40,14 @@ def _compile(program: Program) -> Callable[..., None]:
     _programs[key] = program
 
     def run(
-        addresses: Addresses, table: np.ndarray, numbers: np.ndarray, first: int, last: int
+        addresses: Addresses, table: np.ndarray, numbers: np.ndarray, _: Any, first: int, last: int
     ) -> None:
         mode = swap_float_mode(FLUSH_DENORMALS)
         _rows(key, addresses, table, numbers, first, last)
         swap_float_mode(mode)
 
-    run.__qualname__ = f"pass_{key}"  # The cache keeps a file for each name.
-    return kernel(run)
+    run.__qualname__ = key
+    return parallel(run)
 
 
 def plan_pass(task: Pass) -> tuple[Launch, int]:
@@ -58,7 +58,13 @@ def plan_pass(task: Pass) -> tuple[Launch, int]:
     function, numbers = _compile(task.program), np.array(task.numbers, f"f{task.dtype.itemsize}")
     count = threads.thread_count(math.prod(task.shape))
 
+    stage = threads.Stage(function, (table, numbers), 0, rows)
+    # The number of tensors is known at the first call.
+    start = cache(
+        partial(threads.launcher, stage, dtype=numbers.dtype, images=images, threads=count)
+    )
+
     def launch(tensors: Sequence[Tensor]) -> None:
-        threads.share(partial(function, addresses(tensors), table, numbers), images * rows, count)
+        start(len(tensors))(addresses(tensors))
 
     return launch, rows * LANES

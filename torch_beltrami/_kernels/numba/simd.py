@@ -186,6 +186,14 @@ def first_lanes(typing: Any, vector: Any, count: Any) -> Any:
 
 
 @intrinsic
+def first_lane(typing: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        return builder.extract_element(args[0], _I32(0))
+
+    return vector.dtype(vector), emit
+
+
+@intrinsic
 def total(typing: Any, vector: Any) -> Any:
     """The sum of the lanes."""
 

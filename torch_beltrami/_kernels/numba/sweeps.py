@@ -1,7 +1,6 @@
 """Running the sweeps of a formula."""
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +9,8 @@ from torch import Tensor
 
 from ..compiler.runner import Launch, Sweep
 from .arrays import Addresses, addresses, planes_at
-from .jit import kernel, routine
+from .jit import routine
+from .parallel import parallel
 from .rows import row_scratch, solve_rows
 from .runtime import threads
 from .simd import (
@@ -68,7 +68,7 @@ def _gains(gain: Planes, varies: bool, at: int, pitch: int, spare: Planes, count
     return spare
 
 
-@kernel
+@parallel
 def _along_rows(
     tensors: Addresses,
     shape: _Lines,
@@ -100,7 +100,7 @@ def _along_rows(
     swap_float_mode(mode)
 
 
-@kernel
+@parallel
 def _along_signals(
     tensors: Addresses,
     shape: _Lines,
@@ -149,7 +149,7 @@ def _along_signals(
     swap_float_mode(mode)
 
 
-@kernel
+@parallel
 def _along_columns(
     tensors: Addresses,
     shape: tuple[int, ...],
@@ -206,13 +206,5 @@ def plan_sweep(task: Sweep) -> Launch:
         tasks = blocks * -(-shape[0] // LANES)
     settings = shape, ON_FACES if task.on_faces else ON_SAMPLES, (task.factor, task.share)
     one, dtype = torch.ones(1, dtype=task.dtype, device="cpu"), np.dtype(f"f{task.dtype.itemsize}")
-
-    def launch(tensors: Sequence[Tensor | None]) -> None:
-        places = addresses([one if x is None else x for x in tensors])
-        threads.share(
-            lambda *span: function(places, *settings, threads.scratch(size, dtype), *span),
-            tasks,
-            count,
-        )
-
-    return launch
+    start = threads.launcher(threads.Stage(function, settings, size, tasks), 5, dtype, 1, count)
+    return lambda tensors: start(addresses([one if x is None else x for x in tensors]))

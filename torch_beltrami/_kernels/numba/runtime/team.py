@@ -29,6 +29,7 @@ class _OpenMP(NamedTuple):
     start: Callable[..., None]
     """Starts the other threads of a parallel region, and returns."""
     end: Callable[[], None]
+    addresses: tuple[int, int]
 
 
 def _find_openmp() -> _OpenMP | None:
@@ -40,7 +41,8 @@ def _find_openmp() -> _OpenMP | None:
         return None
     start.argtypes, start.restype = (_Region, ctypes.py_object, ctypes.c_uint), None
     end.argtypes, end.restype = (), None
-    return _OpenMP(start, end)
+    first, second = (ctypes.cast(x, ctypes.c_void_p).value or 0 for x in (start, end))
+    return _OpenMP(start, end, (first, second))
 
 
 def _new_pool() -> ThreadPoolExecutor:
@@ -71,6 +73,21 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_after_fork)
 
 
+Team = tuple[int, int, int]
+"""For compiled code: the addresses of the functions of `_OpenMP`, and the number of threads."""
+
+ALONE: Team = (0, 0, 1)
+
+
+def native(threads: int) -> Team | None:
+    """How a kernel can start about this many threads, or None if the pool has to serve."""
+    if threads <= 1:
+        return ALONE
+    # OpenMP ends the threads that a smaller team leaves out, so it is all of them or none.
+    openmp, team = _openmp, torch.get_num_threads()
+    return (*openmp.addresses, team) if openmp is not None and 2 * threads > team else None
+
+
 def together(function: Callable[[], None], threads: int) -> None:
     """Call `function` on up to about this many threads, this one among them.
 
@@ -80,9 +97,8 @@ def together(function: Callable[[], None], threads: int) -> None:
     openmp, team = _openmp, torch.get_num_threads()
     if sys.is_finalizing():  # No other thread can run Python any more.
         function()
-    # OpenMP ends the threads that a smaller team leaves out, so it is all of them or none.
-    elif openmp is not None and 2 * threads > team:
-        start, end = openmp
+    elif openmp is not None and native(threads):
+        start, end, _ = openmp
         try:
             start(_call, function, team)
             function()

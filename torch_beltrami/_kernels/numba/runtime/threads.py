@@ -3,7 +3,6 @@
 import threading
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,11 +10,14 @@ import torch
 
 from ..arrays import Addresses, aligned
 from ..jit import compiled_for
-from .team import together
+from .team import ALONE, native, together
 
 _SAMPLES_PER_THREAD = 1 << 15  # Less work than this is done before another thread wakes.
 _KEPT_BYTES = 16 << 20
 
+_LINE = 16  # Samples. No two threads write to one cache line of the scratch memory.
+
+Launch = Callable[[Addresses], None]
 _Blocks = dict[np.dtype, np.ndarray]
 
 
@@ -31,9 +33,9 @@ _memory = _Memory()
 
 
 class Stage(NamedTuple):
-    """`kernel(addresses, *settings, scratch, first, last)` does a range of independent tasks.
+    """A `parallel` kernel of `(addresses, *settings, scratch, first, last)`.
 
-    They are numbered image by image.
+    Its tasks are independent, and are numbered image by image.
     """
 
     kernel: Callable[..., None]
@@ -76,41 +78,47 @@ def share(work: Callable[[int, int], None], tasks: int, threads: int) -> None:
         raise max(errors, key=lambda error: not isinstance(error, Exception))
 
 
+def launcher(stage: Stage, tensors: int, dtype: np.dtype, images: int, threads: int) -> Launch:
+    """Runs a stage on that many tensors, with an equal range of its tasks for each thread."""
+    tasks, size = images * stage.tasks_per_image, -(-stage.scratch // _LINE) * _LINE
+    ranges, settings = max(1, min(threads, tasks)), stage.settings
+    examples = ((0,) * tensors, *settings), np.empty(0, dtype), (0,) * 7
+    kernel = compiled_for(stage.kernel, *examples)
+
+    def launch(addresses: Addresses) -> None:
+        args = addresses, *settings
+        if (team := native(ranges)) is not None:
+            kernel(args, scratch(size, dtype, ranges), (size, 0, tasks, ranges, *team))
+        else:
+            share(
+                lambda *span: kernel(args, scratch(size, dtype), (size, *span, 1, *ALONE)),
+                tasks,
+                ranges,
+            )
+
+    return launch
+
+
 def in_order(
     stages: Sequence[Stage], tensors: int, dtype: np.dtype, images: int, threads: int
-) -> Callable[[Addresses], None]:
-    """Runs the stages on that many tensors. Threads take whole images if that keeps all busy."""
-    places, memory, most = (0,) * tensors, np.empty(0, dtype), max(x.scratch for x in stages)
-    ready = [
-        x._replace(kernel=compiled_for(x.kernel, places, *x.settings, memory, 0, 0)) for x in stages
-    ]
-
-    def whole_images(addresses: Addresses, first: int = 0, last: int = images) -> None:
-        memory = scratch(most, dtype)
-        for kernel, settings, _, tasks in ready:
-            kernel(addresses, *settings, memory, first * tasks, last * tasks)
-
-    def part(stage: Stage, addresses: Addresses, first: int, last: int) -> None:
-        stage.kernel(addresses, *stage.settings, scratch(stage.scratch, dtype), first, last)
+) -> Launch:
+    launches = [launcher(stage, tensors, dtype, images, threads) for stage in stages]
 
     def run(addresses: Addresses) -> None:
-        if divides_evenly(images, threads):
-            share(partial(whole_images, addresses), images, threads)
-        else:
-            for stage in ready:
-                share(partial(part, stage, addresses), images * stage.tasks_per_image, threads)
+        for launch in launches:
+            launch(addresses)
 
-    return whole_images if threads == 1 else run
+    return run
 
 
-def scratch(size: int, dtype: np.dtype) -> np.ndarray:
-    """At least that many aligned samples, valid until this thread next asks for some.
+def scratch(size: int, dtype: np.dtype, threads: int = 1) -> np.ndarray:
+    """At least that many aligned samples for each thread, valid until this one next asks.
 
     Small blocks are kept, because fresh pages cost more than the arithmetic done in them.
     """
     own = _memory.own
-    if (block := own.get(dtype)) is None or len(block) < size:
-        block = aligned(size, dtype)
-        if block.nbytes <= _KEPT_BYTES:
+    if (block := own.get(dtype)) is None or len(block) < size * threads:
+        block = aligned(size * threads, dtype)
+        if block.nbytes <= _KEPT_BYTES * threads:
             own[dtype] = block
     return block

@@ -15,7 +15,8 @@ import numpy as np
 
 from ...settings import AOS, EXPLICIT, LOD, Settings
 from ..arrays import Addresses, tensor_at
-from ..jit import inline, kernel, routine
+from ..jit import inline, routine
+from ..parallel import parallel
 from ..rows import row_scratch, solve_rows
 from ..simd import FLUSH_DENORMALS, LANES, Planes, plane, prefetch, shift, splat, swap_float_mode
 from ..window import Shape, Size, Span, image, mirror, open_window, parameter, read, slide
@@ -174,7 +175,7 @@ def _lagging(span: Span, by: int, height: int) -> Span:
     return max(span[0] - by, 0), span[1] - by if span[1] < height else height
 
 
-@kernel
+@parallel
 def gradient_pass(
     tensors: Addresses,
     shapes: np.ndarray,

@@ -16,13 +16,15 @@ from ...layout import as_map
 from ...pytorch.memory import allocate
 from ...settings import DOUGLAS, Settings
 from ..arrays import Addresses, addresses, planes_at, tensor_at
-from ..jit import inline, kernel, routine
+from ..jit import inline, routine
+from ..parallel import parallel
 from ..runtime import threads
 from ..runtime.threads import Stage
 from ..simd import (
     FLUSH_DENORMALS,
     LANES,
     Planes,
+    first_lane,
     peek,
     plane,
     poke,
@@ -34,12 +36,13 @@ from ..simd import (
     view,
 )
 from ..thomas import UNIT_ROW_SUMS, pivot
-from ..window import Size, mirror, parameter, read, window_layout
+from ..window import Size, Span, mirror, parameter, read, window_layout
+from .forward import inputs_at
 from .stencils import stencil
-from .surface import gain_of, invert
+from .surface import Inputs, gain_of, invert
 
 _U, _TARGET, _GUIDE, _BETA, _LAM, _DT, _WEIGHTS, _OUT = range(8)
-_PLANES = 4  # The three weights, and the gain.
+PLANES = 4  # The three weights, and the gain.
 _BAND = 8  # Rows of a task of the first pass.
 
 # The rows of coefficients that the second pass prepares for one row of the image.
@@ -55,10 +58,13 @@ def is_interleaved(x: Tensor) -> bool:
     return x.shape[1] >= LANES and x.is_contiguous(memory_format=torch.channels_last)
 
 
+def is_plain(guide: Tensor | None, settings: Settings) -> bool:
+    return settings.scheme == DOUGLAS and not settings.eps and guide is None
+
+
 def covers(u: Tensor, target: Tensor | None, guide: Tensor | None, settings: Settings) -> bool:
-    plain = settings.scheme == DOUGLAS and not settings.eps and guide is None
     images = [u] if target is None else [u, target]
-    return plain and not u.is_contiguous() and all(map(is_interleaved, images))
+    return is_plain(guide, settings) and not u.is_contiguous() and all(map(is_interleaved, images))
 
 
 @inline
@@ -69,10 +75,10 @@ def _pixels(address: int, like: np.ndarray, shape: tuple[int, ...], index: int) 
 
 
 @inline
-def _weights(address: int, like: np.ndarray, size: Size, index: int) -> Planes:
+def weights_at(address: int, like: np.ndarray, size: Size, index: int) -> Planes:
     """With a ghost on every side."""
     pitch, stride = window_layout(size[0], 1, size[1])
-    return planes_at(address, like, index * _PLANES * stride + LANES + pitch, pitch, stride)
+    return planes_at(address, like, index * PLANES * stride + LANES + pitch, pitch, stride)
 
 
 @routine
@@ -100,7 +106,37 @@ def _structure(u: Planes, y: int, shape: tuple[int, ...], central: bool, out: Pl
         poke(out, 2, x, total(xy))
 
 
-@kernel
+@routine
+def fill_weights(
+    u: Planes,
+    inputs: Inputs,
+    settings: Settings,
+    where: tuple[int, Span],
+    weights: Planes,
+    sums: Planes,
+) -> None:
+    """On a span of rows of one image. `sums` has room for three rows."""
+    (index, span), shape = where, inputs.u.shape
+    _, _, height, width = shape
+    betas, lams = parameter(inputs.beta, index), parameter(inputs.lam, index)
+    dts = parameter(inputs.dt, index)
+    for y in range(span[0], span[1]):
+        _structure(u, y, shape, settings.central, sums)
+        for x in range(0, width, LANES):
+            n = width - x
+            xx, yy = sums[0, x, n] * settings.scale_x, sums[1, x, n] * settings.scale_y
+            xy, beta = sums[2, x, n] * settings.scale_xy, read(betas, y, x, n)
+            volume, dxx, dyy, dxy = invert(xx, yy, xy, beta, settings.floor)
+            weights[y, x] = dxx * settings.scale_x
+            plane(weights, 1)[y, x] = dyy * settings.scale_y
+            plane(weights, 2)[y, x] = dxy * settings.scale_xy
+            gain = gain_of(volume, read(lams, y, x, n), read(dts, y, x, n), DOUGLAS)
+            plane(weights, 3)[y, x] = gain
+    for i in range(3):
+        mirror(plane(weights, i), -1.0, span, (height, width))
+
+
+@parallel
 def _metric_pass(
     tensors: Addresses,
     shapes: np.ndarray,
@@ -109,31 +145,15 @@ def _metric_pass(
     first: int,
     last: int,
 ) -> None:
-    shape = _, _, height, width = tensor_at(tensors, shapes, scratch, _U).shape
+    inputs = inputs_at(tensors, shapes, scratch, _U)
+    shape = _, _, height, width = inputs.u.shape
     sums, bands = view(scratch, 0, width + LANES, 0), (height + _BAND - 1) // _BAND
     mode = swap_float_mode(FLUSH_DENORMALS)
     for task in range(first, last):
         index, top = task // bands, task % bands * _BAND
         u, span = _pixels(tensors[_U], scratch, shape, index), (top, min(top + _BAND, height))
-        weights = _weights(tensors[_WEIGHTS], scratch, (height, width), index)
-        betas = parameter(tensor_at(tensors, shapes, scratch, _BETA), index)
-        lams = parameter(tensor_at(tensors, shapes, scratch, _LAM), index)
-        dts = parameter(tensor_at(tensors, shapes, scratch, _DT), index)
-        for y in range(span[0], span[1]):
-            _structure(u, y, shape, settings.central, sums)
-            for x in range(0, width, LANES):
-                n = width - x
-                xx, yy = sums[0, x, n] * settings.scale_x, sums[1, x, n] * settings.scale_y
-                xy, beta = sums[2, x, n] * settings.scale_xy, read(betas, y, x, n)
-                volume, dxx, dyy, dxy = invert(xx, yy, xy, beta, settings.floor)
-                weights[y, x, n] = dxx * settings.scale_x
-                plane(weights, 1)[y, x, n] = dyy * settings.scale_y
-                plane(weights, 2)[y, x, n] = dxy * settings.scale_xy
-                plane(weights, 3)[y, x, n] = gain_of(
-                    volume, read(lams, y, x, n), read(dts, y, x, n), DOUGLAS
-                )
-        for i in range(3):
-            mirror(plane(weights, i), -1.0, span, (height, width))
+        weights = weights_at(tensors[_WEIGHTS], scratch, (height, width), index)
+        fill_weights(u, inputs, settings, (index, span), weights, sums)
     swap_float_mode(mode)
 
 
@@ -176,7 +196,7 @@ def _eliminate_row(
         m_west, m_east = peek(k, _MIXED, x), peek(k, _MIXED + 1, x)
         m_north, m_south = peek(k, _MIXED + 2, x), peek(k, _MIXED + 3, x)
         inverse, carry = pivot(-0.5 * west, one, -0.5 * east, carry, UNIT_ROW_SUMS)
-        k[_RATIO, x, 1] = -0.5 * east * inverse
+        poke(k, _RATIO, x, first_lane(-0.5 * east * inverse))
         for c in range(0, channels, LANES):
             n = channels - c
             own = here[x, c, n]
@@ -194,47 +214,68 @@ def _eliminate_row(
             line[x, c] = (force + 0.5 * west * line[left, c] if x else force) * inverse
 
 
-@kernel
+@routine
+def solve_scratch(channels: int, height: int, width: int) -> int:
+    """For a number of channels that is a multiple of LANES."""
+    return (_COEFFICIENTS + height) * (width // LANES + 1) * LANES + width * channels
+
+
+@routine
+def solve(
+    images: tuple[Planes, Planes, Planes],
+    has_target: bool,
+    weights: Planes,
+    lams: tuple[Planes, bool],
+    shape: tuple[int, ...],
+    scratch: np.ndarray,
+) -> None:
+    """The step for some channels of one image. The `images` are u, the target and the result."""
+    (u, target, out), (_, channels, height, width) = images, shape
+    pitch = (width // LANES + 1) * LANES
+    k = view(scratch, 0, pitch, 0)
+    ratios = shift(k, _COEFFICIENTS, 0)
+    line = view(
+        scratch, (_COEFFICIENTS + height) * pitch, (channels + LANES - 1) // LANES * LANES, 0
+    )
+    for y in range(height):
+        _prepare_row(weights, lams, y, width, k, ratios)
+        _eliminate_row(u, target, has_target, y, shape, k, line)
+        # Back along the row, and with the result one step down the columns.
+        for x in range(width - 1, -1, -1):
+            ratio, inverse, above = peek(k, _RATIO, x), peek(k, _INVERSE, x), peek(k, _ABOVE, x)
+            for c in range(0, channels, LANES):
+                prefetch(plane(out, y + 1), x, c)
+                value = line[x, c] - ratio * line[x + 1, c] if x < width - 1 else line[x, c]
+                line[x, c], value = value, inverse * value
+                if y:
+                    value -= above * plane(out, y - 1)[x, c, channels - c]
+                plane(out, y)[x, c, channels - c] = value
+    for y in range(height - 1, -1, -1):
+        for x in range(width):
+            ratio = peek(ratios, y, x)
+            for c in range(0, channels, LANES):
+                value = plane(out, y)[x, c, channels - c]
+                line[x, c] = value = value - ratio * line[x, c] if y < height - 1 else value
+                plane(out, y)[x, c, channels - c] = plane(u, y)[x, c, channels - c] + value
+
+
+@parallel
 def _solve_pass(
     tensors: Addresses, shapes: np.ndarray, group: int, scratch: np.ndarray, first: int, last: int
 ) -> None:
     """A task is a `group` of channels of one image."""
-    whole = _, all_channels, height, width = tensor_at(tensors, shapes, scratch, _U).shape
-    pitch, groups = (width // LANES + 1) * LANES, (all_channels + group - 1) // group
-    k = view(scratch, 0, pitch, 0)
-    ratios = shift(k, _COEFFICIENTS, 0)
-    line = view(scratch, (_COEFFICIENTS + height) * pitch, group, 0)
+    whole = _, channels, height, width = tensor_at(tensors, shapes, scratch, _U).shape
+    groups = (channels + group - 1) // group
     mode = swap_float_mode(FLUSH_DENORMALS)
     for task in range(first, last):
         index, start = task // groups, task % groups * group
-        channels = min(group, all_channels - start)
         u = shift(_pixels(tensors[_U], scratch, whole, index), 0, start)
         target = shift(_pixels(tensors[_TARGET], scratch, whole, index), 0, start)
         out = shift(_pixels(tensors[_OUT], scratch, whole, index), 0, start)
-        weights = _weights(tensors[_WEIGHTS], scratch, (height, width), index)
+        weights = weights_at(tensors[_WEIGHTS], scratch, (height, width), index)
         lams = parameter(tensor_at(tensors, shapes, scratch, _LAM), index)
-        for y in range(height):
-            _prepare_row(weights, lams, y, width, k, ratios)
-            _eliminate_row(
-                u, target, tensors[_TARGET] != 0, y, (0, channels, height, width), k, line
-            )
-            # Back along the row, and with the result one step down the columns.
-            for x in range(width - 1, -1, -1):
-                ratio, inverse, above = peek(k, _RATIO, x), peek(k, _INVERSE, x), peek(k, _ABOVE, x)
-                for c in range(0, channels, LANES):
-                    prefetch(plane(out, y + 1), x, c)
-                    value = line[x, c] - ratio * line[x + 1, c] if x < width - 1 else line[x, c]
-                    line[x, c], value = value, inverse * value
-                    if y:
-                        value -= above * plane(out, y - 1)[x, c, channels - c]
-                    plane(out, y)[x, c, channels - c] = value
-        for y in range(height - 1, -1, -1):
-            for x in range(width):
-                ratio = peek(ratios, y, x)
-                for c in range(0, channels, LANES):
-                    value = plane(out, y)[x, c, channels - c]
-                    line[x, c] = value = value - ratio * line[x, c] if y < height - 1 else value
-                    plane(out, y)[x, c, channels - c] = plane(u, y)[x, c, channels - c] + value
+        shape = 1, min(group, channels - start), height, width
+        solve((u, target, out), tensors[_TARGET] != 0, weights, lams, shape, scratch)
     swap_float_mode(mode)
 
 
@@ -247,13 +288,13 @@ def plan(
     count = threads.thread_count(images * channels * height * width)
     groups = 1 if threads.divides_evenly(images, count) else count
     group = -(-channels // (groups * LANES)) * LANES
-    size = (_COEFFICIENTS + height) * (width // LANES + 1) * LANES + width * group
+    size = solve_scratch(group, height, width)
     stages = [
         Stage(_metric_pass, (table, settings), 3 * (width + LANES), -(-height // _BAND)),
         Stage(_solve_pass, (table, group), size, -(-channels // group)),
     ]
     run = threads.in_order(stages, _OUT + 1, dtype, images, count)
-    room = (images, _PLANES, window_layout(height, 1, width)[1])
+    room = (images, PLANES, window_layout(height, 1, width)[1])
 
     def step(u: Tensor, target: Tensor | None, guide: None, *values: Any) -> Tensor:
         out = allocate(u, (images, height, width, channels))

@@ -6,7 +6,8 @@ import numpy as np
 
 from ...settings import AOS, DOUGLAS, EXPLICIT, Settings
 from ..arrays import Addresses, tensor_at
-from ..jit import inline, kernel, routine
+from ..jit import inline, routine
+from ..parallel import parallel
 from ..rows import row_scratch, solve_rows
 from ..simd import FLUSH_DENORMALS, LANES, Planes, plane, prefetch, shift, sqrt, swap_float_mode
 from ..thomas import UNIT_ROW_SUMS, Bands, eliminate, substitute
@@ -130,7 +131,7 @@ def _copy(
                 plane(out, c)[y, x, width - x] = value + plane(base, c)[y, x] if add else value
 
 
-@kernel
+@parallel
 def row_pass(
     tensors: Addresses,
     shapes: np.ndarray,
@@ -207,7 +208,7 @@ def row_pass(
     swap_float_mode(mode)
 
 
-@kernel
+@parallel
 def column_pass(
     tensors: Addresses, shapes: np.ndarray, strip: int, scratch: np.ndarray, first: int, last: int
 ) -> None:
@@ -226,7 +227,7 @@ def column_pass(
     swap_float_mode(mode)
 
 
-@kernel
+@parallel
 def retreat_pass(
     tensors: Addresses, shapes: np.ndarray, scratch: np.ndarray, first: int, last: int
 ) -> None:
