@@ -17,7 +17,7 @@ from ..simd import LANES
 from ..thomas import column_scratch
 from ..tridiagonal import strip_width
 from ..window import window_layout
-from . import backward, channels_last, forward, twisted
+from . import backward, channels_last, forward, small_maps, twisted
 from .metric_adjoint import sums_scratch
 from .surface import surface_planes
 
@@ -126,6 +126,9 @@ def plan_step(*args: Any) -> Callable[..., Tensor] | None:
     settings = make_settings(u.dtype, False, *args[6:])
     if channels_last.covers(u, target, guide, settings):
         return channels_last.plan(operands.shapes(), settings, u.itemsize)
+    if small_maps.covers(u, guide, settings):
+        on_small_maps = small_maps.plan(operands.shapes(), settings, u.itemsize)
+        return lambda *given: on_small_maps(*_arranged(given))
     solver, shape, apart = _Solver(operands, settings, 1), tuple(u.shape), settings.scheme == AOS
     solver.shapes[[forward.DOWN, forward.BASE]] = shape
     run = solver.runner()
