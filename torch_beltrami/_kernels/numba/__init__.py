@@ -1,6 +1,7 @@
 """CPU kernels. Importing this package imports Numba, so it is loaded on first use."""
 
 from . import banded, cells, correlation, sequences, shuffle, tridiagonal
+from .contrast import plan_differences
 from .passes import plan_pass
 from .step2d.channels_last import is_interleaved
 from .step2d.plans import plan_step, plan_step_backward
@@ -20,7 +21,12 @@ KERNELS = {
     "interleave": shuffle.interleave,
     "shuffle": shuffle.shuffle,
 }
-PLANNERS = {"step": plan_step, "robust_step": plan_step, "step_backward": plan_step_backward}
+PLANNERS = {
+    "step": plan_step,
+    "robust_step": plan_step,
+    "step_backward": plan_step_backward,
+    "differences": plan_differences,
+}
 """Each makes a hand-written kernel for given shapes, or returns None to leave it to the formula."""
 LEAN = False
 """See `compiler.plan.make_plan`."""
