@@ -14,7 +14,8 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from llvmlite.binding import get_host_cpu_features
+from numba import config, types
 from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, infer_global, signature
 from numba.extending import intrinsic, lower_builtin, models, register_model
@@ -22,6 +23,11 @@ from numba.extending import intrinsic, lower_builtin, models, register_model
 LANES = 16
 """Two registers of AVX2. The second halves the loop overhead and hides the first's latency."""
 TILE = 8
+_FEATURES = (
+    get_host_cpu_features().flatten() if config.CPU_FEATURES is None else config.CPU_FEATURES
+)
+NARROW = LANES if "+avx512f" in _FEATURES else LANES // 2
+"""The lanes for loops that hold many vectors at once. Twice as many would not fit the registers."""
 
 Vector = Any
 """Annotates a `VectorType` value, which exists only in compiled code."""
@@ -32,22 +38,22 @@ _I32, _I64 = ir.IntType(32), ir.IntType(64)
 
 
 class VectorType(types.Type):
-    def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
-        super().__init__(f"Vector({dtype})")
+    def __init__(self, dtype: Any, lanes: int = LANES) -> None:
+        self.dtype, self.lanes = dtype, lanes
+        super().__init__(f"Vector({dtype}, {lanes})")
 
 
 class PlanesType(types.Type):
-    def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
-        super().__init__(f"Planes({dtype})")
+    def __init__(self, dtype: Any, lanes: int = LANES) -> None:
+        self.dtype, self.lanes = dtype, lanes
+        super().__init__(f"Planes({dtype}, {lanes})")
 
 
 @register_model(VectorType)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: VectorType) -> None:
         scalar = manager.lookup(kind.dtype).get_value_type()
-        super().__init__(manager, kind, ir.VectorType(scalar, LANES))
+        super().__init__(manager, kind, ir.VectorType(scalar, kind.lanes))
 
 
 @register_model(PlanesType)
@@ -61,16 +67,16 @@ def lanes(indices: Any) -> Any:
     return ir.Constant(ir.VectorType(_I32, len(indices)), list(indices))
 
 
-def spread(builder: Any, scalar: Any) -> Any:
-    blank = ir.Constant(ir.VectorType(scalar.type, LANES), ir.Undefined)
+def spread(builder: Any, scalar: Any, count: int = LANES) -> Any:
+    blank = ir.Constant(ir.VectorType(scalar.type, count), ir.Undefined)
     first = builder.insert_element(blank, scalar, _I32(0))
-    return builder.shuffle_vector(first, blank, lanes([0] * LANES))
+    return builder.shuffle_vector(first, blank, lanes([0] * count))
 
 
-def _as_vector(context: Any, builder: Any, value: Any, kind: Any, dtype: Any) -> Any:
+def _as_vector(context: Any, builder: Any, value: Any, kind: Any, like: Any) -> Any:
     if isinstance(kind, VectorType):
         return value
-    return spread(builder, context.cast(builder, value, kind, dtype))
+    return spread(builder, context.cast(builder, value, kind, like.dtype), like.lanes)
 
 
 def call(builder: Any, name: str, result: Any, *args: Any, fastmath: Sequence[str] = ()) -> Any:
@@ -80,7 +86,7 @@ def call(builder: Any, name: str, result: Any, *args: Any, fastmath: Sequence[st
 
 
 def suffix(vector: Any) -> str:
-    return f"v{LANES}f{32 if vector.element == ir.FloatType() else 64}"
+    return f"v{vector.count}f{32 if vector.element == ir.FloatType() else 64}"
 
 
 def _typing(function: Any) -> Callable[[Any], None]:
@@ -108,8 +114,8 @@ def _define_arithmetic(function: Any, emit: Callable[[Any, Any, Any], Any]) -> N
     @lower_builtin(function, VectorType, types.Number)
     @lower_builtin(function, types.Number, VectorType)
     def _(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        dtype = sig.return_type.dtype
-        a, b = (_as_vector(context, builder, args[i], sig.args[i], dtype) for i in (0, 1))
+        like = sig.return_type
+        a, b = (_as_vector(context, builder, args[i], sig.args[i], like) for i in (0, 1))
         return emit(builder, a, b)
 
 
@@ -161,18 +167,18 @@ def double(typing: Any, vector: Any) -> Any:
 
 @intrinsic
 def splat(typing: Any, like: Any, value: Any) -> Any:
-    """A vector that holds `value` in every lane, in the precision of `like`."""
+    """A vector that holds `value` in every lane, for the planes or the array `like`."""
+    kind = VectorType(like.dtype, getattr(like, "lanes", LANES))
 
     def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        return _as_vector(context, builder, args[1], sig.args[1], like.dtype)
+        return _as_vector(context, builder, args[1], sig.args[1], kind)
 
-    return VectorType(like.dtype)(like, value), emit
+    return kind(like, value), emit
 
 
-def _first_lanes(builder: Any, count: Any) -> Any:
-    return builder.icmp_signed(
-        "<", lanes(range(LANES)), spread(builder, builder.trunc(count, _I32))
-    )
+def _first_lanes(builder: Any, count: Any, vector: Any) -> Any:
+    limit = spread(builder, builder.trunc(count, _I32), vector.count)
+    return builder.icmp_signed("<", lanes(range(vector.count)), limit)
 
 
 @intrinsic
@@ -180,7 +186,9 @@ def first_lanes(typing: Any, vector: Any, count: Any) -> Any:
     """With zero in all lanes after the first `count`."""
 
     def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        return builder.select(_first_lanes(builder, args[1]), args[0], args[0].type(None))
+        return builder.select(
+            _first_lanes(builder, args[1], args[0].type), args[0], args[0].type(None)
+        )
 
     return vector(vector, types.int64), emit
 
@@ -199,8 +207,9 @@ def total(typing: Any, vector: Any) -> Any:
 
     def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
         value = args[0]
-        for half in (8, 4, 2, 1):
-            partner = builder.shuffle_vector(value, value, lanes([i ^ half for i in range(LANES)]))
+        for half in (x for x in (8, 4, 2, 1) if x < vector.lanes):
+            order = lanes([i ^ half for i in range(vector.lanes)])
+            partner = builder.shuffle_vector(value, value, order)
             value = builder.fadd(value, partner)
         return builder.extract_element(value, _I32(0))
 
@@ -245,6 +254,12 @@ def shift(typing: Any, planes: Any, y: Any, x: Any) -> Any:
 
 
 @intrinsic
+def narrow(typing: Any, planes: Any) -> Any:
+    """The same stack, with vectors of NARROW lanes."""
+    return PlanesType(planes.dtype, NARROW)(planes), lambda context, builder, sig, args: args[0]
+
+
+@intrinsic
 def with_pitch(typing: Any, planes: Any, pitch: Any) -> Any:
     """The stack with another distance between its rows."""
 
@@ -280,7 +295,7 @@ def prefetch(typing: Any, planes: Any, y: Any, x: Any) -> Any:
 
     def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
         start = builder.bitcast(_address(builder, *args), cgutils.voidptr_t)
-        for line in range(0, LANES * planes.dtype.bitwidth // 8, 64):
+        for line in range(0, planes.lanes * planes.dtype.bitwidth // 8, 64):
             address = builder.gep(start, [_I64(line)])
             call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _I32(0), _I32(2), _I32(1))
 
@@ -288,13 +303,13 @@ def prefetch(typing: Any, planes: Any, y: Any, x: Any) -> Any:
 
 
 def _vector_address(context: Any, builder: Any, kind: Any, *position: Any) -> tuple[Any, Any]:
-    vector = context.get_value_type(VectorType(kind.dtype))
+    vector = context.get_value_type(VectorType(kind.dtype, kind.lanes))
     return builder.bitcast(_address(builder, *position), vector.as_pointer()), vector
 
 
 @_typing(operator.getitem)
 def _(planes: Any, index: Any) -> Any:
-    return VectorType(planes.dtype) if isinstance(planes, PlanesType) else None
+    return VectorType(planes.dtype, planes.lanes) if isinstance(planes, PlanesType) else None
 
 
 @_typing(operator.setitem)
@@ -309,12 +324,15 @@ def _load(context: Any, builder: Any, sig: Any, args: Any) -> Any:
     if not count:
         return builder.load(address, align=4, typ=vector)
     result = cgutils.alloca_once(builder, vector)
-    full = builder.icmp_signed(">=", count[0], _I64(LANES))
+    full = builder.icmp_signed(">=", count[0], _I64(vector.count))
     with builder.if_else(full, likely=True) as (whole, part):
         with whole:
             builder.store(builder.load(address, align=4, typ=vector), result)
         with part:
-            name, mask = f"llvm.masked.load.{suffix(vector)}.p0", _first_lanes(builder, count[0])
+            name, mask = (
+                f"llvm.masked.load.{suffix(vector)}.p0",
+                _first_lanes(builder, count[0], vector),
+            )
             builder.store(call(builder, name, vector, address, _I32(4), mask, vector(None)), result)
     return builder.load(result)
 
@@ -323,15 +341,15 @@ def _load(context: Any, builder: Any, sig: Any, args: Any) -> Any:
 def _store(context: Any, builder: Any, sig: Any, args: Any) -> Any:
     y, x, *count = cgutils.unpack_tuple(builder, args[1])
     address, vector = _vector_address(context, builder, sig.args[0], args[0], y, x)
-    value = _as_vector(context, builder, args[2], sig.args[2], sig.args[0].dtype)
-    full = builder.icmp_signed(">=", count[0], _I64(LANES)) if count else cgutils.true_bit
+    value = _as_vector(context, builder, args[2], sig.args[2], sig.args[0])
+    full = builder.icmp_signed(">=", count[0], _I64(vector.count)) if count else cgutils.true_bit
     with builder.if_else(full, likely=True) as (whole, part):
         with whole:
             builder.store(value, address, align=4)
         with part:
             if count:
                 name = f"llvm.masked.store.{suffix(vector)}.p0"
-                mask = _first_lanes(builder, *count)
+                mask = _first_lanes(builder, count[0], vector)
                 call(builder, name, ir.VoidType(), value, address, _I32(4), mask)
     return context.get_dummy_value()
 

@@ -195,10 +195,10 @@ def plan_sweep(task: Sweep) -> Launch:
         function, shape = _along_columns, (channels, before, n, after, strip, each, apart)
         size, tasks = column_scratch(strip) + (n + 1) * strip, images * before * -(-after // strip)
     elif before == 1 and images <= _FEW_SIGNALS:
-        function, size, tasks = _along_signals, n, images  # type: ignore[assignment]
+        function, size, tasks = _along_signals, n, images
         shape = _Lines(1, channels, n, n, n, each, apart)
     else:
-        function, size = _along_rows, row_scratch(n) + n  # type: ignore[assignment]
+        function, size = _along_rows, row_scratch(n) + n
         if before == 1 and (each > 1) == (gains[0] > 1):  # The lanes can run across the batch.
             shape, blocks = _Lines(images, channels, n, channels * n, n, each, 0), 1
         else:

@@ -9,7 +9,18 @@ from ..arrays import Addresses, tensor_at
 from ..jit import inline, routine
 from ..parallel import parallel
 from ..rows import row_scratch, solve_rows
-from ..simd import FLUSH_DENORMALS, LANES, Planes, plane, prefetch, shift, sqrt, swap_float_mode
+from ..simd import (
+    FLUSH_DENORMALS,
+    LANES,
+    NARROW,
+    Planes,
+    narrow,
+    plane,
+    prefetch,
+    shift,
+    sqrt,
+    swap_float_mode,
+)
 from ..thomas import UNIT_ROW_SUMS, Bands, eliminate, substitute
 from ..window import Size, Span, image, open_window, parameter, read, widen
 from .stencils import X, Y, along, diffusion, stencil
@@ -72,7 +83,7 @@ def _fill_right_sides(
     eps: float,
     index: int,
     span: Span,
-    rhs: Planes,
+    sides: Planes,
     soon: tuple[Planes, Planes, Planes],
 ) -> None:
     """Without the terms of LOD and AOS.
@@ -80,23 +91,30 @@ def _fill_right_sides(
     Meanwhile the same rows of `soon`, two images and a plane, are fetched into the cache.
     """
     _, channels, _, width = inputs.u.shape
-    lams, targets = parameter(inputs.lam, index), image(inputs.target, index)
-    has_target = inputs.target.size > 0
+    values, varies = parameter(inputs.lam, index)
+    lams, targets = (narrow(values), varies), narrow(image(inputs.target, index))
+    w, gains, images, rhs = (
+        narrow(surface.wx),
+        narrow(surface.gain),
+        narrow(surface.u),
+        narrow(sides),
+    )
     for y in range(span[0], span[1]):
         for x in range(0, width, LANES):
-            count, gain = width - x, surface.gain[y, x]
-            weights = stencil(surface.wx, y, x)
-            lam = read(lams, y, x, count) * (1.0 if eps > 0 else 2.0)
             prefetch(soon[2], y, x)
             for c in range(channels):
                 prefetch(plane(soon[0], c), y, x)
                 prefetch(plane(soon[1], c), y, x)
-                u = plane(surface.u, c)
-                force = diffusion(weights, u, y, x)
-                if has_target:
-                    error = plane(targets, c)[y, x, count] - u[y, x]
-                    force += lam * (error / sqrt(error * error + eps) if eps > 0 else error)
-                plane(rhs, c)[y, x] = gain * force
+            for at in range(x, x + LANES, NARROW):
+                gain, weights = gains[y, at], stencil(w, y, at)
+                for c in range(channels):
+                    u = plane(images, c)
+                    force = diffusion(weights, u, y, at)
+                    if inputs.target.size:
+                        error = plane(targets, c)[y, at, width - at] - u[y, at]
+                        pull = error / sqrt(error * error + eps) if eps > 0 else 2.0 * error
+                        force += read(lams, y, at, width - at) * pull
+                    plane(rhs, c)[y, at] = gain * force
 
 
 @routine

@@ -49,13 +49,6 @@ def flow(weights: Pair, u: Planes, y: int, x: int, d: Direction) -> Vector:
 
 
 @inline
-def shear(weights: Pair, u: Planes, y: int, x: int, d: Direction, e: Direction) -> Vector:
-    """One mixed term, given the weights beside the sample along `d`."""
-    before, after = spread(u, y - d[0], x - d[1], e), spread(u, y + d[0], x + d[1], e)
-    return weights[1] * after - weights[0] * before
-
-
-@inline
 def along(w: Planes, u: Planes, y: int, x: int, d: Direction) -> Vector:
     """Lₗu."""
     return flow(face_weights(w, y, x, d), u, y, x, d)
@@ -71,8 +64,10 @@ def stencil(w: Planes, y: int, x: int) -> Stencil:
 
 @inline
 def mixed(w: Stencil, u: Planes, y: int, x: int) -> Vector:
-    """Both mixed terms."""
-    return shear(w[2], u, y, x, X, Y) + shear(w[3], u, y, x, Y, X)
+    """Both mixed terms. The four corners' weights sum to zero, so one corner is taken as zero."""
+    (west, east), (north, south), first = w[2], w[3], u[y - 1, x - 1]
+    result = (east + south) * (u[y + 1, x + 1] - first) - (east + north) * (u[y - 1, x + 1] - first)
+    return result - (west + south) * (u[y + 1, x - 1] - first)
 
 
 @inline

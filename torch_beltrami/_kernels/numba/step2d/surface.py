@@ -124,8 +124,11 @@ def build_surface(
     betas, lams = parameter(inputs.beta, index), parameter(inputs.lam, index)
     dts = parameter(inputs.dt, index)
     for y in range(span[0], span[1]):
+        # In two loops, more of the long chains of divisions are under way at once.
         for x in range(0, width, LANES):
-            xx, yy, xy = _structure(guide, features, settings, y, x, soon)
+            wx[y, x], wy[y, x], wm[y, x] = _structure(guide, features, settings, y, x, soon)
+        for x in range(0, width, LANES):
+            xx, yy, xy = wx[y, x], wy[y, x], wm[y, x]
             beta, lam = read(betas, y, x, width - x), read(lams, y, x, width - x)
             if settings.eps > 0:
                 lam *= _robust_weight(
