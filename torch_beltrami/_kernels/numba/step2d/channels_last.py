@@ -127,9 +127,10 @@ def fill_weights(
             xx, yy = sums[0, x, n] * settings.scale_x, sums[1, x, n] * settings.scale_y
             xy, beta = sums[2, x, n] * settings.scale_xy, read(betas, y, x, n)
             volume, dxx, dyy, dxy = invert(xx, yy, xy, beta, settings.floor)
-            weights[y, x] = dxx * settings.scale_x
-            plane(weights, 1)[y, x] = dyy * settings.scale_y
-            plane(weights, 2)[y, x] = dxy * settings.scale_xy
+            # A whole vector would reach the next row's ghost, which another thread may have set.
+            weights[y, x, n] = dxx * settings.scale_x
+            plane(weights, 1)[y, x, n] = dyy * settings.scale_y
+            plane(weights, 2)[y, x, n] = dxy * settings.scale_xy
             gain = gain_of(volume, read(lams, y, x, n), read(dts, y, x, n), DOUGLAS)
             plane(weights, 3)[y, x] = gain
     for i in range(3):
