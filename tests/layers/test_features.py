@@ -130,6 +130,9 @@ def test_mistakes_are_named_and_it_is_saved(tmp_path):
     up, features = tb.FeatureUpsample(lam=0.01, steps=2), torch.rand(1, 32, 8, 8)
     with pytest.warns(UserWarning, match="channels last"):
         up(features.movedim(1, -1), PICTURE)
+    with pytest.warns(UserWarning, match="image seems to have its channels last"):
+        up(features, PICTURE.movedim(1, -1))
+    up(features[:, :4, :4, :5], PICTURE)  # Any warning here would be an error.
     with pytest.warns(UserWarning, match="swapped"):
         up(PICTURE, features)
     with pytest.raises(ValueError, match="From tokens"):

@@ -90,7 +90,7 @@ class FeatureUpsample(UnrolledLayer):
                 "without a class token, use tokens.mT.unflatten(2, (h, w))"
             )
         if all(n > 0 for n in (*features.shape[-3:], *image.shape[-2:])):
-            warn_of_shapes("features", features.shape[-3:], "guide image", image.shape[-2:])
+            warn_of_shapes("features", features.shape[-3:], "guide image", image.shape[-3:])
         if features.dtype == torch.float64:
             image = image.double()
         return self._apply_to(features, self.weights(image, features.shape[-2:]), image)

@@ -114,7 +114,9 @@ class GuidedUpsample(UnrolledLayer):
             return node
         coarse = self._batch(values, None, "values")
         fine = self._batch(_matching(guide, values, coarse, self.ndim), mask, "guide")
-        warn_of_shapes("values", values.shape[-self.ndim - 1 :], "guide", fine.u.shape[2:])
+        warn_of_shapes(
+            "values", values.shape[-self.ndim - 1 :], "guide", guide.shape[-self.ndim - 1 :]
+        )
         if (given := confidence) is not None:
             confidence = coarse.weights("confidence", given)
             # Reading would stall a GPU, so there it is done only once.

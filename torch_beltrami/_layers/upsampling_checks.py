@@ -9,16 +9,23 @@ from .. import _checks
 from .._kernels.pytorch import modes
 
 
-def warn_of_shapes(name: str, coarse: torch.Size, guide: str, fine: torch.Size) -> None:
-    """`coarse` is (C, *spatial), and `fine` is the guide's spatial size."""
-    if torch.compiler.is_compiling() or not all(type(n) is int for n in (*coarse, *fine)):
+def warn_of_shapes(name: str, coarse: torch.Size, guide: str, guide_shape: torch.Size) -> None:
+    """Both shapes are (C, *spatial)."""
+    if torch.compiler.is_compiling() or not all(type(n) is int for n in (*coarse, *guide_shape)):
         return
+    fine = guide_shape[1:]
 
     def distortion(size: torch.Size) -> float:
         ratios = [math.log(n / m) for m, n in zip(size, fine, strict=True)]
         return max(ratios) - min(ratios)
 
-    if coarse[0] > 3 and distortion(coarse[:-1]) < 0.08 and distortion(coarse[1:]) > 0.2:
+    telling = 0.2 if coarse[0] > 6 else 1.5  # A few channels may equal a height by chance.
+    if fine[-1] in (1, 3, 4) and min(guide_shape[:-1]) > 16 and coarse[-1] >= fine[-1]:
+        _checks.warn(
+            f"the {guide} seems to have its channels last: it is taken as {guide_shape[0]} "
+            f"channels of {tuple(fine)} samples; use .movedim(-1, 1)"
+        )
+    elif coarse[0] > 3 and distortion(coarse[:-1]) < 0.08 and distortion(coarse[1:]) > telling:
         _checks.warn(
             f"{name} seems to have its channels last: it is taken as {coarse[0]} channels of "
             f"{tuple(coarse[1:])} cells, for a {guide} of {tuple(fine)}; use {name}.movedim(-1, 1)"
