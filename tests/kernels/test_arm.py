@@ -28,16 +28,16 @@ llvm.initialize_all_targets()
 llvm.initialize_all_asmprinters()
 triple = "aarch64-unknown-linux-gnu"
 machine = llvm.Target.from_triple(triple).create_target_machine(opt=1)
-optimise, listings = CPUCodeLibrary._optimize_final_module, []
+finalise, listings = CPUCodeLibrary._finalize_final_module, []
 
 def also_for_arm(library):
-    optimise(library)
     module = llvm.parse_assembly(text := str(library._final_module))
     assert "llvm.x86" not in text
     module.triple, module.data_layout = triple, str(machine.target_data)
     listings.append(machine.emit_assembly(module))
+    finalise(library)
 
-CPUCodeLibrary._optimize_final_module = also_for_arm
+CPUCodeLibrary._finalize_final_module = also_for_arm
 """
 
 
