@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks
+from .._kernels.pytorch import modes
 from .._kernels.pytorch.memory import copy_of
 from .cycle import METHODS, distance, extrapolate, factor, move
 
@@ -79,7 +80,11 @@ def _read(*tensors: Tensor) -> list[Tensor]:
 
 
 def _select(mask: Tensor, a: Tensor, b: Tensor) -> Tensor:
-    if _reads_freely(mask) and len(choices := set(mask.tolist())) == 1:
+    if (
+        _reads_freely(mask)
+        and not modes.under_transform()
+        and len(choices := set(mask.tolist())) == 1
+    ):
         return a if True in choices else b
     return torch.where(mask[:, None], a, b)
 
