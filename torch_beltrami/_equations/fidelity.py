@@ -146,7 +146,7 @@ class Blur(Fidelity):
         if mask is not None:
             seen = Convolution(torch.ones_like(self.kernel), mask, "unknown").apply(1 - mask) < 0.5
 
-        def term(u: Tensor) -> tuple[Tensor, Tensor]:
+        def term(u: Tensor) -> "tuple[Tensor, Tensor]":  # PyTorch 2.6 compiles only the string.
             error = observed - k.apply(u)
             force = k.adjoint(error if seen is None else error * seen)
             return torch.addcdiv(u, force, weight), weight

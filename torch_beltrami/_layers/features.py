@@ -117,7 +117,7 @@ class FeatureUpsample(UnrolledLayer):
     def _apply_to(self, features: Tensor, weights: Weights, kind: Tensor) -> Tensor:
         """The result is of the class of `kind`, and has its metadata."""
         batch = self._batch(features, None, "features")
-        if not isinstance(weights, tuple | list) or len(weights) != 2:
+        if not isinstance(weights, (tuple, list)) or len(weights) != 2:
             raise TypeError(f"weights must come from the method weights, got {type(weights)}")
         windows, size = plain(weights[0]), tuple(weights[1])
         if (*windows.shape[:2], *size) != (batch.u.shape[0], SIDE**2, *batch.u.shape[2:]):

@@ -1,5 +1,7 @@
 """The nonlinear diffusion layer."""
 
+from __future__ import annotations  # PyTorch 2.6 fails to trace a repeated union otherwise.
+
 import math
 from collections.abc import Collection, Iterator, Sequence
 

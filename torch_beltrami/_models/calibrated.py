@@ -103,5 +103,5 @@ class Calibrated(Module):
         dtype = x.dtype if x.is_floating_point() else torch.float32
         given: dict[str, Any] = {} if sigma is None else {"sigma": sigma / self.input_scale.mean()}
         u = self.to_model(x.to(_checks.working_dtype(dtype)))
-        weights = next((p.dtype for p in self.model.parameters() if p.ndim > 3), u.dtype)
+        weights = ([p.dtype for p in self.model.parameters() if p.ndim > 3] + [u.dtype])[0]
         return self.from_model(self.model(u.to(weights), **given).to(u.dtype)).to(dtype)

@@ -109,7 +109,7 @@ class Estimator(Module):
             state = state + self.structure(image, own)
         brightness, surroundings = cell_means(x).mean(1, keepdim=True), averaging(own, _FAR)
 
-        def agree(votes: Tensor) -> tuple[Tensor, Tensor]:
+        def agree(votes: Tensor) -> "tuple[Tensor, Tensor]":  # As a string, for PyTorch 2.6.
             """The level around each cell, and how the cell stands to its surroundings."""
             trust, offset, shared = votes.split([1, 1, _SHARED], 1)
             weight = (6 * (trust / 3).tanh()).exp() * (live + 1e-9)
