@@ -239,13 +239,14 @@ def saved_images(model, u):
     storages = {}
 
     def keep(x):
-        storages[x.untyped_storage().data_ptr()] = x.untyped_storage().nbytes()
+        # Holding the storage keeps its address from being given to another.
+        storages[x.untyped_storage().data_ptr()] = x.untyped_storage()
         return x
 
     with torch.autograd.graph.saved_tensors_hooks(keep, lambda x: x):
         out = model(u)
     assert out.requires_grad
-    return sum(storages.values()) / u.nbytes
+    return sum(x.nbytes() for x in storages.values()) / u.nbytes
 
 
 @pytest.mark.parametrize("name", ["beltrami", "plain", "blur", "nonlinear", "monte"])
