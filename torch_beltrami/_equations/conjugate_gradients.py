@@ -54,7 +54,8 @@ def steady_state(
     else:
         source = penalty if source is None else source + penalty
     rate = conduct(start, problem.weights, problem.backend)
-    return start + _solve(rate if source is None else rate + source, *problem)
+    solve = _solve_weak if problem.weak else _solve
+    return start + solve.of(rate if source is None else rate + source, problem)
 
 
 class _Iterate(NamedTuple):
@@ -156,9 +157,12 @@ def _in_one_loop(state: _Iterate, problem: Problem) -> _Iterate:
 
 
 class _Solve(TorchOperator):
-    """Takes the right-hand side, and all fields of `Problem`."""
+    """Takes the right-hand side, and the fields of `Problem` that its schema names."""
 
     definition = staticmethod(_iterate)
+
+    def of(self, rhs: Tensor, problem: Problem) -> Tensor:
+        return self(rhs, *problem[: len(self.names) - 1])
 
     def forward(self, rhs: Tensor, *args: Any) -> Tensor:
         """Channels are independent, so a CPU takes a few at a time, which stay in its cache."""
@@ -179,19 +183,24 @@ class _Solve(TorchOperator):
         """For x = A⁻¹b and y = A⁻¹ grad, the gradient of b is y, and that of A is −y xᵀ."""
         x, *tensors = ctx.saved_tensors
         problem, grid = Problem(*tensors, *ctx.options), Grid([1.0] * (x.ndim - 2))
-        y, of_weights, of_penalty = self(grad, *problem), None, None
+        y, of_weights, of_penalty = self.of(grad, problem), None, None
         if ctx.needs_input_grad[1]:
             faces = {q: grid.difference(x, q) * grid.difference(y, q) for q in grid.axes}
             of_weights = -torch.stack([pad(p.sum(1, True), q, 0, 1) for q, p in faces.items()])
         if ctx.needs_input_grad[2] and not problem.exact:
             cells, shape = Cells(x, problem.penalty.shape[2:], problem.mask), problem.penalty.shape
             of_penalty = -(cells.sums(x) * cells.means(y)).sum(1, True).sum_to_size(shape)
-        return y, of_weights, of_penalty, None, None, None, None, None, None
+        return y, of_weights, of_penalty, None, None, *[None] * len(ctx.options)
 
 
-_solve = _Solve(
-    "steady_state",
+def _flops(*args: Any) -> int:
+    return args[6] * flops.per_sample(26)(args[0])
+
+
+# Exported programs name the first operator, so its arguments stay as they are.
+_ARGUMENTS = (
     "Tensor rhs, Tensor weights, Tensor pull, Tensor dt, Tensor? mask, bool exact, int steps, "
-    "str backend, bool weak=False",
-    flops=lambda *args: args[6] * flops.per_sample(26)(args[0]),
+    "str backend"
 )
+_solve = _Solve("steady_state", _ARGUMENTS, _flops)
+_solve_weak = _Solve("weak_steady_state", f"{_ARGUMENTS}, bool weak", _flops)
