@@ -49,7 +49,8 @@ def _formula(
         square = slope * slope * scales[axis] + add(
             x * x * (scales[k] / 16) for k, x in on_faces.items()
         )
-        after = cut(conductance(square), value=keep)
+        # A square root costs less to compute again than to store and read. A power costs more.
+        after = cut(conductance(square), value=keep and model == "ccad")
         outer = conductance(add(x * x * (scales[k] / 4) for k, x in across.items()))
         before = where(inside(axis, -1), move(after, axis, -1), outer)
         flow = after * slope - before * move(slope, axis, -1)
