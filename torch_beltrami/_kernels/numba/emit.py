@@ -12,7 +12,7 @@ from llvmlite import ir
 from numba.core import cgutils
 
 from ..compiler.program import Let, Load, Loop, Program, Statement
-from .simd import LANES, call, lanes, spread, suffix
+from .simd import LANES, NARROW, call, lanes, spread, suffix
 
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
@@ -21,13 +21,22 @@ SIZES = 6
 """The table starts with depth, height, width and the channels of three families. Then it has, for
 each slot, the distance between images."""
 
+_LONG_BODY = 150  # Measured with AVX2: from this many statements on, narrow vectors are faster.
+
+
+def lanes_for(program: Program) -> int:
+    """The samples in a vector. A long loop holds more values than the registers can take."""
+    length = sum(len(x.body) if isinstance(x, Loop) else 1 for x in program.body)
+    return NARROW if length >= _LONG_BODY else LANES
+
 
 class Emitter:
     def __init__(
         self, builder: Any, program: Program, scalar: Any, addresses: Any, table: Any, numbers: Any
     ) -> None:
         self.b, self.program, self.scalar, self.numbers = builder, program, scalar, numbers
-        self.vector = ir.VectorType(scalar, LANES)
+        self.lanes = lanes_for(program)
+        self.vector = ir.VectorType(scalar, self.lanes)
         self.zero = self.vector(None)
         slots = program.inputs + len(program.summed)
         entries = [builder.load(builder.gep(table, [_I64(i)])) for i in range(SIZES + slots)]
@@ -67,8 +76,8 @@ class Emitter:
             clear = b.and_(clear, b.and_(self._within(axis, -reach), self._within(axis, reach)))
 
         # The last whole vector that is clear of the border starts here, or before.
-        latest = b.select(clear, b.sub(self.size[2], _I64(LANES + reach_x)), _I64(-1))
-        with cgutils.for_range_slice(b, _I64(0), self.size[2], _I64(LANES)) as (x, _):
+        latest = b.select(clear, b.sub(self.size[2], _I64(self.lanes + reach_x)), _I64(-1))
+        with cgutils.for_range_slice(b, _I64(0), self.size[2], _I64(self.lanes)) as (x, _):
             self.place[2] = x
             inner = b.and_(b.icmp_signed(">=", x, _I64(reach_x)), b.icmp_signed("<=", x, latest))
             with b.if_else(inner, likely=True) as branches:
@@ -76,7 +85,7 @@ class Emitter:
                     with branch:
                         self._run(self.program.body, dict(constants), None)
         for slot, total in self.sums.items():
-            address = b.gep(self.images[slot], [b.mul(row, _I64(LANES))])
+            address = b.gep(self.images[slot], [b.mul(row, _I64(self.lanes))])
             b.store(b.load(total), self._as_vector(address), align=4)
 
     def _neighbours(self, axis: int, reach: int) -> list[tuple[int, Any]]:
@@ -98,8 +107,10 @@ class Emitter:
 
     def _columns(self, by: int) -> tuple[Any, Any]:
         """The lanes' columns, moved, and the width beside them."""
-        x, width = (spread(self.b, self.b.trunc(i, _I32)) for i in (self.place[2], self.size[2]))
-        return self.b.add(x, lanes(range(by, by + LANES))), width
+        x, width = (
+            spread(self.b, self.b.trunc(i, _I32), self.lanes) for i in (self.place[2], self.size[2])
+        )
+        return self.b.add(x, lanes(range(by, by + self.lanes))), width
 
     def _within(self, axis: int, by: int) -> Any:
         if axis == 2:
@@ -137,7 +148,7 @@ class Emitter:
         values.update((name, b.load(x)) for (name, _, _), x in zip(reductions, totals, strict=True))
 
     def _constant(self, value: float) -> Any:
-        return ir.Constant(self.vector, [self.scalar(value)] * LANES)
+        return ir.Constant(self.vector, [self.scalar(value)] * self.lanes)
 
     def _value(self, op: str, args: list[Any], options: Any, channel: Any) -> Any:
         b, zeros = self.b, [x is self.zero for x in args]
@@ -156,7 +167,7 @@ class Emitter:
             case "const":
                 return self._constant(*options)
             case "number":
-                return spread(b, b.load(b.gep(self.numbers, [_I64(*options)])))
+                return spread(b, b.load(b.gep(self.numbers, [_I64(*options)])), self.lanes)
             case "load":
                 return self._load(channel, options)
             case "inside":
@@ -182,7 +193,7 @@ class Emitter:
         for power in range(6, -1, -1):
             product = b.fmul(result, x, flags=["contract"])
             result = b.fadd(product, k(1 / math.factorial(power)), flags=["contract"])
-        bits = b.shl(b.bitcast(shifted, ir.VectorType(_I32, LANES)), lanes([23] * LANES))
+        bits = b.shl(b.bitcast(shifted, ir.VectorType(_I32, self.lanes)), lanes([23] * self.lanes))
         return b.fmul(result, b.bitcast(bits, self.vector))
 
     def _as_vector(self, address: Any) -> Any:
@@ -196,7 +207,7 @@ class Emitter:
     def _load(self, channel: Any, load: Load) -> Any:
         b, (slot, family, uniform, (dz, dy, dx), mirrored) = self.b, load
         if uniform:
-            return spread(b, b.load(self.images[slot]))
+            return spread(b, b.load(self.images[slot]), self.lanes)
         row = self._address(slot, channel if family else None, dz, dy)
         address = self._as_vector(b.gep(row, [b.add(self.place[2], _I64(dx))]))
         if self.inner:
@@ -206,8 +217,8 @@ class Emitter:
             return call(
                 b, name, self.vector, address, _I32(4), self._within(2, dx), self.vector(None)
             )
-        columns, result = self._mirror(*self._columns(dx), LANES), self.vector(None)
-        for lane in map(_I32, range(LANES)):
+        columns, result = self._mirror(*self._columns(dx), self.lanes), self.vector(None)
+        for lane in map(_I32, range(self.lanes)):
             result = b.insert_element(
                 result, b.load(b.gep(row, [b.extract_element(columns, lane)])), lane
             )

@@ -14,10 +14,10 @@ from torch import Tensor
 from ..compiler.program import Program
 from ..compiler.runner import Launch, Pass
 from .arrays import Addresses, addresses
-from .emit import SIZES, Emitter
+from .emit import SIZES, Emitter, lanes_for
 from .parallel import parallel
 from .runtime import threads
-from .simd import FLUSH_DENORMALS, LANES, swap_float_mode
+from .simd import FLUSH_DENORMALS, swap_float_mode
 
 _programs: dict[str, Program] = {}
 
@@ -53,8 +53,9 @@ def _compile(program: Program) -> Callable[..., None]:
 def plan_pass(task: Pass) -> tuple[Launch, int]:
     size, images = [1, 1, *task.shape[2:]][-3:], task.shape[0]
     rows = size[0] * size[1]
+    partial_sums = rows * lanes_for(task.program)
     sizes = [*size, *task.channels[1:], 0, 0, 0][:SIZES]
-    table = np.array(sizes + task.all_strides(rows * LANES), np.int64)
+    table = np.array(sizes + task.all_strides(partial_sums), np.int64)
     function, numbers = _compile(task.program), np.array(task.numbers, f"f{task.dtype.itemsize}")
     count = threads.thread_count(math.prod(task.shape))
 
@@ -67,4 +68,4 @@ def plan_pass(task: Pass) -> tuple[Launch, int]:
     def launch(tensors: Sequence[Tensor]) -> None:
         start(len(tensors))(addresses(tensors))
 
-    return launch, rows * LANES
+    return launch, partial_sums
