@@ -10,6 +10,7 @@ from torch import Tensor
 from .. import Function, Tensors, Trial, planned, require, run
 from . import flops as counting
 from . import modes
+from .memory import allocate
 from .operators import TorchOperator, register
 
 _POSITIVE = {"beta": 1, "lam": -2, "dt": 2, "contrast": -1}
@@ -133,13 +134,18 @@ class _Step(torch.autograd.Function):
         ctx.save_for_backward(*tensors)
         ctx.set_materialize_grads(False)
         ctx.op, ctx.rest = op, rest
+        ctx.same_images = len(tensors) > 1 and tensors[0] is tensors[1]
         return kernel(*tensors)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, ...]:
         if grad is None:
             return (None,) * len(ctx.needs_input_grad)
-        return None, None, None, *ctx.op.backward(ctx, grad, 3)[: ctx.op.count]
+        grads = list(ctx.op.backward(ctx, grad, 3)[: ctx.op.count])
+        # A layer's first step takes its input twice. Autograd would add up in fresh memory.
+        if ctx.same_images and grads[0] is not None and modes.is_cpu_inference(grads[0]):
+            grads[:2] = torch.add(*grads[:2], out=allocate(grad)), None
+        return None, None, None, *grads
 
 
 def _suited(name: str, x: Tensor | None, h: float) -> Tensor | None:
