@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...settings import AOS, EXPLICIT, LOD, Settings
+from ...settings import AOS, EXPLICIT, Settings
 from ..arrays import Addresses, tensor_at
 from ..jit import inline, routine
 from ..parallel import parallel
@@ -100,7 +100,7 @@ def _sum_solves(
 
 @inline
 def _sum_forces(
-    surface: Surface, adjoints: _Adjoints, sums: Sums, y: int, shape: Shape, split: bool
+    surface: Surface, adjoints: _Adjoints, sums: Sums, y: int, shape: Shape, crossed: int | None
 ) -> None:
     """Add what the right-hand side contributes."""
     _, channels, _, width = shape
@@ -110,7 +110,7 @@ def _sum_forces(
         for c in range(channels):
             u, p = plane(surface.u, c), plane(adjoints.force, c)
             wm += spread(p, y, x, X) * spread(u, y, x, Y) + spread(p, y, x, Y) * spread(u, y, x, X)
-            if split:
+            if crossed is not None:
                 wx += face(plane(adjoints.ux, c), u, y, x, X)
                 wx += face(p, plane(adjoints.cross, c), y, x, X)
                 wy += face(plane(adjoints.uy, c), u, y, x, Y)
@@ -128,7 +128,7 @@ def _image_gradient(
     adjoints: _Adjoints,
     arrays: tuple[Inputs, Inputs, np.ndarray],
     where: tuple[int, Span],
-    split: bool,
+    crossed: int | None,
 ) -> None:
     """The gradients of u, with the metric held fixed, and of the target."""
     (inputs, grads, grad), (index, span) = arrays, where
@@ -142,7 +142,7 @@ def _image_gradient(
             for c in range(channels):
                 prefetch(plane(out, c), y + 1, x)
                 p = plane(adjoints.force, c)
-                if split:
+                if crossed is not None:
                     value = flow(weights[0], plane(adjoints.ux, c), y, x, X) + mixed(
                         weights, p, y, x
                     )
@@ -180,6 +180,7 @@ def gradient_pass(
     tensors: Addresses,
     shapes: np.ndarray,
     settings: Settings,
+    crossed: int | None,
     rows: int,
     scratch: np.ndarray,
     first: int,
@@ -187,13 +188,13 @@ def gradient_pass(
 ) -> None:
     """Fill the gradients on bands of `rows` rows, given y₁ in `across`, and y₂ and p₂ in `down`.
 
-    Those of the images are left out if they are empty.
+    Those of the images are left out if they are empty. `crossed` is as in `row_pass`.
     """
     inputs = inputs_at(tensors, shapes, scratch, 0)
     grads = inputs_at(tensors, shapes, scratch, GRADS)
     passes, grad = passes_at(tensors, shapes, scratch), tensor_at(tensors, shapes, scratch, GRAD)
     shape = _, channels, height, width = inputs.u.shape
-    size, scheme, split = (height, width), settings.scheme, settings.scheme in (LOD, AOS)
+    size, scheme = (height, width), settings.scheme
     per_image, memory = (height + rows - 1) // rows, scratch[row_scratch(width) :]
     sums = open_sums(memory, width)
     mode = swap_float_mode(FLUSH_DENORMALS)
@@ -210,7 +211,7 @@ def gradient_pass(
         surface = build_surface(window, inputs, settings, index, span, source, True)
         p1 = surface.spare
         adjoints = _Adjoints(y1, y2, p2, p1, p1, p1, p1, p1)
-        if split:
+        if crossed is not None:
             force, ux = plane(p1, channels), plane(p1, 2 * channels)
             uy, cross = plane(p1, 3 * channels), plane(p1, 4 * channels)
             adjoints = _Adjoints(y1, y2, p2, p1, force, ux, uy, cross)
@@ -225,13 +226,13 @@ def gradient_pass(
         near = _lagging(span, 1 if task >= first else 0, height)[0], _lagging(span, 1, height)[1]
         for c in range(channels):
             mirror(plane(p1, c), 1.0, span, size)
-            if split:
+            if crossed is not None:
                 _split_adjoint(surface, adjoints, c, scheme, span, size)
                 fill_cross_term(surface, plane(surface.u, c), plane(adjoints.cross, c), near, size)
 
         for y in range(near[0], near[1]):
             _sum_solves(adjoints, sums, settings, y, shape, image(inputs.target, index))
-            _sum_forces(surface, adjoints, sums, y, shape, split)
+            _sum_forces(surface, adjoints, sums, y, shape, crossed)
             if inputs.target.size:
                 _sum_pulls(surface, adjoints.force, image(inputs.target, index), sums, y, shape)
             metric_gradient(surface, sums, settings, (inputs, grads), (index, y), task >= first)
@@ -241,11 +242,14 @@ def gradient_pass(
         if task >= first:
             done, own = _lagging(span, 2, height), inputs.guide.size == 0
             if grads.u.size:
-                _image_gradient(surface, adjoints, (inputs, grads, grad), (index, done), split)
+                _image_gradient(surface, adjoints, (inputs, grads, grad), (index, done), crossed)
             if (to_guide := grads.u if own else grads.guide).size:
                 out, fluxes = image(to_guide, index), plane(p1, 5 * channels)
                 guide_gradient(surface, fluxes, settings.central, out, own, done, size)
         if span[1] < height:
-            kept = surface_planes(channels, inputs.guide.shape[1]) + (4 if split else 1) * channels
+            kept = (
+                surface_planes(channels, inputs.guide.shape[1])
+                + (1 if crossed is None else 4) * channels
+            )
             slide(window, kept, span[1], rows, HALO, width)
     swap_float_mode(mode)

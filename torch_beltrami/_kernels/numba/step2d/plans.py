@@ -63,6 +63,7 @@ class _Solver:
         # The column solve is twisted if the halves of the images keep all threads busy.
         even = threads.divides_evenly(2 * self.images, self.threads)
         self.halves = even and settings.scheme != EXPLICIT and self.height >= 2 * LANES
+        self.crossed = settings.scheme if settings.scheme in (LOD, AOS) else None
         self.bands = self.planes(1 if self.halves else 2)
         self.fronts = twisted.fronts_shape(self.images, sides * self.channels, self.width)
         self.shapes = np.zeros((forward.GRADS + len(operands), 4), np.int64)
@@ -85,7 +86,7 @@ class _Solver:
 
     def _solve_stages(self) -> list[Stage]:
         scheme, spare = self.settings.scheme, forward.spare_planes(self.channels)
-        variant = self.halves or None, scheme if scheme in (LOD, AOS) else None
+        variant = self.halves or None, self.crossed
         rows = self.band_stage(forward.row_pass, variant, forward.HALO, spare)
         if self.halves:
             size = self.fronts[2] * self.fronts[3]
@@ -150,7 +151,8 @@ def plan_step_backward(grad: Tensor, *args: Any) -> Callable[..., list[Tensor | 
         return None
     solver = _Solver(operands, make_settings(u.dtype, True, *args[6:-1]), 2)
     spare = backward.spare_planes(solver.channels)
-    run = solver.runner(solver.band_stage(backward.gradient_pass, (), backward.HALO, spare))
+    last = solver.band_stage(backward.gradient_pass, (solver.crossed,), backward.HALO, spare)
+    run = solver.runner(last)
     both, shapes = solver.planes(2 * solver.channels), operands.shapes()
     # The gradient of the target is written along with that of u. A parameter's is one for each row.
     computed = [wanted[0] or wanted[1], *wanted[1:_IMAGES]]
