@@ -45,10 +45,10 @@ def pictures() -> Iterator[list[object]]:
 
 def features() -> Iterator[list[object]]:
     layer = tb.BeltramiDiffusion(steps=1, normalize=True)
-    for channels, side in ((128, 28), (256, 14), (512, 7)):
-        row: list[object] = [f"32×{channels}×{side}²"]
+    for images, channels, side in ((32, 128, 28), (32, 256, 14), (32, 512, 7), (4096, 3, 7)):
+        row: list[object] = [f"{images}×{channels}×{side}²"]
         for order in (torch.contiguous_format, torch.channels_last):
-            u = torch.randn(32, channels, side, side).contiguous(memory_format=order)
+            u = torch.randn(images, channels, side, side).contiguous(memory_format=order)
             peer = nn.Conv2d(channels, channels, 7, padding=3, groups=channels)
             runners = {"ours": partial(layer, u), "peer": partial(peer.to(memory_format=order), u)}
             ours, theirs = race(runners, 80).values()

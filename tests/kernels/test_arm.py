@@ -16,6 +16,7 @@ with torch.no_grad():
     features = torch.rand(2, 32, 7, 7)
     for x in (features, features.contiguous(memory_format=torch.channels_last)):
         results.append(tb.BeltramiDiffusion(normalize=True)(x))
+    results.append(tb.BeltramiDiffusion()(torch.rand(40, 3, 7, 7)))
     results.append(tb.GuidedUpsample(steps=3)(u[..., ::8, ::8], u))
     results.append(tb.solve_tridiagonal(-u, 3 + u, -u, u))
 torch.save(results, sys.argv[1])

@@ -1,4 +1,4 @@
-"""The kernels whose vectors run across the channels give what the definition gives."""
+"""The kernels whose vectors run across the channels or the batch give what the definition gives."""
 
 import pytest
 import torch
@@ -28,3 +28,22 @@ def test_small_maps_in_either_order(shape, order, threads):
     ]
     for given in ({}, {"observed": observed, **maps}, {"mask": maps["dt"] > 0.7}):
         close(*(layer(u, **given) for layer in layers))
+
+
+TINY = [(37, 3, 7, 7), (16, 1, 1, 9), (50, 15, 5, 1), (1000, 2, 14, 24), (17, 2, 2, 2)]
+
+
+@pytest.mark.parametrize("stencil", ["one_sided", "central"])
+@pytest.mark.parametrize("shape", sampled(TINY, TINY[0]), ids=str)
+def test_a_large_batch_of_tiny_images(shape, stencil, threads):
+    threads(2)
+    u, observed = rand(*shape), rand(*shape)
+    values = {name: 0.5 + rand(shape[0], 1, 1, 1) for name in ("beta", "lam", "dt")}
+    layers = [
+        tb.BeltramiDiffusion(steps=2, stencil=stencil, spacing=(1, 2), backend=name).double()
+        for name in ("numba", "torch")
+    ]
+    for given in ({}, {"observed": observed, **values}):
+        close(*(layer(u, **given) for layer in layers))
+    u[3] = torch.nan  # The images beside it in a vector must not notice.
+    assert layers[0](u).flatten(1).isnan().any(1).nonzero().tolist() == [[3]]

@@ -17,7 +17,7 @@ from ..simd import LANES
 from ..thomas import column_scratch
 from ..tridiagonal import strip_width
 from ..window import window_layout
-from . import backward, channels_last, forward, small_maps, twisted
+from . import backward, channels_last, forward, many_images, small_maps, twisted
 from .metric_adjoint import sums_scratch
 from .surface import surface_planes
 
@@ -119,6 +119,20 @@ class _Solver:
 _FORWARD = (None,) * 7  # Both passes take as many addresses, so that they share compiled kernels.
 
 
+def _in_one_stage(u: Tensor, stage: Stage, tasks: int) -> Callable[..., Tensor]:
+    """For a kernel that takes the addresses of the six inputs and of the result."""
+    count, dtype = threads.thread_count(u.numel()), np.dtype(f"f{u.itemsize}")
+    run = threads.launcher(stage, len(_Operands._fields) + 1, dtype, tasks, count)
+
+    def step(*given: Any) -> Tensor:
+        inputs = _arranged(given)
+        out = allocate(inputs[0])
+        run(addresses([*inputs, out]))
+        return out
+
+    return step
+
+
 def plan_step(*args: Any) -> Callable[..., Tensor] | None:
     """Takes the operands, then the scheme, the stencil, the spacing and perhaps Charbonnier's ε."""
     operands, (u, target, guide) = _Operands(*args[:6]), args[:_IMAGES]
@@ -127,9 +141,9 @@ def plan_step(*args: Any) -> Callable[..., Tensor] | None:
     settings = make_settings(u.dtype, False, *args[6:])
     if channels_last.covers(u, target, guide, settings):
         return channels_last.plan(operands.shapes(), settings, u.itemsize)
-    if small_maps.covers(u, guide, settings):
-        on_small_maps = small_maps.plan(operands.shapes(), settings, u.itemsize)
-        return lambda *given: on_small_maps(*_arranged(given))
+    for kernel in (small_maps, many_images):
+        if kernel.covers(operands.shapes(), guide, settings):
+            return _in_one_stage(u, *kernel.stage(operands.shapes(), settings))
     solver, shape, apart = _Solver(operands, settings, 1), tuple(u.shape), settings.scheme == AOS
     solver.shapes[[forward.DOWN, forward.BASE]] = shape
     run = solver.runner()

@@ -4,15 +4,13 @@ Such rows are too short to fill vectors. So each image is turned channels last i
 where it stays in the cache, and the result is turned back.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from torch import Tensor
 
-from ...pytorch.memory import allocate
 from ...settings import Settings
-from ..arrays import Addresses, addresses, planes_at
+from ..arrays import Addresses, planes_at
 from ..jit import routine
 from ..parallel import parallel
 from ..runtime import threads
@@ -36,15 +34,17 @@ _MOST_SAMPLES = 1 << 19  # Of one image.
 _OUT = 6
 
 
-def covers(u: Tensor, guide: Tensor | None, settings: Settings) -> bool:
-    images, channels, height, width = u.shape
+def covers(shapes: Sequence[Sequence[int]], guide: Tensor | None, settings: Settings) -> bool:
+    """`shapes` are those of the step's six inputs."""
+    images, channels, height, width = shapes[0]
+    samples = channels * height * width
     fits = channels >= LANES and height * width >= TILE and width <= _WIDEST
-    busy = images >= threads.thread_count(u.numel())
-    return fits and busy and u[0].numel() <= _MOST_SAMPLES and is_plain(guide, settings)
+    busy = images >= threads.thread_count(images * samples)
+    return fits and busy and samples <= _MOST_SAMPLES and is_plain(guide, settings)
 
 
 @routine
-def _turn(planar: Planes, pixels: Planes, channels: int, count: int, back: bool) -> None:
+def turn(planar: Planes, pixels: Planes, channels: int, count: int, back: bool) -> None:
     """Between rows that are channels and rows that are pixels. The last tiles overlap others."""
     for start in range(0, channels, LANES):
         c = min(start, channels - LANES)
@@ -86,30 +86,19 @@ def _step(
     mode = swap_float_mode(FLUSH_DENORMALS)
     for index in range(first, last):
         at = index * channels * count
-        _turn(planes_at(tensors[0], scratch, at, count, 0), u, channels, count, False)
+        turn(planes_at(tensors[0], scratch, at, count, 0), u, channels, count, False)
         if has_target:
-            _turn(planes_at(tensors[1], scratch, at, count, 0), target, channels, count, False)
+            turn(planes_at(tensors[1], scratch, at, count, 0), target, channels, count, False)
         sums = view(scratch, 0, width + LANES, 0)
         fill_weights(u, inputs, settings, (index, (0, height)), weights, sums)
         solve((u, target, out), has_target, weights, parameter(inputs.lam, index), shape, scratch)
-        _turn(planes_at(tensors[_OUT], scratch, at, count, 0), out, channels, count, True)
+        turn(planes_at(tensors[_OUT], scratch, at, count, 0), out, channels, count, True)
     swap_float_mode(mode)
 
 
-def plan(
-    shapes: Sequence[Sequence[int]], settings: Settings, itemsize: int
-) -> Callable[..., Tensor]:
-    """`shapes` are those of the step's six inputs, which have to be contiguous."""
+def stage(shapes: Sequence[Sequence[int]], settings: Settings) -> tuple[threads.Stage, int]:
+    """The kernel with its arguments, and the number of its tasks."""
     images, channels, height, width = shapes[0]
     pitch, _, start = _layout(channels, height, width)
     size = start + 3 * height * width * pitch
-    stage = threads.Stage(_step, (np.array(shapes, np.int64), settings), size, 1)
-    count = threads.thread_count(images * channels * height * width)
-    run = threads.launcher(stage, _OUT + 1, np.dtype(f"f{itemsize}"), images, count)
-
-    def step(*inputs: Any) -> Tensor:
-        out = allocate(inputs[0])
-        run(addresses([*inputs, out]))
-        return out
-
-    return step
+    return threads.Stage(_step, (np.array(shapes, np.int64), settings), size, 1), images
