@@ -77,7 +77,7 @@ def process(args: argparse.Namespace, prepare: Prepare, also_read: Iterable[Path
 
 
 def _run(job: Job, args: argparse.Namespace, prepare: Prepare, protected: Identities) -> list[str]:
-    formats.known_suffix(job.source)
+    formats.true_suffix(job.source)
     outputs.check_output(job.target, protected, args.overwrite)
     beside, stale = outputs.new_sidecars(job, protected, args.overwrite)
     axis = None if args.volume and args.channel_axis == "auto" else args.channel_axis

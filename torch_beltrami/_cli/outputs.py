@@ -98,7 +98,8 @@ def new_sidecars(
     to no other image. Otherwise it gets a warning.
     """
     suffix = formats.known_suffix(job.target)
-    wanted = sidecars.carried(job.source, formats.known_suffix(job.source), job.target, suffix)
+    own = formats.suffix_of(job.source) or job.source.suffix
+    wanted = sidecars.carried(job.source, own, job.target, suffix)
     new = {path: x for path, x in wanted.items() if not path.is_file() or path.read_bytes() != x}
     for path in new:
         check_output(path, protected, overwrite)

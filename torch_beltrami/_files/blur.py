@@ -57,7 +57,7 @@ def _read(description: str) -> np.ndarray:
         return gaussian(*values) if shape == "gaussian" else motion(*values)
     if formats.suffix_of(path) is None:
         return read_table(path)
-    if formats.suffix_of(path) == ".npy":  # Its axes are all spatial, however thin.
+    if formats.true_suffix(path) == ".npy":  # Its axes are all spatial, however thin.
         array = np.load(path)
         return array[..., 0] if array.shape[2:] == (1,) else np.atleast_2d(array)
     planes = [_plane(page) for page in formats.read_all(path, Reading(_WIDEST**2))]

@@ -1,5 +1,6 @@
 """Choosing the reader and the writer of a file, and finding images in folders."""
 
+import re
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -20,6 +21,18 @@ _FORMATS: dict[str, ModuleType] = {
 }
 SUFFIXES = tuple(_FORMATS)
 
+# How the files of each format begin. NIfTI begins with the size of its header, in either order.
+_SIGNATURES = {
+    ".png": rb"\x89PNG",
+    ".jpg": rb"\xff\xd8\xff",
+    ".webp": rb"RIFF....WEBP",
+    ".bmp": rb"BM....\0\0\0\0",
+    ".tif": rb"II[*+]\0|MM\0[*+]",
+    ".npy": rb"\x93NUMPY",
+    ".nii": rb"\x5c\x01\0\0|\0\0\x01\x5c|\x1c\x02\0\0|\0\0\x02\x1c",
+    ".nii.gz": rb"\x1f\x8b",
+}
+
 
 def suffix_of(path: Path) -> str | None:
     return next((suffix for suffix in SUFFIXES if path.name.lower().endswith(suffix)), None)
@@ -33,10 +46,21 @@ def known_suffix(path: Path) -> str:
     return suffix
 
 
+def true_suffix(path: Path) -> str:
+    """The usual extension for a file's content. If that is not recognised, the one that it has."""
+    own = suffix_of(path)
+    if own is None and unsupported.advice(path):  # Raw photographs, for one, begin as TIFFs do.
+        return known_suffix(path)
+    with path.open("rb") as file:
+        start = file.read(16)
+    found = (x for x, pattern in _SIGNATURES.items() if re.match(pattern, start, re.DOTALL))
+    return next(found, None) or known_suffix(path)
+
+
 @contextmanager
 def opened(path: Path, reading: Reading) -> Iterator[Document]:
     """The file's structure. Its pages can be read until the context ends."""
-    suffix = known_suffix(path)
+    suffix = true_suffix(path)
 
     def read(stored: StoredPage, first: bool) -> Page:
         try:
@@ -46,7 +70,7 @@ def opened(path: Path, reading: Reading) -> Iterator[Document]:
                 error.filename = str(path)
             raise
         if first:
-            gdal.apply_sidecars(page, path, suffix)
+            gdal.apply_sidecars(page, path, suffix_of(path) or path.suffix)
         return page
 
     with _FORMATS[suffix].opened(path, reading) as document:

@@ -20,17 +20,18 @@ class _Header(bytes):
     """All that precedes the samples, extensions included. Filtering leaves it true."""
 
 
-def _is_compressed(path: Path) -> bool:
-    return path.name.lower().endswith(".gz")
-
-
 @contextmanager
 def opened(path: Path, reading: Reading) -> Iterator[Document]:
     try:
         import nibabel
     except ImportError:
         raise ValueError("NIfTI files need nibabel: pip install nibabel") from None
-    image: Any = nibabel.load(path, mmap=False)
+    with path.open("rb") as raw:
+        unpacked = gzip.open if raw.read(2) == b"\x1f\x8b" else open
+    with unpacked(path, "rb") as file:  # By itself, nibabel would go by the extension.
+        second = nibabel.Nifti2Header.may_contain_header(file.read(540))
+        file.seek(0)
+        image: Any = (nibabel.Nifti2Image if second else nibabel.Nifti1Image).from_stream(file)
     reading.check_size(math.prod(image.shape), path)
     # The stored numbers are filtered, so that their type and scaling can stay.
     dtype, start, size = image.dataobj.dtype, image.dataobj.offset, (*image.shape, 1)[1::-1]
@@ -38,7 +39,7 @@ def opened(path: Path, reading: Reading) -> Iterator[Document]:
     name = "its geometry" + " and the scaling of its values" * (scaling != (1, 0))
     length, colours = math.prod(size) * dtype.itemsize, dtype.names or ()  # RGB, or RGBA.
 
-    with gzip.open(path) if _is_compressed(path) else path.open("rb") as file:
+    with unpacked(path, "rb") as file:
         header = _Header(file.read(start))
 
         def read(number: int) -> Page:
@@ -60,7 +61,7 @@ def opened(path: Path, reading: Reading) -> Iterator[Document]:
 
 
 def write(document: Document, pages: Iterator[Page], file: BinaryIO, path: Path) -> None:
-    packed = _is_compressed(path)
+    packed = path.name.lower().endswith(".gz")
     with gzip.GzipFile("", "wb", 6, file, mtime=0) if packed else nullcontext(file) as stream:
         for i, page in enumerate(pages):
             if not (headers := page.take_all(_Header)):

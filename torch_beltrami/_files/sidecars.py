@@ -30,10 +30,10 @@ def still_true(xml: bytes) -> bytes:
 
 def _names(image: Path, suffix: str) -> Iterator[Path]:
     """Where the sidecars of an image would be, in a fixed order."""
-    world = (f".{suffix[1]}{suffix[-1]}w", f"{suffix}w", ".tfw" if "tif" in suffix else ".wld")
+    world = (f".{suffix[1:2]}{suffix[-1:]}w", f"{suffix}w", ".tfw" if "tif" in suffix else ".wld")
     for start, ends in (
         (image.name, _AFTER_NAME),
-        (image.name[: -len(suffix)], (*world, *_AFTER_STEM, *_NOTES)),
+        (image.name[: len(image.name) - len(suffix)], (*world, *_AFTER_STEM, *_NOTES)),
     ):
         yield from (image.with_name(start + x) for end in ends for x in (end, end.upper()))
 
