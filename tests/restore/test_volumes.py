@@ -64,3 +64,17 @@ def test_any_shape_comes_back_with_its_type_and_its_holes(shape):
 
 def test_the_noise_of_a_volume_is_estimated():
     assert_allclose(tb.estimate_noise(noisy(tissue()), ndim=3), [0.08], rtol=0.12)
+
+
+@pytest.mark.first_case
+@pytest.mark.parametrize(("slices", "axis", "gain"), [(6, 0, 1.5), (3, 2, 0.7), (2, 1, 0.3)])
+def test_a_thin_volume_gains_from_its_neighbouring_slices(slices, axis, gain):
+    clean = tissue(side=64)[30 : 30 + slices]
+    apart = decibels(tb.denoise(noisy(clean), channel_axis=None), clean)
+    result = tb.denoise(np.moveaxis(noisy(clean), 0, axis), ndim=3)
+    assert decibels(np.moveaxis(result, axis, 0), clean) > apart + gain
+
+
+def test_a_few_unrelated_slices_are_filtered_one_by_one():
+    image = noisy(tissue(side=64)[::20])
+    assert_allclose(tb.denoise(image, ndim=3), tb.denoise(image, channel_axis=None), atol=1e-5)

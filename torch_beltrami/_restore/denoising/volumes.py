@@ -1,7 +1,7 @@
 """How a volume is denoised: by a 3-D network, plane by plane, or by a mean of those."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +20,7 @@ from ..units import Units
 from .methods import Keep, Method
 from .options import Options
 
-_THIN = 8  # Fewer slices than this are too few for the other planes, or the 3-D network.
+_THIN = 8  # Fewer slices than this are too few for planes that cut through them.
 _DEAD = 4.0  # Where the noise's logarithm is this far below its largest, there is only padding.
 _EVEN = 1.6  # Noise is even if its first and last deciles differ by less than this factor.
 _BLOCK = 4  # Slices are compared by the means of such blocks, which hold little noise.
@@ -83,11 +83,9 @@ def find_noise(volume: Tensor, units: Units, device: torch.device) -> FoundNoise
     levels = (
         F.pad(levels.movedim(0, -1), (4, 4), mode="replicate").unfold(-1, 9, 1).median(-1).values
     )
-    across = [
-        maps.find(net, volume[:, :, i], units)
-        for i in np.linspace(0, volume.shape[2] - 1, 5).astype(int)
-    ]
-    white = all(maps.coarseness(group) < maps.WHITE for group in (found, across))
+    rows = np.linspace(0, volume.shape[2] - 1, 5 * (volume.shape[1] >= _THIN)).astype(int)
+    across = [maps.find(net, volume[:, :, i], units) for i in rows]
+    white = all(maps.coarseness(group) < maps.WHITE for group in (found, across) if group)
     live = levels[levels > levels.max() - _DEAD]
     low, high = np.quantile(live.numpy(), (0.1, 0.9))
     return FoundNoise(
@@ -102,8 +100,8 @@ def thickness(volume: Tensor, sigma: float, spacing: Sequence[float] | None) -> 
     """
     if spacing is not None and max(spacing) > 1.01 * min(spacing):
         return int(np.argmax(spacing)), max(spacing) / float(np.median(spacing))
-    if min(volume.shape[1:]) < _THIN:
-        return 0, 1.0
+    if volume.shape[1] == 1 or min(volume.shape[2:]) < _THIN:
+        return 0, np.inf
     middle = [slice(max(n // 2 - 64, 0), n // 2 + 64) for n in volume.shape[1:]]
     x = widen(volume[0][tuple(middle)]).cpu().double()
     x = F.avg_pool2d((x - x.median()) / (sigma or 1.0), _BLOCK, 1)
@@ -115,11 +113,13 @@ def thickness(volume: Tensor, sigma: float, spacing: Sequence[float] | None) -> 
 
 def shares(shape: Sequence[int], thick: tuple[int, float], white: bool, even: bool) -> Shares:
     axis, factor = thick
-    if min(shape) < _THIN:
-        axis, factor = int(np.argmin(shape)), np.inf
+    if shape[0] == 1:
+        axis, factor = 0, np.inf
     # The share of the 3-D network, and then of the planes that cut through the slices.
     volume = float(np.interp(factor, *_VOLUME_SHARE)) * (white * (1 if even else 0.5))
     cutting = float(np.interp(factor, *_CUTTING_SHARE)) * (1 - volume)
+    if shape[0] < _THIN:
+        axis, cutting = 0, 0.0
     planes = [1 - volume - 2 * cutting if i == axis else cutting for i in range(3)]
     return Shares(volume, (planes[0], planes[1], planes[2]))
 
@@ -128,6 +128,13 @@ def choose(
     volume: Tensor, sigma: Tensor | None, options: Options, planar: Planar
 ) -> tuple[Method, float]:
     """The method for (1, D, H, W), and the usual deviation of its noise."""
+    if (axis := int(np.argmin(volume.shape[1:]))) and volume.shape[1 + axis] < _THIN:
+        spacing = options.spacing and tuple(np.roll(options.spacing, -axis).tolist())
+        sigma = None if sigma is None else _rolled(sigma, axis)
+        method, level = choose(
+            _rolled(volume, axis), sigma, replace(options, spacing=spacing), planar
+        )
+        return Rolled(axis, method), level
     if (units := Units.for_blind_network(Summary.of(volume))) is None:
         return Keep(), 0.0
     found = find_noise(volume, units, options.device) if sigma is None else GivenNoise(sigma)
@@ -135,6 +142,25 @@ def choose(
     thick = thickness(volume, level, options.spacing)
     weights = shares(volume.shape[1:], thick, found.white, found.even)
     return Volume(found, level, weights, planar), level
+
+
+def _rolled(x: Tensor, first: int) -> Tensor:
+    """A view of (1, D, H, W) that starts with that spatial axis."""
+    return x.permute(0, *(1 + (first + i) % 3 for i in range(3)))
+
+
+@dataclass(frozen=True, eq=False)
+class Rolled:
+    """The volume is thin along another axis than the first, so that one counts as its slices'."""
+
+    axis: int
+    method: Method
+
+    def run(self, image: Tensor, out: Tensor, options: Options) -> None:
+        self.method.run(_rolled(image, self.axis), _rolled(out, self.axis), options)
+
+    def __str__(self) -> str:
+        return str(self.method)
 
 
 @dataclass(frozen=True, eq=False)
