@@ -183,3 +183,34 @@ def test_the_highest_of_few_counts_are_not_taken_for_clipped():
 def test_stars_under_the_gaussian_model_get_a_hint():
     with pytest.warns(UserWarning, match="bright points.*poisson"):
         tb.deblur(stars(1.0, gaussian(1.5, 1.5))[0], gaussian(1.5, 1.5))
+
+
+def streak(length):
+    return np.ones((1, length)) / length
+
+
+def disc(radius):
+    kernel = (radius + 0.5 - np.hypot(*np.mgrid[-6:7, -6:7])).clip(0, 1)
+    return kernel / kernel.sum()
+
+
+WIDTHS = {
+    "gaussian": (gaussian(1.2, 1.2), gaussian(2.2, 2.2)),
+    "oval": (gaussian(0.7, 1.5), gaussian(1.1, 2.8)),
+    "streak": (streak(7), streak(11)),
+    "disc": (disc(3), disc(4.5)),
+}
+
+
+@pytest.mark.first_case
+@pytest.mark.parametrize("sigma", [None, 0.01])
+@pytest.mark.parametrize("kind", WIDTHS)
+def test_too_wide_a_kernel_is_noticed_on_a_picture_without_edges(kind, sigma):
+    rng, (true, wide) = np.random.default_rng(0), WIDTHS[kind]
+    clouds = sum(w * ndimage.gaussian_filter(rng.normal(size=(128, 128)), w) for w in (1, 2, 4, 8))
+    image = ndimage.convolve(0.5 + 0.2 * clouds, true) + rng.normal(0, 0.01, clouds.shape)
+    with pytest.warns(UserWarning, match="the kernel is too wide"):
+        tb.deblur(image, wide, sigma)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        tb.deblur(image, true, sigma)

@@ -230,9 +230,8 @@ class Deblurrer:
         given: float | None,
         units: Units,
     ) -> None:
-        sigma = given
-        if sigma is None:
-            sigma = strength.deviation(image, self.kernel, holes, unknown, units, self.like.device)
+        place = self.like.device
+        sigma = strength.deviation(image, self.kernel, holes, unknown, given, units, place)
         summary = Summary.of(image)
         least, most = summary.extremes
         suspicions.check_stars(summary.quantiles(0.25, 0.75), most)

@@ -92,7 +92,7 @@ def _measure(image: Tensor, known: Tensor, kernel: Tensor) -> Error:
     tapers = [min(_TAPER, n // 4) for n in size]
     rims = [5 * taper // 6 for taper in tapers]
     inner = (slice(None), *(slice(rim, n - rim) for rim, n in zip(rims, size, strict=True)))
-    spectrum = torch.fft.rfftn(image * _window(size, tapers), dim=axes)
+    spectrum = torch.fft.rfftn(image * taper_window(size, tapers), dim=axes)
     power = torch.fft.rfftn(kernel, size).abs().square()
     shares = _patch_means(known[inner].float())
 
@@ -112,7 +112,7 @@ def _measure(image: Tensor, known: Tensor, kernel: Tensor) -> Error:
     return Error(deviation, ratios[1] < _EVEN * ratios[2])
 
 
-def _window(size: Sequence[int], tapers: Sequence[int]) -> Tensor:
+def taper_window(size: Sequence[int], tapers: Sequence[int]) -> Tensor:
     """One in the middle, and falling to zero over that many samples at each end."""
     window = torch.ones((), dtype=torch.float32, device="cpu")
     for n, taper in zip(size, tapers, strict=True):

@@ -1,4 +1,4 @@
-"""How strong the prior has to be, if the caller gives no σ."""
+"""How strong the prior has to be, and whether the kernel suits the image."""
 
 import torch
 from torch import Tensor
@@ -14,11 +14,13 @@ def deviation(
     kernel: Tensor,
     holes: Tensor | None,
     unknown: Tensor | None,
+    given: float | None,
     units: Units,
     device: torch.device,
 ) -> float:
     """That of the noise in (C, *spatial), or what the error of the model calls for if that is more.
 
+    A `given` one is kept, and only the kernel is checked against the image.
     The `unknown` samples are the `holes`, and the others that the data term leaves out.
     """
     noise, scale = patches.estimate_around(image, holes), float(units.scale)
@@ -29,10 +31,14 @@ def deviation(
             torch.zeros_like(x, dtype=torch.bool) if unknown is None else part(unknown, region)
         )
         pieces.append((x, ~missing.cpu()))
+    intact = patches.is_intact(pieces[0][0])
+    steepness = suspicions.steepness(pieces, kernel, noise / scale)
     error = model_error.measure(pieces, kernel)
-    caution = suspicions.too_wide(pieces, kernel, noise / scale)
-    sigma = model_error.allowance(caution * scale * error.deviation, noise)
-    if not error.even or holes is not None:
-        return sigma
-    # A camera's noise is coarse. Then the one estimate is too low, and the network's too high.
-    return max(sigma, sigma**0.5 * maps.for_white_filter(image, noise, units, device) ** 0.5)
+    sigma = model_error.allowance(suspicions.caution(steepness) * scale * error.deviation, noise)
+    if error.even and holes is None:
+        # A camera's noise is coarse. Then the one estimate is too low, and the network's too high.
+        sigma = max(sigma, sigma**0.5 * maps.for_white_filter(image, noise, units, device) ** 0.5)
+    # In an image that was compressed or filtered, the traces of that are no detail either.
+    floor = noise if intact else sigma
+    suspicions.check_width(pieces, kernel, steepness, floor / scale)
+    return sigma if given is None else given

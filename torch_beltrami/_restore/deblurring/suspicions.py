@@ -1,6 +1,7 @@
 """Signs that the kernel or the noise model does not suit an image. All tensors are on the CPU."""
 
 import math
+import statistics
 from collections.abc import Sequence
 
 import torch
@@ -8,6 +9,8 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from ... import _checks
+from . import model_error
+from .spectrum import Spectra
 
 _ROUND = 0.9  # A kernel counts as round if it correlates this well with a Gaussian.
 _APERTURE = 0.55  # In pixels: the edges of a sharp photograph are blurred by about this Gaussian.
@@ -16,33 +19,58 @@ _STRONG = 0.25  # and this share of the highest,
 _ONE_WAY = 0.9  # and this share of the changes across it have one sign.
 _LEAST_EDGES = 20
 _STEEPEST = 0.9  # The quantile of the edges that is compared with the kernel's.
-_TOO_STEEP = 1.03  # Most photographs stay below this ratio under their exact kernel.
 _SURELY, _CAUTION = 1.2, 6  # Print stays below this ratio. Beyond, the error grows by this power.
+
+# Either sign alone is enough above its second value, and both together above their first. They
+# were chosen on photographs and textures under exact Gaussians, and under ones that did harm.
+_TOO_STEEP, _TOO_DETAILED = (1.03, 1.25), (0.0, 0.7)
+_SHALLOW = 0.4  # Exact kernels and measured camera shake give their gaps 0.5 of the depth or more.
+_LEAST_SAMPLES = 32**2  # The spectrum of a smaller image says nothing.
+_LEAST_NOISE = 1e-4  # In units of about the image's range.
 
 _STAR = 4  # A bright point rises this many times the sky's level above it,
 _SKY = 0.08  # and half of the image lies within this share of the point's height.
 
 
-def too_wide(parts: Sequence[tuple[Tensor, Tensor]], kernel: Tensor, sigma: float) -> float:
-    """Warn if the image's edges are steeper than the kernel allows. Gives a factor on the error.
+Parts = Sequence[tuple[Tensor, Tensor]]
+"""Pieces (C, *spatial) of an image, each with where it is known."""
 
-    A round kernel is often a guess, and has no gaps in its spectrum in which an error would show.
-    Each of the `parts` is a (C, H, W) piece of the image, and where it is known.
-    """
+
+def steepness(parts: Parts, kernel: Tensor, sigma: float) -> float:
+    """The slope of the image's steepest edges over what a round kernel allows. Zero if unknown."""
     ratios = [kernel.new_empty(0)]
     for axis in (0, 1) if kernel.ndim == 2 and _is_round(kernel) else ():
         # The steepest slope of a blurred step is 1/(σ√2π).
         bound = (kernel.sum(1 - axis).max().item() ** -2 + 2 * math.pi * _APERTURE**2) ** -0.5
         planes = (x.masked_fill(~known, torch.nan).mean(0).movedim(axis, 1) for x, known in parts)
-        ratios.append(_steepness(list(planes), math.ceil(1 / bound), sigma) / bound)
+        ratios.append(_slopes(list(planes), math.ceil(1 / bound), sigma) / bound)
     found = torch.cat(ratios)
-    if len(found) < _LEAST_EDGES or (ratio := found.quantile(_STEEPEST).item()) <= _TOO_STEEP:
-        return 1.0
+    return found.quantile(_STEEPEST).item() if len(found) >= _LEAST_EDGES else 0.0
+
+
+def caution(steepness: float) -> float:
+    """A factor on the model's error, for an image with edges of that `steepness`."""
+    return min(max(steepness / _SURELY, 1), 1.25) ** _CAUTION
+
+
+def check_width(parts: Parts, kernel: Tensor, steepness: float, sigma: float) -> None:
+    """Warn if the image, with noise of `sigma`, is sharper than the kernel would leave it."""
+    if parts[0][0][0].numel() < _LEAST_SAMPLES:
+        return
+    images = (model_error.with_consistent_gaps(x, known, kernel) for x, known in parts)
+    spectra = [Spectra.of(x, kernel, max(sigma, _LEAST_NOISE)) for x in images]
+    rise = statistics.median_high(x.rise() for x in spectra)
+    depth = statistics.median_low(x.gap_depth() for x in spectra)
+    if steepness > _TOO_STEEP[rise <= _TOO_DETAILED[0]]:
+        sign = f"edges {steepness - 1:.0%} steeper"
+    elif rise > _TOO_DETAILED[1] or (depth < _SHALLOW and not _is_round(kernel)):
+        sign = "more fine detail"
+    else:
+        return
     _checks.warn(
-        f"the image has edges {ratio - 1:.0%} steeper than this kernel allows. Unless it was "
-        "sharpened or denoised, the kernel is too wide and will cause halos; try a narrower one"
+        f"the image has {sign} than this kernel allows. Unless it was sharpened or compressed, or "
+        "has coarse noise, the kernel is too wide and will cause halos; try a narrower one"
     )
-    return min(max(ratio / _SURELY, 1), 1.25) ** _CAUTION
 
 
 def _is_round(kernel: Tensor) -> bool:
@@ -52,7 +80,7 @@ def _is_round(kernel: Tensor) -> bool:
     return bool(F.cosine_similarity(kernel.flatten(), gaussian.flatten(), 0) > _ROUND)
 
 
-def _steepness(planes: Sequence[Tensor], reach: int, sigma: float) -> Tensor:
+def _slopes(planes: Sequence[Tensor], reach: int, sigma: float) -> Tensor:
     """For each clear step along a row, the share of its height that lies between two neighbours."""
     wide = [x.diff().unfold(1, 2 * reach + 1, 1) for x in planes if x.shape[1] > 2 * reach + 1]
     if not wide:
