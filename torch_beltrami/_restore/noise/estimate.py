@@ -9,6 +9,9 @@ from ..denoising.encodings import Alpha, Mosaic, Repeats, decode_all
 from ..holes import fill
 from ..images import AnyImage, ChannelAxis, Missing, unpack, widen
 from .maps import deviations, overall
+from .samples import Patches
+from .shared import Shared
+from .smear import Smear
 
 
 def estimate_noise(
@@ -31,10 +34,20 @@ def estimate_noise(
     for i, source in enumerate(values):
         source = fill(source, None if holes is None else holes[i])
         encodings, source = decode_all(source, (Alpha, Repeats, Mosaic) if ndim == 2 else ())
-        found = deviations(cover(source).image, place)
-        found = overall(found)[None] if any(isinstance(x, Mosaic) for x in encodings) else found
+        if any(isinstance(x, Mosaic) for x in encodings):
+            found = overall(deviations(cover(source).image, place))[None]
+        else:
+            found = _of_any_kind(source, place)
         levels[i, : len(found)] = found
     levels = levels.view(*layout.batch, -1)
     if not isinstance(image, Tensor):
         return levels.numpy()
     return levels.to(widen(values.new_empty(0)).dtype).to(image.device)
+
+
+def _of_any_kind(image: Tensor, device: torch.device) -> Tensor:
+    if (smear := Smear.find(image, Patches.of(image), device)) is not None:
+        image = smear.deal(image)
+    if (shared := Shared.find(image, Patches.of(image), device)) is not None:
+        return shared.deviations(image, shared.level(image, device))
+    return deviations(cover(image).image, device)

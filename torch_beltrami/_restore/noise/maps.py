@@ -1,5 +1,6 @@
 """The noise that a blind network finds in an image, cell by cell, and summaries of it."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from ..._models.bands import CELL, SCALES, spread
+from ..._models.bands import CELL, SCALES, cell_means, spread, whole_cells
 from ..._models.estimator import Noise
 from ..._models.net import BeltramiNet
 from ..._models.stages import enlarge
@@ -16,11 +17,12 @@ from ..._models.structure import WINDOW, fine_floor
 from .. import channels, networks
 from ..defects import find_flat
 from ..images import by_strips
-from ..summary import Summary, on_host
+from ..summary import Summary, median, on_host
 from ..tiling import Tiling, part
 from ..units import Units
 
 _TILE, _MARGIN = 1024, 256  # The estimator pools over 128 samples in each of several rounds.
+_SURVEYED = 256
 WHITE = 1.25
 """The `coarseness` below which noise counts as white. White noise gives 1, a camera's 1.4 to 4."""
 
@@ -50,6 +52,50 @@ def deviations(image: Tensor, device: torch.device) -> Tensor:
                 found, units, padded_cells(find_flat(source), found)
             ).levels
     return levels
+
+
+class Survey(NamedTuple):
+    trust: float
+    """The mean of `trust`."""
+    level: float
+    """The median of the noise's deviation."""
+    scatter: float
+    """The range between the quartiles of that deviation's logarithm."""
+    chroma: float
+    """In a colour image, the deviation of the colours' noise, at the scale where it peaks."""
+
+
+def middle(image: Tensor) -> Tensor:
+    """A part of (C, *spatial) that is enough for a `survey`: a square of one or three channels."""
+    plane = image if image.ndim == 3 else image[:, image.shape[1] // 2]
+    top, left = (max(n - _SURVEYED, 0) // 2 for n in plane.shape[1:])
+    return plane[: 3 if len(plane) == 3 else 1, top : top + _SURVEYED, left : left + _SURVEYED]
+
+
+def survey(image: Tensor, device: torch.device, *, bright_half: bool = False) -> Survey:
+    """How much (C, H, W) looks like a scene under even noise to a blind network."""
+    if (units := Units.for_blind_network(Summary.of(image))) is None:
+        return Survey(0.0, 0.0, math.inf, 0.0)
+    found = find(networks.shipped(len(image), device, blind=True), image, units)
+    clear = _clear_of(padded_cells(find_flat(image), found), 2)
+    if bright_half:
+        brightness = cell_means(whole_cells(image.mean(0)[None, None])).to(clear.device)
+        clear = clear & (brightness >= median(brightness.where(clear, torch.nan).flatten(), 0))
+    chroma = found.bands[:, -2 * SCALES :].amax(1)  # The last two views are the opponent colours.
+    *fields, live = on_host([trust(found, image, units), found.total.mean(1), chroma, clear])
+    sure, levels, colours = (x.ravel()[live.ravel() > 0] for x in fields)
+    low, usual, high = np.quantile(levels, (0.25, 0.5, 0.75)).tolist()
+    level, colour = (float(units.scale) * math.exp(x) for x in (usual, np.median(colours)))
+    return Survey(float(sure.mean()), level, high - low, colour)
+
+
+def at_least(image: Tensor, floor: float, device: torch.device) -> Tensor:
+    """A map of the deviation that is found in (1, H, W), raised to `floor`, on the CPU."""
+    units = Units.for_blind_network(Summary.of(image))
+    assert units is not None, "an image with noise is not flat"
+    found = find(networks.shipped(1, device, blind=True), image, units)
+    levels = enlarge(found.total, CELL, image[None], "bilinear")[0].exp()
+    return (levels.cpu().double() * units.scale).clamp_(min=floor)
 
 
 def coarseness(found: Sequence[Noise]) -> float:

@@ -1,0 +1,101 @@
+"""Removing noise that is correlated in a way that the networks do not know.
+
+Each kind is turned into a problem that they do know, which `plain` then solves.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from ..._models.bands import CELL, cell_means, spread, whole_cells
+from ..._models.stages import enlarge
+from ..defects import find_flat
+from ..images import narrow, widen
+from ..noise import maps
+from ..noise.samples import Patches
+from ..noise.shared import Shared
+from ..noise.smear import Smear
+from .methods import Step
+
+Plain: TypeAlias = Callable[[Tensor, Tensor, Tensor | None], list[Step]]
+"""Denoises an image into another, with a given σ or blind, and says how."""
+
+_ROOT = 3  # The cube root of noise that multiplies is close to Gaussian (Wilson and Hilferty).
+_REACH = 3  # That root has a bias, so the mean over this many cells is restored.
+
+
+class Outcome(NamedTuple):
+    kinds: list[Smear | Shared]
+    steps: list[Step]
+    levels: Tensor | None = None
+    """The deviation in each channel, unless the steps tell it."""
+
+
+def remove(image: Tensor, out: Tensor, plain: Plain, device: torch.device) -> Outcome:
+    """Denoise (C, *spatial) into `out`, with noise of any kind."""
+    patches = Patches.of(image)
+    if (smear := Smear.find(image, patches, device)) is not None:
+        return _remove_smear(smear, image, out, plain, device)
+    if (shared := Shared.find(image, patches, device)) is not None:
+        return _remove_shared(shared, image, out, plain, device)
+    return Outcome([], plain(image, out, None))
+
+
+def _remove_smear(
+    smear: Smear, image: Tensor, out: Tensor, plain: Plain, device: torch.device
+) -> Outcome:
+    dealt = widen(smear.deal(image))
+    result = torch.empty_like(dealt)
+    if (shared := Shared.find(dealt, Patches.of(dealt), device)) is not None:
+        outcome = _remove_shared(shared, dealt, result, plain, device)
+    elif dealt.shape[:-2] == (1,) and smear.floor is not None:
+        # Without colours, a blind network takes the narrow copies for texture and does too little.
+        sigma = maps.at_least(dealt, smear.floor, device)
+        outcome = Outcome([], plain(dealt, result, sigma), maps.overall(sigma.flatten())[None])
+    else:
+        outcome = Outcome([], plain(dealt, result, None))
+    change = smear.collect(result.sub_(dealt)).masked_fill_(find_flat(image), 0)
+    out.copy_(narrow(change.add_(widen(image)), out.dtype))
+    return outcome._replace(kinds=[smear, *outcome.kinds])
+
+
+def _remove_shared(
+    shared: Shared, image: Tensor, out: Tensor, plain: Plain, device: torch.device
+) -> Outcome:
+    level, steps = shared.level(image, device), []
+
+    def denoised(x: Tensor, sigma: Tensor | None) -> Tensor:
+        steps.extend(plain(x, result := torch.empty_like(x), sigma))
+        return result
+
+    def brightness(grey: Tensor, sigma: Tensor) -> Tensor:
+        """The two networks err in different places, so their mean is better than either."""
+        return (denoised(grey, sigma) + denoised(grey, None)) / 2
+
+    light, black = shared.light(image)
+    grey = light.mean(0, keepdim=True)
+    if shared.multiplies:
+        root = grey ** (1 / _ROOT)
+        sigma = (level / _ROOT * _smooth(root)).cpu().double()
+        clean = brightness(root, sigma).clamp(min=root.min()) ** _ROOT
+        before, after = (spread(cell_means(whole_cells(x[None])), _REACH) for x in (grey, clean))
+        clean *= enlarge(before / after, CELL, clean[None], "bilinear")[0]
+        sigma, result = (level * clean).cpu().double(), light * (clean / grey)
+    else:
+        sigma = torch.full((1, 1, 1), level, dtype=torch.float64, device="cpu")
+        result = light + ((clean := brightness(grey, sigma)) - grey)
+    # What is left is each channel's own noise, which now lies in the colours alone.
+    change = denoised(result, shared.own_share * sigma) - result
+    result += change - change.mean(0, keepdim=True)
+    out.copy_(narrow(torch.where(find_flat(image), widen(image), result - black), out.dtype))
+    return Outcome([shared], steps, shared.deviations(image, level))
+
+
+def _smooth(x: Tensor) -> Tensor:
+    """Close to a Gaussian blur of one sample."""
+    for _ in range(2):
+        x = F.avg_pool2d(x, 3, 1, 1, count_include_pad=False)
+    return x

@@ -1,0 +1,97 @@
+"""Noise that the three channels share, as from a path tracer with few samples.
+
+Such noise changes a pixel's brightness and leaves its colour, and the colour network takes it for
+detail. So it is measured in the brightness alone, as in a grey image.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..images import widen
+from ..summary import sample
+from . import maps
+from .samples import Patches, energy
+
+# The thresholds were chosen on training photographs and the validation sets.
+_SHARED = 3.0  # The finest detail is this many times stronger in brightness than in colour.
+_WHITE = 0.33  # In some patches, the spectrum's corner has this share of the power on its axes.
+_EVEN = 0.16  # The logarithm of the level that the network finds varies by less than this.
+# That level's share of the finest detail, and the trust in it, for noise that is added and for
+# noise that multiplies. If the first is missed, the colour network still removes most of it.
+_EXPLAINED, _SURE = (0.7, 0.62), (0.7, 0.45)
+_COLOURLESS = 0.5  # At every scale, the noise of the colours is less than this share of it.
+_BLACK = 1e-3  # This share of the mean is added to the light, so that black has a logarithm.
+
+
+@dataclass(frozen=True)
+class Shared:
+    multiplies: bool
+    """Whether the noise is a factor on the light. Otherwise it is added."""
+    own_share: float
+    """The deviation of the noise that each channel has by itself, over that of the shared noise."""
+
+    @classmethod
+    def find(cls, image: Tensor, patches: Patches, device: torch.device) -> "Shared | None":
+        """In (C, *spatial), of which `patches` are samples."""
+        calm = patches.calm
+        if image.shape[:-2] != (3,) or (calm == calm[:, :1]).all():
+            return None
+        grey = calm.mean(1, keepdims=True)
+        finest = energy(grey, 2, 2)
+        whiteness = finest / np.maximum(energy(grey, 2, 0), energy(grey, 0, 2))
+        if np.quantile(whiteness, 0.75) < _WHITE:
+            return None
+        colours = {False: calm - grey}
+        if grey.min() >= 0:
+            usual = grey.mean((2, 3), keepdims=True)
+            colours[True] = calm * (usual / (grey + _BLACK * usual + 1e-30))
+        shares = {key: np.median(energy(x, 2, 2) / finest) for key, x in colours.items()}
+        if _SHARED * min(shares.values()) > 1:
+            return None
+        # The colours hold two of the three dimensions of each channel's own noise.
+        own_share, part = float(np.sqrt(1.5 * min(shares.values()))), maps.middle(image)
+        # Faint colours fit both models. The one is taken under which the noise is more even.
+        surveys = {key: cls(key, own_share)._survey(part, device) for key in shares}
+        best = cls(min(surveys, key=lambda key: surveys[key].scatter), own_share)
+        found, even = surveys[best.multiplies], Patches.of(best._even(part))
+        if not len(even.calm) or found.scatter > _EVEN or found.trust < _SURE[best.multiplies]:
+            return None
+        detail = even.scale * np.median(energy(even.calm, 4, 4)) ** 0.5
+        if found.level < _EXPLAINED[best.multiplies] * detail:
+            return None
+        # A JPEG's colours are stored at half the size. They lack fine noise, but have coarse noise.
+        chroma = best._survey(part, device, grey=False).chroma
+        return best if chroma < _COLOURLESS * found.level else None
+
+    def light(self, image: Tensor) -> tuple[Tensor, Tensor | float]:
+        """The image as floats, and what was added to make it positive if the noise is a factor."""
+        x = widen(image)
+        black = _BLACK * x.abs().mean() + torch.finfo(x.dtype).tiny if self.multiplies else 0.0
+        return (x.clamp(min=0) + black if self.multiplies else x), black
+
+    def _even(self, image: Tensor, grey: bool = True) -> Tensor:
+        """The brightness, or the image, on a scale where the noise has one level everywhere."""
+        x = self.light(image)[0]
+        x = x.mean(0, keepdim=True) if grey else x
+        return x.log() if self.multiplies else x
+
+    def _survey(self, image: Tensor, device: torch.device, grey: bool = True) -> maps.Survey:
+        """A logarithm magnifies whatever lies in the shadows, so those are then left out."""
+        return maps.survey(self._even(image, grey), device, bright_half=self.multiplies)
+
+    def level(self, image: Tensor, device: torch.device) -> float:
+        """The noise's deviation. If it multiplies, that is relative to the light."""
+        return self._survey(image, device).level
+
+    def deviations(self, image: Tensor, level: float) -> Tensor:
+        """The root mean square of the noise in each channel, in float64 on the CPU."""
+        if not self.multiplies:
+            return torch.full((3,), level, dtype=torch.float64, device="cpu")
+        light = maps.overall(widen(sample(image)).cpu().double().flatten(1).T)
+        return light * level / (1 + level**2) ** 0.5
+
+    def __str__(self) -> str:
+        return f"noise that {'multiplies' if self.multiplies else 'is added to'} all channels alike"
