@@ -142,3 +142,24 @@ def test_one_row_is_denoised_as_a_signal_and_keeps_a_step(rng, shape):
     assert decibels(tb.denoise(peak + rng.normal(0, 0.05, shape)), peak) > 35
     step = torch.from_numpy((t > 0) + rng.normal(0, 0.05, shape))
     assert tb.denoise(step).flatten().diff().max() > 0.8
+
+
+@pytest.mark.parametrize("kind", [np.asarray, Image.fromarray])
+def test_the_colour_of_transparent_pixels_has_no_effect(rng, kind):
+    inside = np.hypot(*np.ogrid[-40:40, -40:40]) < 30
+    picture = with_noise(rng, data.astronaut()[60:140, 170:250])
+    images = [
+        np.uint8(np.dstack([np.where(inside[..., None], picture, hidden), 255 * inside]))
+        for hidden in (0, rng.integers(256, size=picture.shape))
+    ]
+    first, second = (np.array(tb.denoise(kind(x))) for x in images)
+    assert_array_equal(first[inside], second[inside])
+    assert_array_equal(second[~inside], images[1][~inside])
+    assert (first != images[0])[inside].mean() > 0.5
+
+
+@pytest.mark.parametrize("top", [0, 3])
+def test_an_empty_channel_or_one_of_labels_hides_nothing(rng, top):
+    picture = with_noise(rng, data.astronaut()[60:140, 170:250])
+    labels = np.uint8(top * (np.hypot(*np.ogrid[-40:40, -40:40]) < 30))
+    assert_array_equal(tb.denoise(np.dstack([picture, labels]))[..., :3], tb.denoise(picture))

@@ -11,7 +11,7 @@ import numpy as np
 from .._files.document import PREMULTIPLIED, Document, Page, Stack, upright
 from .._files.gdal import has_colour
 from .._files.limits import Reading
-from .._restore.images import Pixels, unpack
+from .._restore.images import Pixels, transparent, unpack
 from .._restore.tiling import progress_bar
 
 Spacing = tuple[float, ...] | None
@@ -83,7 +83,7 @@ def _filter(
         raise ValueError("its pages differ in size or type, so they are no volume")
     turn = pages[0].orientation if how.as_shown else 1
     samples = np.stack([upright(page.colour, turn) for page in pages], dtype=pages[0].colour.dtype)
-    if any(page.holes is not None for page in pages):
+    if any(page.holes is not None or transparent(page.alpha).any() for page in pages):
         holes = np.stack([upright(_holes(page), turn) for page in pages])
         samples = np.ma.MaskedArray(samples, holes)
     marker = _marker(document, pages[0], args.missing)
@@ -96,7 +96,8 @@ def _filter(
 
 
 def _holes(page: Page) -> np.ndarray:
-    return np.broadcast_to(False if page.holes is None else page.holes, page.colour.shape)
+    holes = transparent(page.alpha) | (False if page.holes is None else page.holes)
+    return np.broadcast_to(holes, page.colour.shape)
 
 
 def _marker(document: Document, page: Page, given: float | None) -> float | None:

@@ -81,7 +81,7 @@ def unpack(
     masked, usual = None, -1
     rebuild: Callable[[Tensor], Any]
     if isinstance(image, Image.Image):
-        (tensor, rebuild), channel_axis = _from_pil(image), -1
+        (tensor, rebuild, masked), channel_axis = _from_pil(image), -1
     elif isinstance(image, np.ndarray):
         tensor, rebuild = _from_array(image)
         masked = (
@@ -188,7 +188,17 @@ def _from_array(array: np.ndarray) -> tuple[Tensor, Callable[[Tensor], np.ndarra
     return torch.from_numpy(np.require(np.asarray(array), native, ["C", "A", "W", "E"])), rebuild
 
 
-def _from_pil(original: Image.Image) -> tuple[Tensor, Callable[[Tensor], Image.Image]]:
+def transparent(alpha: np.ndarray) -> np.ndarray:
+    """From (H, W, A) to (H, W, 1): where the colour is never seen, and so means nothing.
+
+    An alpha channel that is zero everywhere is taken as unused.
+    """
+    hidden = (alpha[..., :1] == 0).any(-1, keepdims=True)
+    return hidden & ~hidden.all()
+
+
+def _from_pil(original: Image.Image) -> tuple[Tensor, Callable[[Tensor], Any], Tensor | None]:
+    """The colours, the way back, and which of them are fully transparent."""
     image = with_continuous_tones(original)
     array = np.atleast_3d(np.array(image))
     colours = array.shape[2] - (image.mode in ("LA", "La", "RGBA", "RGBa", "RGBX"))
@@ -200,7 +210,8 @@ def _from_pil(original: Image.Image) -> tuple[Tensor, Callable[[Tensor], Image.I
         new.info.update(image.info)
         return new.convert("HSV") if original.mode == "HSV" else new
 
-    return tensor, rebuild
+    hidden = transparent(array[..., colours:]) & (image.mode != "RGBX")
+    return tensor, rebuild, torch.from_numpy(hidden).expand_as(tensor) if hidden.any() else None
 
 
 def signed(x: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from torch.nn import functional as F
 
 from ..images import by_strips, take, widen
 from ..summary import sample
+from ..units import nominal_range
 
 _SPIKES = 0.005  # Noise makes 2 to 40 % of the samples local extrema, an alpha channel hardly any.
 _LONGEST_REPEAT = 8  # Longer runs of equal rows are padding or drawing, not enlargement.
@@ -29,16 +30,27 @@ class Encoding(Protocol):
     def encode(self, x: Tensor) -> Tensor: ...
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Alpha:
     """The last of two or four channels is free of noise. It is left out, and so stays as it is."""
+
+    hidden: Tensor | None
+    """(1, H, W): the fully transparent pixels, if there are any."""
 
     @classmethod
     def find(cls, image: Tensor) -> "Alpha | None":
         if len(image) not in (2, 4) or min(image.shape[1:]) < _LEAST_SIDE:
             return None
         spikes = int(by_strips(_count_extrema, image[-1]).sum())
-        return cls() if spikes < _SPIKES * image[-1].numel() else None
+        if spikes >= _SPIKES * image[-1].numel():
+            return None
+        hidden = image[-1:] == 0
+        visible = hidden.numel() - int(hidden.sum())
+        if visible == hidden.numel() or spikes >= _SPIKES * visible:
+            return cls(None)
+        # Labels, and counts that are mostly zero, are free of noise too, but stay far below white.
+        bright = widen(image[-1]).max() > nominal_range(image[-1]) / 2
+        return cls(hidden if bright else None)
 
     def decode(self, x: Tensor) -> Tensor:
         return x[:-1] if len(x) > 1 else x

@@ -1,6 +1,7 @@
 """One call of `tb.denoise`, stage by stage."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -14,9 +15,10 @@ from ..images import Pixels, narrow, widen
 from ..noise import maps
 from ..summary import Summary
 from ..tiling import Region, part
-from . import calibration, methods
+from . import calibration, correlated, methods
 from .artefacts import REMOVERS
 from .choice import choose
+from .correlated import Outcome
 from .encodings import Alpha, Mosaic, Repeats, decode_all
 from .options import Options
 from .sigma import arrange
@@ -60,8 +62,29 @@ def denoise_all(pixels: Pixels, sigma: object, options: Options) -> tuple[Any, l
 def _denoise_one(
     image: Tensor, out: Tensor, holes: Tensor | None, sigma: Tensor | None, options: Options
 ) -> Report:
+    kinds = _possible_encodings(image, options)
+    if Alpha not in kinds or (alpha := Alpha.find(image)) is None:
+        return _denoise_colours(image, out, holes, sigma, options, kinds)
+    colours, result = image[:-1], out[:-1]
+    sigma, holes = (x if x is None or len(x) == 1 else x[:-1] for x in (sigma, holes))
+    if alpha.hidden is not None:
+        holes = alpha.hidden if holes is None else holes | alpha.hidden
+        colours = fill(colours, holes)
+    report = _denoise_colours(colours, result.copy_(colours), holes, sigma, options, kinds)
+    put_back(result, image[:-1], alpha.hidden)
+    return replace(report, encodings=(str(alpha), *report.encodings))
+
+
+def _denoise_colours(
+    image: Tensor,
+    out: Tensor,
+    holes: Tensor | None,
+    sigma: Tensor | None,
+    options: Options,
+    possible: tuple[type, ...],
+) -> Report:
     # What the image is.
-    encodings, picture = decode_all(image, _possible_encodings(image, options))
+    encodings, picture = decode_all(image, tuple(x for x in possible if x is not Alpha))
     for encoding in encodings:
         sigma, holes = (None if x is None else encoding.decode(x) for x in (sigma, holes))
     picture = (
@@ -74,16 +97,23 @@ def _denoise_one(
     # Which method serves each group of channels, and the run.
     result = out if picture is image else picture.clone()
     mosaic = any(isinstance(encoding, Mosaic) for encoding in encodings)
-    steps = _filter(picture, result, sigma, options, not mosaic) if options.strength else []
+    plain = partial(_filter, options=options, aligned=not mosaic)
+    if not options.strength:
+        outcome = Outcome([], [])
+    elif sigma is None and options.model is None and not mosaic:
+        outcome = correlated.remove(picture, result, plain, options.device)
+    else:
+        outcome = Outcome([], plain(picture, result, sigma))
+    kinds, steps, noise = outcome
 
     # The way back.
     if result is not out:
         for encoding in reversed(encodings):
             result = encoding.encode(result)
-        out[: len(result)] = result if result.dtype == out.dtype else narrow(result, out.dtype)
+        out.copy_(result if result.dtype == out.dtype else narrow(result, out.dtype))
     searched = sigma is None and isinstance(options.model, BeltramiNet | None) and bool(steps)
-    noise = _found(steps, len(picture), mosaic) if searched else None
-    return Report(tuple(map(str, encodings)), tuple(map(str, steps)), noise)
+    noise = _found(steps, len(picture), mosaic) if searched and noise is None else noise
+    return Report(tuple(map(str, [*encodings, *kinds])), tuple(map(str, steps)), noise)
 
 
 def _possible_encodings(image: Tensor, options: Options) -> tuple[type, ...]:
@@ -102,7 +132,8 @@ def _filter(
     def denoised(
         image: Tensor, target: Tensor, level: Tensor | None, summary: Summary | None = None
     ) -> list[methods.Step]:
-        steps = choose(image, summary or Summary.of(image), level, options, aligned=aligned)
+        summary = summary or Summary.of(image)
+        steps = choose(image, summary, level, options, aligned=aligned)
         methods.run(steps, image, target.copy_(image), options)
         return steps
 
