@@ -12,6 +12,7 @@ from .. import _checks
 from .._kernels.pytorch.modes import eagerly
 from .._models.net import MAX_SIGMA
 from . import channels, networks
+from .classes import warn_of_new_classes
 from .deblurring import alternation, counts, flow, highlights, outliers, sieve, strength, suspicions
 from .deblurring import gamma as curves
 from .deblurring.alternation import Schedule
@@ -147,6 +148,7 @@ class Deblurrer:
                 own = own.any(0, True) if own is not None and group.copies else own
                 self._group(source, result, own, sigma, units)
             group.write(out, result)
+        warn_of_new_classes(image, out, summary)
 
     def _group(
         self, image: Tensor, out: Tensor, holes: Tensor | None, sigma: float | None, units: Units

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..._models.calibrated import Calibrated
 from ..._models.net import BeltramiNet
+from ..classes import warn_of_new_classes
 from ..defects import cover
 from ..holes import fill, for_each, put_back
 from ..images import Pixels, narrow, widen
@@ -135,6 +136,7 @@ def _filter(
         summary = summary or Summary.of(image)
         steps = choose(image, summary, level, options, aligned=aligned)
         methods.run(steps, image, target.copy_(image), options)
+        warn_of_new_classes(image, target, summary)
         return steps
 
     if options.model is not None:  # It may be there to remove stuck pixels.
