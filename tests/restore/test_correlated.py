@@ -88,3 +88,11 @@ def test_a_streaky_or_tinted_texture_is_not_taken_for_such_noise(name):
     texture = getattr(data, name)()[:160, :160] / 255
     assert report(texture[..., None] * [1, 0.8, 0.5]).encodings == ()
     assert report(texture + 0.02 * grain(texture.shape, 0)).encodings == ()
+
+
+@pytest.mark.parametrize("sigma", [0, 2])
+def test_lines_of_small_print_are_not_taken_for_smeared_noise(sigma):
+    rng = np.random.default_rng(0)
+    strokes = (rng.random((160, 40)) < 0.3).repeat(4, 1) & (np.arange(160) % 7 < 4)[:, None]
+    page = 230 - 200.0 * strokes + rng.normal(0, sigma, strokes.shape)
+    assert report(page).encodings == ()

@@ -72,8 +72,8 @@ def _remove_shared(
         return result
 
     def brightness(grey: Tensor, sigma: Tensor) -> Tensor:
-        """The two networks err in different places, so their mean is better than either."""
-        return (denoised(grey, sigma) + denoised(grey, None)) / 2
+        """The mean of two networks, whose errors differ more if one sees the image turned."""
+        return (denoised(grey, sigma) + denoised(grey.flip(1, 2), None).flip(1, 2)) / 2
 
     light, black = shared.light(image)
     grey = light.mean(0, keepdim=True)

@@ -13,12 +13,13 @@ from ..images import widen
 
 _SIDE = 32
 _MOST, _CHANNELS = 8, 4  # The most patches along each axis, and the most channels.
+_DRAWN = 0.3  # Noise of a level or more leaves fewer neighbours equal, along one axis at least.
 _TINY = 1e-30
 
 
 class Patches(NamedTuple):
     calm: np.ndarray
-    """The half with the least detail, in which noise shows best. Flat ones are left out."""
+    """The half with the least detail, in which noise shows best. Flat and drawn ones are left out."""
     scale: float
     """What they were divided by, so that their squares fit float32."""
 
@@ -35,7 +36,8 @@ class Patches(NamedTuple):
         squares = widen(plane).flatten(1, 2).transpose(0, 1).cpu().numpy()
         scale = float(np.abs(squares).max()) or 1.0
         squares = (squares / scale).astype(np.float32, order="C")
-        live = squares[energy(squares, 1, 1) > 2 * _TINY]
+        equal = [(np.diff(squares, axis=axis) == 0).mean((1, 2, 3)) for axis in (2, 3)]
+        live = squares[np.minimum(*equal) < _DRAWN]
         detail = energy(live, 1, 0) + energy(live, 0, 1)
         return cls(live[detail <= np.median(detail)] if len(live) else live, scale)
 
@@ -45,6 +47,12 @@ def energy(patches: np.ndarray, down: int, across: int) -> np.ndarray:
     differences = np.diff(np.diff(patches, down, axis=-2), across, axis=-1)
     gain = math.comb(2 * down, down) * math.comb(2 * across, across)
     return np.square(differences).mean((1, 2, 3)) / gain + _TINY
+
+
+def quartile_ratio(patches: np.ndarray) -> float:
+    """The typical first over third quartile of the magnitudes. Gaussian samples give 0.28."""
+    low, high = np.quantile(np.abs(patches).reshape(len(patches), -1), (0.25, 0.75), axis=1)
+    return float(np.median(low / (high + _TINY)))
 
 
 def _power(patches: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ from torch import Tensor
 from ..._grid import mirror
 from ..images import by_strips, take
 from . import maps
-from .samples import Patches, along_rows, energy, spectrum_down
+from .samples import Patches, along_rows, energy, quartile_ratio, spectrum_down
 
 # The thresholds were chosen on training photographs, Brodatz's textures and the validation sets.
 # The finest detail is so many times stronger across the smear than along it.
@@ -24,6 +24,7 @@ _COARSE, _NEARLY_WHITE, _WHITE = 0.05, 0.3, 0.55
 _CORRELATED, _INDEPENDENT = 0.55, 0.1  # Correlations of the noise along the smear.
 _SURE, _FAIRLY_SURE = 0.9, 0.5  # The network's trust in the noise of the dealt image.
 _HIDDEN = 1.2  # It finds this much more noise there than in the image as it is.
+_GAUSSIAN = 0.235  # Noise had a `quartile_ratio` from 0.24 up, and lines of print up to 0.22.
 _NARROWEST = 24  # The least width of a copy, in samples.
 _ERROR = 0.01  # The power of the denoiser's own errors, as a share of the noise's mean power.
 
@@ -55,6 +56,8 @@ class Smear:
             return None
         # Differences across the smear keep the noise and remove most of the scene.
         noise = np.diff(calm, 3, axis=-2) / np.sqrt(energy(calm, 3, 0))[:, None, None, None]
+        if quartile_ratio(noise) < _GAUSSIAN:
+            return None
         correlation, power = along_rows(noise)
         period = min(int(np.argmax(correlation < _INDEPENDENT)), image.shape[axis] // _NARROWEST)
         if period < 2 or correlation[1] < _CORRELATED:
