@@ -32,7 +32,32 @@ def beltrami_step(
     spacing: float | _grid.Spacing | None = None,
     backend: str = "auto",
 ) -> Tensor:
-    """One step of the Beltrami flow. The arguments are those of `BeltramiDiffusion`."""
+    """Take one step of the Beltrami flow, without a module.
+
+    Args:
+        u: The image to start from, of shape `(N, C, *spatial)` or `(C, *spatial)`.
+        observed: The image F of the fidelity term, shaped like `u`. The default is `u`.
+        beta: β, as a positive number or a tensor that broadcasts to `(N, 1, *spatial)`. Differences
+            above about 1/β count as edges.
+        lam: The weight λ of the fidelity term, in the same forms as `beta`. It may be zero.
+        dt: The time step Δt, in the same forms as `beta`.
+        guide: An image whose edges are used in place of those of `u`. It has the same size, and any
+            number of channels.
+        scheme: "douglas", "lod", "aos" or "explicit"; see `BeltramiDiffusion`.
+        stencil: How the metric measures gradients: "one_sided", or "central" as in the paper.
+            Central differences cannot see noise in single pixels.
+        fidelity: The fidelity term: `L2()`, which is the default, `Charbonnier()`, `Blur(kernel)`
+            or your own `Fidelity`.
+        ndim: The number of spatial axes: 1, 2 or 3.
+        spacing: The distance between samples along each axis, in the order of the tensor's axes, or
+            one number for all. The default is 1. An `nn.Parameter` is learned, without the fused
+            kernels.
+        backend: "auto" uses Numba on the CPU, Triton on a GPU, and otherwise plain PyTorch.
+            "numba", "triton" and "torch" each force one of them.
+
+    Returns:
+        The next image, shaped like `u`.
+    """
     method = _flow.make_method(scheme, stencil, ndim, spacing, backend)
     _flow.check_fidelity(fidelity)
     batch = _inputs.Batch(u, ndim)
@@ -55,9 +80,25 @@ def beltrami_area(
     ndim: int = 2,
     spacing: float | _grid.Spacing | None = None,
 ) -> Tensor:
-    """The area ∫√g of each image's surface: shape (N,), or a scalar for unbatched input.
+    """Measure the area ∫√g of each image's surface, which the Beltrami flow shrinks.
 
-    Differentiable, so usable as a loss. Half types give float32, since areas overflow them.
+    The area is differentiable, so it can serve as a loss that prefers smooth regions with sharp
+    edges.
+
+    Args:
+        u: The images, of shape `(N, C, *spatial)` or `(C, *spatial)`.
+        beta: β, as a positive number or a tensor that broadcasts to `(N, 1, *spatial)`. Differences
+            above about 1/β count as edges.
+        stencil: How the metric measures gradients: "one_sided", or "central" as in the paper.
+            Central differences cannot see noise in single pixels.
+        ndim: The number of spatial axes: 1, 2 or 3.
+        spacing: The distance between samples along each axis, in the order of the tensor's axes, or
+            one number for all. The default is 1. An `nn.Parameter` is learned, without the fused
+            kernels.
+
+    Returns:
+        A tensor of shape `(N,)`, or a scalar for an unbatched image. Half types give float32, since
+        areas overflow them.
     """
     spacing = _checks.learnable_spacing(spacing, ndim)
     _checks.choice("stencil", stencil, _beltrami.STENCILS)
@@ -70,10 +111,16 @@ def beltrami_area(
 
 @_fx_leaf
 def richardson(coarse: Tensor, fine: Tensor, *, order: int = 2) -> Tensor:
-    """Cancel the leading error of two runs to the same time, `fine` with half the step.
+    """Combine two runs to the same time, so that their leading error cancels.
 
-    `order` is the scheme's order in time. The default gives (4·fine − coarse)/3, eq. 29 of
-    Barash et al.; backward-Euler splittings such as "aos" need `order=1`.
+    Args:
+        coarse: The result of a run with the time step Δt.
+        fine: The result of a run with Δt/2 and twice the steps, of the same shape.
+        order: The scheme's order of accuracy in time. The default gives (4 · fine − coarse)/3,
+            which is eq. 29 of Barash et al. Backward-Euler splittings such as "aos" need 1.
+
+    Returns:
+        The extrapolated result, of the same shape.
     """
     if _checks.floating("coarse", coarse).shape != _checks.floating("fine", fine).shape:
         raise ValueError(

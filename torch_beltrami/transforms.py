@@ -14,10 +14,21 @@ __all__ = ["Beltrami"]
 
 
 class Beltrami(v2.Transform):
-    """Smooth images, and videos frame by frame. Masks, boxes and labels pass through.
+    """A torchvision transform that smooths images by the Beltrami flow.
 
-    The arguments are those of `BeltramiDiffusion`, for values in [0, 1]. As everywhere in
-    torchvision, integers span the range of their dtype. Nothing is learned.
+    It takes tensors of shape `(..., C, H, W)` and PIL images, and returns the same kind. Videos are
+    smoothed frame by frame. Masks, boxes and labels pass through unchanged. As elsewhere in
+    torchvision, floats span [0, 1] and integers the range of their type. Nothing is learned.
+
+    Args:
+        beta: Differences above about 1/β of the range count as edges.
+        lam: The weight λ of the pull towards the input. Zero means none.
+        dt: The time step Δt, which is positive. In flat regions the layer blurs like a Gaussian
+            with a standard deviation of √(2 · steps · Δt).
+        steps: The number of steps.
+        scheme: "douglas", "lod", "aos" or "explicit"; see `BeltramiDiffusion`.
+        stencil: How the metric measures gradients: "one_sided", or "central" as in the paper.
+            Central differences cannot see noise in single pixels.
     """
 
     def __init__(

@@ -14,20 +14,29 @@ from .convolution import Convolution
 
 
 class Fidelity(Module):
-    """A term that ties the result to the observed image.
+    """The base class of the terms that tie the result to the observed image.
 
-    `forward(u, observed)` returns `(target, weight)`, for which the term's force on `u` is
-    2λ · weight · (target − u). The weight, shared by the channels, should bound the force's
-    slope: steps treat that much of it implicitly. In this form every term runs on the same
-    kernels.
+    A subclass states its force on `u` as 2λ · weight · (target − u). In that form every term runs
+    on the same fused kernels.
     """
 
     def forward(self, u: Tensor, observed: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Give the target and the weight of the force.
+
+        Args:
+            u: The current image, of shape `(N, C, *spatial)`.
+            observed: The observed image F, of the same shape.
+
+        Returns:
+            The target, shaped like `u`, and the weight. The weight broadcasts to `(N, 1,
+            *spatial)`, or is None for one. It should bound the slope of the force, because steps
+            treat that much of the force implicitly.
+        """
         raise NotImplementedError
 
 
 class L2(Fidelity):
-    """λ‖u − F‖², for Gaussian noise."""
+    """The fidelity term λ‖u − F‖², which suits Gaussian noise."""
 
     def forward(self, u: Tensor, observed: Tensor) -> tuple[Tensor, None]:
         return observed, None
@@ -42,7 +51,12 @@ def charbonnier(u: Tensor, observed: Tensor, eps: float) -> tuple[Tensor, Tensor
 
 
 class Charbonnier(Fidelity):
-    """λ Σ √((u − F)² + ε), for impulse noise. `eps` is in squared units of the data."""
+    """The fidelity term λ Σ √((u − F)² + ε), which suits impulse noise.
+
+    Args:
+        eps: ε, which is positive and in the squared units of the data. Errors well above √ε are
+            penalised in proportion, and not by their square.
+    """
 
     def __init__(self, eps: float = 1e-3) -> None:
         super().__init__()
@@ -56,18 +70,19 @@ class Charbonnier(Fidelity):
 
 
 class Blur(Fidelity):
-    """λ‖Ku − F‖², where K convolves with `kernel`.
+    """The fidelity term λ‖Ku − F‖² for deblurring, where K is a convolution.
 
-    The kernel has one axis per spatial axis, is centred on index `size // 2`, and is used as
-    given, without normalising. Gradients reach it; an `nn.Parameter` is learned with the layer.
-
-    With `boundary="reflect"` the scene is taken to be mirrored at the frame. With `"unknown"`,
-    as in a photograph, it is not: a sample that light from outside has reached says nothing, so
-    K is zero there and F is ignored. To use those samples too, pad the image by the kernel's
-    reach, with a first guess of the scene, and crop the result.
-
-    `splitting="bound"` treats a bound on KᵀK implicitly and is stable at any Δt. `"center"`
-    takes the centre tap of KᵀK, as Rosman et al. do, and diverges for wide kernels at large Δt.
+    Args:
+        kernel: A tensor or array with one axis for each spatial axis, centred on index `size // 2`.
+            It is used as given, without normalising. Gradients reach it, and an `nn.Parameter` is
+            learned with the layer.
+        splitting: "bound" treats an upper bound of KᵀK implicitly, and is stable at any Δt.
+            "center" takes the central tap of KᵀK, as Rosman et al. do, and diverges for wide
+            kernels at large Δt.
+        boundary: "reflect" takes the scene to be mirrored at the frame. "unknown" suits a
+            photograph: the samples that light from outside has reached are ignored. To use those
+            too, pad the image by the kernel's radius with a first guess of the scene, and crop the
+            result.
     """
 
     kernel: Tensor
@@ -107,11 +122,25 @@ class Blur(Fidelity):
             return super()._apply(fn, recurse)
 
     def blur(self, u: Tensor) -> Tensor:
-        """Ku, along the last axes of `u`."""
+        """Apply the blur K.
+
+        Args:
+            u: A floating-point tensor whose last axes are the spatial ones.
+
+        Returns:
+            Ku, shaped like `u`.
+        """
         return self._convolve(Convolution.apply, u)
 
     def adjoint(self, u: Tensor) -> Tensor:
-        """Kᵀu, exact at the borders too."""
+        """Apply the transpose of the blur, which is exact at the borders too.
+
+        Args:
+            u: A floating-point tensor whose last axes are the spatial ones.
+
+        Returns:
+            Kᵀu, shaped like `u`.
+        """
         return self._convolve(Convolution.adjoint, u)
 
     def _convolve(self, how: Callable[[Convolution, Tensor], Tensor], u: Tensor) -> Tensor:

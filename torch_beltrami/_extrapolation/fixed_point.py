@@ -32,24 +32,29 @@ def fixed_point(
 ) -> Solution:
     """Solve x = fn(x) by iteration, sped up by vector extrapolation.
 
-    Axis 0 is the batch, and `fn` must treat its items independently. An item has converged
-    when ‖fn(x) − x‖ ≤ tol · ‖fn(x0) − x0‖, or when the residual is down to rounding. One that
-    does not converge gives its best iterate, with a warning.
+    The first axis is the batch, and `fn` must treat its items independently. An item has converged
+    when ‖fn(x) − x‖ ≤ tol · ‖fn(x0) − x0‖, or when its residual is down to rounding error.
 
     In half precision a slow iteration stalls far from the solution. There an item counts as
     converged only if a few more calls show that it is right to about two roundings.
 
-    First and second derivatives reach whatever `fn` closes over. They take two more calls of
-    `fn`, and the memory of one, however many steps there were.
+    First and second derivatives reach every tensor that `fn` uses. They take two more calls of
+    `fn`, and the memory of one, however many iterations there were.
 
     Args:
-        fn: Maps a tensor to a new one of the same shape.
-        x0: Where to start, real or complex.
-        method: "rre" (reduced rank), "mpe" (minimal polynomial) or "plain".
-        k: Each cycle extrapolates from k + 1 differences.
-        n: Plain steps at the start of each cycle.
-        tol: The factor by which to cut the residual.
-        max_steps: The most calls of `fn`.
+        fn: A function from a tensor to a new tensor of the same shape.
+        x0: The starting point, a real or complex tensor of shape `(N, ...)`.
+        method: "rre" (reduced rank extrapolation), "mpe" (minimal polynomial extrapolation) or
+            "plain".
+        k: Each cycle extrapolates from k + 1 differences between iterates, and keeps k + 2 iterates
+            in memory.
+        n: The number of plain iterations at the start of each cycle.
+        tol: The iteration stops when the residual has fallen to this fraction of its first value.
+        max_steps: The most iterations. An item that has not converged by then gives its best
+            iterate, with a warning.
+
+    Returns:
+        A `Solution`, whose `value` is shaped like `x0`.
     """
     solution = solve(fn, x0, Options(method, k, n, tol, max_steps))
     return replace(solution, value=like_input(solution.value, x0))

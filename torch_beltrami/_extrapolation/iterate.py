@@ -35,10 +35,10 @@ class Solution:
 
     Attributes:
         value: The result, shaped like the starting point.
-        steps: The calls of the map.
-        residuals: ‖fn(x) − x‖ at each call, `(steps, batch)`. An item that has stopped repeats
-            its last one.
-        converged: One boolean for each item.
+        steps: The number of times that the function was called.
+        residuals: ‖fn(x) − x‖ at each call, of shape `(steps, N)`. An item that has stopped repeats
+            its last residual.
+        converged: A boolean tensor of shape `(N,)` that says which items converged.
     """
 
     value: Tensor

@@ -20,32 +20,51 @@ from .stability import check_beltrami
 
 
 class BeltramiDiffusion(UnrolledLayer):
-    """Unrolled steps of the Beltrami flow (Rosman, Dascal, Tai and Kimmel, 2011).
+    r"""Unrolled steps of the Beltrami flow (Rosman, Dascal, Tai and Kimmel, 2011).
 
-        u_t = [div(√g G⁻¹ ∇u) + 2λ(F − u)] / √g,    G = I + β² Σₐ ∇uₐ ∇uₐᵀ,    g = det G
+    The flow treats the image as a surface and shrinks its area. That smooths noise, and keeps edges
+    aligned across the channels.
 
-    Takes `(N, C, *spatial)` or `(C, *spatial)` and returns the same shape and dtype. The
-    defaults suit images in [0, 1].
+    .. math::
+        u_t = \frac{\operatorname{div}(\sqrt{g}\, G^{-1} \nabla u) + 2\lambda (F - u)}{\sqrt{g}},
+        \quad G = I + \beta^2 \sum_a \nabla u_a \nabla u_a^\top, \quad g = \det G
+
+    The layer takes a floating-point tensor of shape `(N, C, *spatial)` or `(C, *spatial)`, and
+    returns the same shape and type. The defaults suit values in [0, 1]. You can read and assign
+    `layer.beta`, `layer.lam` and `layer.dt`; they are stored as logarithms.
 
     Args:
-        beta: Differences above about 1/β count as edges.
-        lam: The weight of the fidelity term, which ties the result to the observed image. Zero
-            means that there is no such term, and is not learned.
-        dt: The time step.
-        steps: How many steps `forward` takes.
-        scheme: "douglas", "lod", "aos" or "explicit".
-        stencil: "one_sided", or the paper's "central", which cannot see single-pixel noise.
-        learn: Which of "beta", "lam" and "dt" are parameters.
-        per_step: Give each step its own values. They may then start from sequences.
-        normalize: Rescale what the metric sees, image by image, to the contrast of a photograph
-            in [0, 1]. The default β then suits any scale and any number of channels.
-        groups: As in `nn.Conv2d`. Each group of channels has its own metric and its own values.
-        fidelity: `L2()`, the default, `Charbonnier()` or `Blur(kernel)`.
-        ndim: The number of spatial axes, 1 to 3.
-        spacing: The sample distance of each axis, in the tensor's order. An `nn.Parameter` is
-            learned, on the PyTorch path.
-        checkpoint: Recompute steps in the backward pass, to save memory.
-        backend: "auto", "torch", "numba" or "triton".
+        beta: β, which is positive. Differences between neighbours above about 1/β count as edges,
+            so β is in the inverse units of the data.
+        lam: λ, the weight of the fidelity term that pulls the result towards the observed image.
+            Zero means that there is no such term, and λ is then not learned.
+        dt: The time step Δt, which is positive. In flat regions the layer blurs like a Gaussian
+            with a standard deviation of √(2 · steps · Δt).
+        steps: The number of steps that `forward` takes, at least 1.
+        scheme: "douglas" is LOD splitting of the increment, whose steady state is exact at any Δt.
+            "lod" and "aos" are the splittings of Rosman et al., for one or two axes. "explicit" is
+            forward Euler. "aos" is stable up to Δt = 1.37, and "explicit" up to 1/(2 · ndim + λ).
+        stencil: How the metric measures gradients: "one_sided", or "central" as in the paper.
+            Central differences cannot see noise in single pixels.
+        learn: The names of the values that are trained, out of "beta", "lam" and "dt". The others
+            are buffers.
+        per_step: Whether each step has its own parameters. Their initial values may then be
+            sequences with one entry for each step.
+        normalize: Whether to measure edges relative to each image's own contrast. The defaults then
+            suit any range of values and any number of channels, as inside a network.
+        groups: The number of groups of channels, as in `nn.Conv2d`. Each group has its own edges
+            and its own parameters.
+        fidelity: The fidelity term: `L2()`, which is the default, `Charbonnier()`, `Blur(kernel)`
+            or your own `Fidelity`.
+        ndim: The number of spatial axes: 1, 2 or 3.
+        spacing: The distance between samples along each axis, in the order of the tensor's axes, or
+            one number for all. The default is 1. An `nn.Parameter` is learned, without the fused
+            kernels.
+        checkpoint: Whether to compute each step again in the backward pass, which saves memory.
+        backend: "auto" uses Numba on the CPU, Triton on a GPU, and otherwise plain PyTorch.
+            "numba", "triton" and "torch" each force one of them.
+        device: The device of the parameters.
+        dtype: The floating-point type of the parameters.
     """
 
     _expects_gaps = True  # A network's maps of λ are never zero, so it saves the search for them.
@@ -110,16 +129,26 @@ class BeltramiDiffusion(UnrolledLayer):
         """Take all steps.
 
         Args:
-            u: The image to start from.
-            observed: F, by default `u`.
-            guide: Gives the metric in place of `u`, with any number of channels.
-            beta, lam, dt: Replace the layer's own. Each is a number, or a tensor that
-                broadcasts to `(N, 1, *spatial)`. Where `lam` is zero, the image is inpainted,
+            u: The image to start from, of shape `(N, C, *spatial)` or `(C, *spatial)`.
+            observed: The image F of the fidelity term, shaped like `u`. The default is `u`.
+            guide: An image whose edges are used in place of those of `u`. It has the same size, and
+                any number of channels.
+            beta: Replaces the layer's β for this call. It is a number, or a tensor that broadcasts
+                to `(N, 1, *spatial)` and is not negative.
+            lam: Replaces the layer's λ for this call. It is a number, or a tensor that broadcasts
+                to `(N, 1, *spatial)` and is not negative. Where it is zero the image is inpainted,
                 and `u` and `observed` may hold NaN.
-            mask: Boolean, `(N, 1, *spatial)`, true where the image is. Nothing flows across its
-                edge. What lies outside, even NaN, affects nothing and comes back as it was.
-            solver: Called as `solver(layer, u, **keywords)` in place of the fixed number of steps.
-                `RRE` enters this way, so that hooks and wrappers see its iteration as one call.
+            dt: Replaces the layer's Δt for this call. It is a number, or a tensor that broadcasts
+                to `(N, 1, *spatial)` and is not negative.
+            mask: A boolean tensor of shape `(N, 1, *spatial)` that is true where the image is.
+                Nothing flows across its border. Samples outside it, even NaN, affect nothing and
+                are returned unchanged.
+            solver: A function that is called as `solver(layer, u, **keywords)` in place of the
+                fixed number of steps. `RRE` uses it, so that hooks see the whole iteration as one
+                call.
+
+        Returns:
+            The smoothed image, shaped like `u`.
         """
         given = {"guide": guide, "beta": beta, "lam": lam, "dt": dt, "mask": mask}
         if (node := recorded(self, u, observed, **given)) is not None:
@@ -143,7 +172,22 @@ class BeltramiDiffusion(UnrolledLayer):
         mask: Tensor | None = None,
         index: int = 0,
     ) -> Tensor:
-        """Take one step: with `per_step`, step number `index`."""
+        """Take one step.
+
+        Args:
+            u: The image to start from, of shape `(N, C, *spatial)` or `(C, *spatial)`.
+            observed: As in `forward`.
+            guide: As in `forward`.
+            beta: As in `forward`.
+            lam: As in `forward`.
+            dt: As in `forward`.
+            mask: As in `forward`.
+            index: With `per_step`, the number of the step whose parameters are used, counted from
+                zero.
+
+        Returns:
+            The next image, shaped like `u`.
+        """
         batch, indices = self._input(u, guide, mask), step_index(index, self.steps)
         return batch.restore(last(self._unroll(batch, observed, guide, (beta, lam, dt), indices)))
 
@@ -159,7 +203,20 @@ class BeltramiDiffusion(UnrolledLayer):
         dt: Value | None = None,
         mask: Tensor | None = None,
     ) -> Tensor:
-        """The input and the result of every step: `(steps + 1, *u.shape)`."""
+        """Take all steps, and keep the image after each.
+
+        Args:
+            u: The image to start from, of shape `(N, C, *spatial)` or `(C, *spatial)`.
+            observed: As in `forward`.
+            guide: As in `forward`.
+            beta: As in `forward`.
+            lam: As in `forward`.
+            dt: As in `forward`.
+            mask: As in `forward`.
+
+        Returns:
+            The input and the result of every step, of shape `(steps + 1, *u.shape)`.
+        """
         batch = self._batch(u, mask)
         images = self._unroll(batch, observed, guide, (beta, lam, dt), range(self.steps))
         return torch.stack([u, *map(batch.restore, images)])

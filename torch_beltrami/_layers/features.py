@@ -30,7 +30,7 @@ class Weights(NamedTuple):
 
 
 class FeatureUpsample(UnrolledLayer):
-    """Enlarges any backbone's features to the size of its picture, with the picture's edges.
+    """Enlarges a backbone's features to the size of its picture, with the picture's edges.
 
     The result is the steady state of a diffusion that stops at those edges, and is pulled weakly
     towards each cell's features. It needs no training, and the solve costs the same for any number
@@ -38,14 +38,17 @@ class FeatureUpsample(UnrolledLayer):
     one and do not depend on the features, so the layer commutes with a linear head.
 
     Args:
-        beta: The larger it is, the fainter the edges that stop the diffusion. It refers to the
-            picture's own contrast, so it suits any range and normalisation.
-        lam: The strength of the pull, for cells of 16×16 pixels; it is scaled to other sizes.
-            A smaller value gives smoother features.
+        beta: The larger β is, the fainter are the edges that stop the diffusion. It is relative to
+            the picture's own contrast, so it suits any range and normalisation.
+        lam: The strength of the pull towards the features, for cells of 16×16 pixels; it is scaled
+            to other sizes. It is positive, and a smaller value gives smoother features.
         steps: The number of iterations. Gradients for the picture, β and λ are those of the
             converged solve, so they become more exact as it grows.
-        learn: Which of "beta" and "lam" are parameters.
-        backend, device, dtype: As for `BeltramiDiffusion`.
+        learn: The names of the values that are trained, out of "beta" and "lam".
+        backend: "auto" uses Numba on the CPU, Triton on a GPU, and otherwise plain PyTorch.
+            "numba", "triton" and "torch" each force one of them.
+        device: The device of the parameters.
+        dtype: The floating-point type of the parameters.
     """
 
     ndim, spacing = 2, (1.0, 1.0)
@@ -70,13 +73,18 @@ class FeatureUpsample(UnrolledLayer):
         self.backend = _checks.choice("backend", backend, BACKENDS)
 
     def forward(self, features: Tensor, image: Tensor) -> Tensor:
-        """`(N, C, H, W)`, in the dtype and memory format of `features`. Both may be unbatched.
+        """Enlarge `features` to the size of `image`. Both may also be unbatched.
 
         Args:
-            features: `(N, C, h, w)`, which cover the same area as the picture, at any ratio of
-                sizes. A value that is not finite is replaced by the mean of its neighbours.
-            image: `(N, 1 or 3, H, W)`, in any range, or normalised channel by channel. Integers
-                serve too. Where it is not finite, it shows no edge.
+            features: The map of shape `(N, C, h, w)`. It covers the same area as the picture, at
+                any ratio of sizes. A value that is not finite is replaced by the mean of its
+                neighbours.
+            image: The picture, of shape `(N, 3, H, W)` or `(N, 1, H, W)`. It may have any range,
+                may be normalised channel by channel, and may hold integers. Where it is not finite,
+                it shows no edge.
+
+        Returns:
+            The map of shape `(N, C, H, W)`, in the type and memory format of `features`.
         """
         if (node := recorded(self, features, image)) is not None:
             return node
@@ -97,7 +105,15 @@ class FeatureUpsample(UnrolledLayer):
 
     @fx_leaf
     def weights(self, image: Tensor, size: Sequence[int]) -> Weights:
-        """Solve once, for `apply_weights` to use on several maps whose (h, w) is `size`."""
+        """Solve once for a picture, in order to enlarge several maps of one size.
+
+        Args:
+            image: The picture, as in `forward`.
+            size: The `(h, w)` of the maps that will be enlarged.
+
+        Returns:
+            An object to pass to `apply_weights`.
+        """
         if isinstance(image, Tensor) and not (image.is_floating_point() or image.is_complex()):
             image = image.float()
         batch = self._batch(image, None, "image")
@@ -111,7 +127,15 @@ class FeatureUpsample(UnrolledLayer):
 
     @fx_leaf
     def apply_weights(self, features: Tensor, weights: Weights) -> Tensor:
-        """What `forward` gives for the picture that `weights` came from."""
+        """Give what `forward` would, for the picture that `weights` came from.
+
+        Args:
+            features: The map, as in `forward`.
+            weights: The result of `weights` for the same batch and size.
+
+        Returns:
+            The map of shape `(N, C, H, W)`, in the type and memory format of `features`.
+        """
         return self._apply_to(features, weights, features)
 
     def _apply_to(self, features: Tensor, weights: Weights, kind: Tensor) -> Tensor:

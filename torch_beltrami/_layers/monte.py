@@ -18,26 +18,41 @@ from .inputs import Batch
 
 
 class MONTE(UnrolledLayer):
-    """Denoising by the method of nonflat time evolution (Kim and Kwon, 2006).
+    r"""Denoising by the method of nonflat time evolution (Kim and Kwon, 2006).
 
-    An explicit scheme in which each sample takes its own largest stable step, tied to the noisy
-    image u₀ by R = η |u₀ − u| |Su|. Channels are filtered independently. Takes
-    `(N, C, *spatial)` or `(C, *spatial)`. The defaults suit images in [0, 1].
+    This is an explicit scheme in which each sample takes its own largest stable time step. A
+    constraint ties the result to the noisy image u₀.
+
+    .. math::
+        u_t = -Su + R\,(u_0 - u), \quad R = \eta\, \lvert u_0 - u \rvert\, \lvert Su \rvert
+
+    The layer takes a floating-point tensor of shape `(N, C, *spatial)` or `(C, *spatial)`, and
+    returns the same shape and type. It filters each channel by itself. The defaults suit values in
+    [0, 1].
 
     Args:
-        sigma: The deviation of the noise. η starts at 0.4/σ².
-        model: The diffusion term S: "itv", "tv", "ccad" or "pm".
-        steps: A fixed number of steps, or None to stop each image at `tol`.
-        tol: Stop once no sample changes by more than this in a step.
-        ndim: 2 or 3 spatial axes.
-        scheme: "explicit", or the paper's comparator "aos", which steps by `dt`.
-        eps: Keeps the gradient's magnitude above zero.
+        sigma: The standard deviation σ of the noise, in the units of the data. η starts at 0.4/σ².
+        model: The diffusion term S: "itv" (improved total variation), "tv" (total variation),
+            "ccad" (convex-concave anisotropic diffusion) or "pm" (Perona–Malik).
+        steps: A fixed number of steps, or None to stop each image once it meets `tol`.
+        tol: An image stops once no sample changes by more than this in one step.
+        ndim: The number of spatial axes: 2 or 3.
+        scheme: "explicit" is MONTE itself. "aos" is the method that the paper compares it with.
+        dt: The time step of "aos". The explicit scheme does not use it.
+        eps: A positive number, in the units of the data, that keeps the gradient magnitude above
+            zero.
         q: The exponent of "ccad", from 0 up to but not including 2.
-        contrast: The K of "pm".
-        max_steps: With `steps=None`, warn and stop after this many.
-        learn: `("eta",)` or `()`.
-
-    The other arguments are those of `BeltramiDiffusion`.
+        contrast: The edge threshold K of "pm", in the units of the data.
+        max_steps: With `steps=None`, the layer warns and stops after this many steps.
+        learn: `("eta",)` to train η, or `()` to keep it fixed.
+        spacing: The distance between samples along each axis, in the order of the tensor's axes, or
+            one number for all. The default is 1. An `nn.Parameter` is learned, without the fused
+            kernels.
+        checkpoint: Whether to compute each step again in the backward pass, which saves memory.
+        backend: "auto" uses Numba on the CPU, Triton on a GPU, and otherwise plain PyTorch.
+            "numba", "triton" and "torch" each force one of them.
+        device: The device of the parameters.
+        dtype: The floating-point type of the parameters.
     """
 
     eta = positive("eta", "η.")
@@ -81,7 +96,15 @@ class MONTE(UnrolledLayer):
         self.backend = _checks.choice("backend", backend, _kernels.BACKENDS)
 
     def forward(self, u: Tensor, observed: Tensor | None = None) -> Tensor:
-        """Denoise `observed`, by default `u` itself, starting from `u`."""
+        """Denoise an image.
+
+        Args:
+            u: The image to start from, of shape `(N, C, *spatial)` or `(C, *spatial)`.
+            observed: The noisy image u₀, shaped like `u`. The default is `u`.
+
+        Returns:
+            The denoised image, shaped like `u`.
+        """
         if (node := recorded(self, u, observed)) is not None:
             return node
         if self.steps is None:
@@ -95,7 +118,15 @@ class MONTE(UnrolledLayer):
 
     @eagerly
     def solve(self, u: Tensor, observed: Tensor | None = None) -> Solution:
-        """As `forward`. The residuals are the largest change of each image in each step."""
+        """Denoise an image, and report how many steps that took.
+
+        Args:
+            u: The image to start from, of shape `(N, C, *spatial)` or `(C, *spatial)`.
+            observed: The noisy image u₀, shaped like `u`. The default is `u`.
+
+        Returns:
+            A `Solution`. Its residuals are the largest change of each image in each step.
+        """
         batch = Batch(u, self.ndim)
         noisy = batch.u if observed is None else batch.image("observed", observed)
         active = torch.ones(len(noisy), dtype=torch.bool, device=noisy.device)

@@ -22,24 +22,48 @@ from .stability import check_explicit
 
 
 class NonlinearDiffusion(UnrolledLayer):
-    """Unrolled steps of u_t = div(g ∇u), with the splittings of Barash et al. (2003).
+    r"""Unrolled steps of Perona–Malik diffusion, with the splittings of Barash et al. (2003).
 
-    The channels share one diffusivity g(s), where s = Σₐ |∇uₐ|² / contrast². Takes
-    `(N, C, *spatial)` or `(C, *spatial)`. The defaults suit images in [0, 1].
+    The diffusion stops at edges, and can sharpen them. All channels share one diffusivity.
+
+    .. math::
+        u_t = \operatorname{div}(g(s)\, \nabla u),
+        \quad s = \sum_a \lvert \nabla u_a \rvert^2 / \mathrm{contrast}^2
+
+    The layer takes a floating-point tensor of shape `(N, C, *spatial)` or `(C, *spatial)`, and
+    returns the same shape and type. The defaults suit values in [0, 1].
 
     Args:
-        contrast: Gradients above this count as edges.
-        dt: The time step.
-        steps: How many steps `forward` takes.
-        diffusivity: "weickert", "perona_malik", "exponential", "charbonnier", "you", or a
-            function or module from s to g.
-        presmooth: The deviation of a Gaussian applied before s is measured.
-        scheme: "aos", "lod", "strang", "afi", "adi", "explicit", "dufort_frankel", or in 1-D
-            "crank_nicolson". Here "lod" and "aos" are the backward-Euler forms.
-        edge_dt: A second time step, for where s ≥ 1: the multiple-timestep method.
-        learn: Which of "contrast", "dt" and "edge_dt" are parameters.
-
-    The other arguments are those of `BeltramiDiffusion`.
+        contrast: Gradient magnitudes above this count as edges. It is positive, and in the units of
+            the data.
+        dt: The time step Δt, which is positive. In flat regions the layer blurs like a Gaussian
+            with a standard deviation of √(2 · steps · Δt).
+        steps: The number of steps that `forward` takes, at least 1.
+        diffusivity: The function g: "weickert", "perona_malik", "exponential", "charbonnier",
+            "you", or your own function or module from s to g.
+        presmooth: The standard deviation of a Gaussian that is applied before the gradient is
+            measured. Zero applies none.
+        scheme: "aos", "lod", "strang", "afi", "adi", "explicit", "dufort_frankel", or for one axis
+            "crank_nicolson". The first four use backward Euler, and keep the range of the values at
+            any Δt.
+        ndim: The number of spatial axes: 1, 2 or 3.
+        edge_dt: A second time step for the places where s ≥ 1, as in the paper's multiple-timestep
+            method. None uses `dt` everywhere.
+        learn: The names of the values that are trained, out of "contrast", "dt" and "edge_dt".
+        per_step: Whether each step has its own parameters. Their initial values may then be
+            sequences with one entry for each step.
+        normalize: Whether to measure edges relative to each image's own contrast. The defaults then
+            suit any range of values and any number of channels, as inside a network.
+        groups: The number of groups of channels, as in `nn.Conv2d`. Each group has its own edges
+            and its own parameters.
+        spacing: The distance between samples along each axis, in the order of the tensor's axes, or
+            one number for all. The default is 1. An `nn.Parameter` is learned, without the fused
+            kernels.
+        checkpoint: Whether to compute each step again in the backward pass, which saves memory.
+        backend: "auto" uses Numba on the CPU, Triton on a GPU, and otherwise plain PyTorch.
+            "numba", "triton" and "torch" each force one of them.
+        device: The device of the parameters.
+        dtype: The floating-point type of the parameters.
     """
 
     contrast = positive("contrast", "The gradient above which there is an edge.")
@@ -100,7 +124,26 @@ class NonlinearDiffusion(UnrolledLayer):
         mask: Tensor | None = None,
         solver: Solver | None = None,
     ) -> Tensor:
-        """Take all steps. The keywords work as in `BeltramiDiffusion.forward`."""
+        """Take all steps.
+
+        Args:
+            u: The image to start from, of shape `(N, C, *spatial)` or `(C, *spatial)`.
+            guide: An image whose edges are used in place of those of `u`. It has the same size, and
+                any number of channels.
+            contrast: Replaces the layer's contrast for this call. It is a number, or a tensor that
+                broadcasts to `(N, 1, *spatial)` and is not negative.
+            dt: Replaces the layer's Δt for this call. It is a number, or a tensor that broadcasts
+                to `(N, 1, *spatial)` and is not negative.
+            mask: A boolean tensor of shape `(N, 1, *spatial)` that is true where the image is.
+                Nothing flows across its border. Samples outside it, even NaN, affect nothing and
+                are returned unchanged.
+            solver: A function that is called as `solver(layer, u, **keywords)` in place of the
+                fixed number of steps. `RRE` uses it, so that hooks see the whole iteration as one
+                call.
+
+        Returns:
+            The smoothed image, shaped like `u`.
+        """
         given = {"guide": guide, "contrast": contrast, "dt": dt, "mask": mask}
         if (node := recorded(self, u, **given)) is not None:
             return node
@@ -123,7 +166,22 @@ class NonlinearDiffusion(UnrolledLayer):
         previous: Tensor | None = None,
         index: int = 0,
     ) -> Tensor:
-        """Take one step. "dufort_frankel" and "crank_nicolson" use the image before, `previous`."""
+        """Take one step.
+
+        Args:
+            u: The image to start from, of shape `(N, C, *spatial)` or `(C, *spatial)`.
+            guide: As in `forward`.
+            contrast: As in `forward`.
+            dt: As in `forward`.
+            mask: As in `forward`.
+            previous: The image one step before `u`. Only "dufort_frankel" and "crank_nicolson" use
+                it.
+            index: With `per_step`, the number of the step whose parameters are used, counted from
+                zero.
+
+        Returns:
+            The next image, shaped like `u`.
+        """
         batch, indices = self._batch(u, mask), step_index(index, self.steps)
         previous = None if previous is None else batch.image("previous", previous)
         return batch.restore(last(self._unroll(batch, previous, guide, contrast, dt, indices)))
@@ -138,7 +196,18 @@ class NonlinearDiffusion(UnrolledLayer):
         dt: Value | None = None,
         mask: Tensor | None = None,
     ) -> Tensor:
-        """The input and the result of every step: `(steps + 1, *u.shape)`."""
+        """Take all steps, and keep the image after each.
+
+        Args:
+            u: The image to start from, of shape `(N, C, *spatial)` or `(C, *spatial)`.
+            guide: As in `forward`.
+            contrast: As in `forward`.
+            dt: As in `forward`.
+            mask: As in `forward`.
+
+        Returns:
+            The input and the result of every step, of shape `(steps + 1, *u.shape)`.
+        """
         batch = self._batch(u, mask)
         images = self._unroll(batch, None, guide, contrast, dt, range(self.steps))
         return torch.stack([u, *map(batch.restore, images)])

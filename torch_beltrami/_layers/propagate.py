@@ -16,27 +16,36 @@ from .inputs import Value
 
 
 class Propagate(UnrolledLayer):
-    """Spreads trusted samples over the whole grid, along the edges of a guide.
+    """Interpolates sparse samples, such as a lidar's depths, along the edges of a guide image.
 
-    Each step is implicit, so it reaches across the image. The result is a weighted mean of the
-    samples, and zero for an image that has none. Time steps are in units of the squared distance
-    between nearby samples, which the layer measures, so the defaults suit any density and size.
+    Each step is implicit, so it reaches across the whole image. The result is a weighted mean of
+    the samples, and zero for an image that has none. Time steps are relative to the squared
+    distance between nearby samples, which the layer measures. The defaults therefore suit any
+    density and any size.
 
     Args:
-        beta: Differences in the guide above about 1/β, as a root mean square over its channels,
-            count as edges. The default suits a guide in [0, 1].
-        dt: The time step of the spreading.
-        steps: How many such steps are taken.
-        finish: The time step of a last, gentler smoothing of the dense result; or None.
-        refine: Iterations towards the smoothest surface through the samples, as in
-            `GuidedUpsample`. About 30 keep slopes straight between samples that lie in lines,
-            such as a lidar's, where spreading leaves terraces. The samples are then kept.
-        keep_samples: Wherever the confidence is positive, return the value itself.
-        normalize: Rescale the guide, image by image, to the contrast of a photograph in [0, 1].
-            The default β then suits a guide of any brightness and range.
-        learn: Which of "beta", "dt" and "finish" are parameters.
-
-    The other arguments are those of `BeltramiDiffusion`.
+        beta: Differences in the guide above about 1/β count as edges, measured as a root mean
+            square over its channels. The default suits a guide in [0, 1].
+        dt: The time step with which the samples are spread. It is positive.
+        steps: The number of those steps.
+        finish: The time step of a last, gentler smoothing of the dense result, or None for no such
+            step.
+        refine: The number of iterations towards the smoothest surface through the samples. About 30
+            keep slopes straight between samples that lie in lines, where spreading alone leaves
+            terraces. With any number above zero, the samples keep their values.
+        keep_samples: Whether to return the given value wherever the confidence is positive.
+        normalize: Whether to measure edges relative to each guide's own contrast. The default β
+            then suits a guide of any brightness and range.
+        ndim: The number of spatial axes: 1, 2 or 3.
+        spacing: The distance between samples along each axis, in the order of the tensor's axes, or
+            one number for all. The default is 1. An `nn.Parameter` is learned, without the fused
+            kernels.
+        learn: The names of the values that are trained, out of "beta", "dt" and "finish".
+        checkpoint: Whether to compute each step again in the backward pass, which saves memory.
+        backend: "auto" uses Numba on the CPU, Triton on a GPU, and otherwise plain PyTorch.
+            "numba", "triton" and "torch" each force one of them.
+        device: The device of the parameters.
+        dtype: The floating-point type of the parameters.
     """
 
     beta = positive("beta", "β.")
@@ -81,17 +90,28 @@ class Propagate(UnrolledLayer):
         finish: Value | None = None,
         mask: Tensor | None = None,
     ) -> Tensor:
-        """The dense result, shaped like `values`.
+        """Fill in the missing values.
 
         Args:
-            values: `(N, C, *spatial)` or `(C, *spatial)`, with any range.
-            confidence: The same with one channel, floating or boolean, and not negative. Only
-                its ratios count. Where it is zero the value is ignored, even NaN.
-            guide: The same with any number of channels. Without one, there are no edges. Where it
-                is not finite, it counts as zero.
-            beta, dt, finish: Replace the layer's own. Each is a number, or a tensor that
-                broadcasts to `(N, 1, *spatial)`.
-            mask: As for `BeltramiDiffusion`.
+            values: The samples, of shape `(N, C, *spatial)` or `(C, *spatial)`, with any range. In
+                float32, gradients need magnitudes below about 10¹⁸.
+            confidence: How much each sample counts, in a tensor like `values` with one channel. It
+                is boolean, or floating and not negative; only its ratios matter. Where it is zero
+                the value is ignored, even if it is NaN.
+            guide: The image whose edges are followed, with any number of channels. Without one
+                there are no edges. Where it is not finite, it counts as zero.
+            beta: Replaces the layer's β for this call. It is a number, or a tensor that broadcasts
+                to `(N, 1, *spatial)` and is not negative.
+            dt: Replaces the layer's Δt for this call. It is a number, or a tensor that broadcasts
+                to `(N, 1, *spatial)` and is not negative.
+            finish: Replaces the layer's `finish` for this call. It is a number, or a tensor that
+                broadcasts to `(N, 1, *spatial)` and is not negative.
+            mask: A boolean tensor of shape `(N, 1, *spatial)` that is true where the image is.
+                Nothing flows across its border. Samples outside it, even NaN, affect nothing and
+                are returned unchanged.
+
+        Returns:
+            The dense map, shaped like `values`.
         """
         given = {"beta": beta, "dt": dt, "finish": finish, "mask": mask}
         if (node := recorded(self, values, confidence, guide, **given)) is not None:

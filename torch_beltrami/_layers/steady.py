@@ -54,7 +54,15 @@ class _SteadyState(Module):
         self.tol, self.max_steps, self.cycles = tol, max_steps, cycles
 
     def forward(self, observed: Tensor, **keywords: Any) -> Tensor:
-        """The steady state. Takes the keywords of `solve`."""
+        """Find the steady state.
+
+        Args:
+            observed: The image, of shape `(N, C, *spatial)` or `(C, *spatial)`.
+            **keywords: Those of `solve`.
+
+        Returns:
+            The converged image, shaped like `observed`.
+        """
         if not isinstance(keywords, dict):  # FX starts here, with one proxy for all keywords.
             return recorded(self._called_with, observed, keywords)
         if (node := recorded(self, observed, **keywords)) is not None:
@@ -68,7 +76,16 @@ class _SteadyState(Module):
     def solve(
         self, observed: Tensor, *, initial: Tensor | None = None, **keywords: Any
     ) -> Solution:
-        """Iterate from `initial`, by default `observed`. Other keywords go to `layer.step`."""
+        """Find the steady state, and report how the iteration went.
+
+        Args:
+            observed: The image, of shape `(N, C, *spatial)` or `(C, *spatial)`.
+            initial: The image to start from. The default is `observed`.
+            **keywords: Passed on to `layer.step`, for example `guide` or `mask`.
+
+        Returns:
+            A `Solution`.
+        """
         solutions = []
 
         def run(layer: Layer, u: Tensor, **given: Any) -> Tensor:
@@ -125,18 +142,47 @@ def _with_zero_gradient(given: Value | None, own: Tensor) -> Value:
 
 
 class RRE(_SteadyState):
-    """The steady state of `layer.step`, by reduced rank extrapolation.
+    """Runs a layer to its steady state, by reduced rank extrapolation.
 
-    `k`, `n`, `tol` and `max_steps` are those of `fixed_point`. First and second derivatives come
-    from implicit differentiation, so β and λ can be learned for the converged result. That of Δt
-    is zero, except under "lod" and "aos", whose steady states depend on it. With `cycles`, it stops
-    after that many extrapolations instead: a fast scale space, which has no gradient.
+    The module repeats `layer.step` until the image stops changing, and extrapolates from the
+    iterates to get there sooner. It takes and returns the same shapes as the layer.
+
+    First and second derivatives come from implicit differentiation, so β and λ can be learned for
+    the converged result. The gradient of Δt is zero, except under "lod" and "aos", whose steady
+    states depend on it.
+
+    Args:
+        layer: A layer with a `step` method and one set of parameters for all steps. A
+            `BeltramiDiffusion` needs λ > 0, since its steady state is otherwise flat.
+        k: Each cycle extrapolates from k + 1 differences between iterates, and keeps k + 2 iterates
+            in memory.
+        n: The number of plain iterations at the start of each cycle.
+        tol: The iteration stops when the residual has fallen to this fraction of its first value.
+        max_steps: The most iterations. An item that has not converged by then gives its best
+            iterate, with a warning.
+        cycles: If given, stop after this many extrapolations. That gives a fast scale space, also
+            for λ = 0, but has no gradient.
     """
 
     _method = "rre"
 
 
 class MPE(_SteadyState):
-    """As `RRE`, by minimal polynomial extrapolation."""
+    """Runs a layer to its steady state, by minimal polynomial extrapolation.
+
+    It is used exactly as `RRE` is, and has the same derivatives.
+
+    Args:
+        layer: A layer with a `step` method and one set of parameters for all steps. A
+            `BeltramiDiffusion` needs λ > 0, since its steady state is otherwise flat.
+        k: Each cycle extrapolates from k + 1 differences between iterates, and keeps k + 2 iterates
+            in memory.
+        n: The number of plain iterations at the start of each cycle.
+        tol: The iteration stops when the residual has fallen to this fraction of its first value.
+        max_steps: The most iterations. An item that has not converged by then gives its best
+            iterate, with a warning.
+        cycles: If given, stop after this many extrapolations. That gives a fast scale space, also
+            for λ = 0, but has no gradient.
+    """
 
     _method = "mpe"

@@ -20,31 +20,39 @@ from .upsampling_checks import warn_of_shapes, warn_of_soft
 
 
 class GuidedUpsample(UnrolledLayer):
-    """Enlarges depth, flow or other measurements, so that their edges are those of a guide.
+    """Enlarges depth, flow or other measurements, and gives them the edges of a guide image.
 
-    The result is the steady state of a guided diffusion whose mean over each coarse cell is that
-    cell's value (Metzger, Daudt and Schindler, 2023). It is found by conjugate gradients with
-    implicit sweeps. Gradients are those of the steady state, so memory does not grow with `steps`.
-    For the many channels of a backbone, use `FeatureUpsample`.
+    The result is the steady state of a guided diffusion whose mean over each coarse cell equals
+    that cell's value (Metzger, Daudt and Schindler, 2023). It is found by preconditioned conjugate
+    gradients. Gradients are those of the steady state, so memory does not grow with `steps`. For
+    the many channels of a backbone, use `FeatureUpsample`.
 
     Args:
-        beta: Differences above about 1/β count as edges, once the guide has been rescaled to the
-            contrast of a photograph in [0, 1]. So the guide may have any range.
-        lam: None keeps the cells' means exactly. A number is the weight of a penalty on their
-            error, which suits noisy values; 0.01 to 0.1 is usual.
-        local: From 0 to below 1: the share of that contrast which is measured among the 5×5
-            samples nearby, and not over the whole guide. With it, an edge counts for less amid
-            texture, and for more in shadow. Like β, it is stored in the `state_dict`.
-        steps: The number of iterations.
-        bounds: `(low, high)`, of which either may be None, keeps the result within those numbers.
-            "neighbours" keeps it within the range of each cell and the cells around it, so that
-            nothing overshoots beside an edge; with `slopes`, a slope may carry on beyond that
-            range. The cells' means are kept, where they are in bounds.
-        slopes: Keep a plane a plane, whatever the guide shows on it, as on a slanted wall.
-        groups: As in `nn.Conv2d`: each group of the values follows its own group of the guide.
-        learn: Which of "beta" and "lam" are parameters.
-
-    The other arguments are those of `BeltramiDiffusion`.
+        beta: Differences above about 1/β count as edges, after the guide has been rescaled to the
+            contrast of a photograph in [0, 1]. The guide may therefore have any range.
+        lam: None keeps the cells' means exactly. A positive number is the weight of a penalty on
+            their error, which suits noisy values; 0.01 to 0.1 is usual.
+        local: The share of the guide's contrast that is measured among the 5×5 samples nearby, and
+            not over the whole guide, from 0 to below 1. With it, an edge counts for less amid
+            texture and for more in shadow. It is stored in the `state_dict`.
+        steps: The number of iterations of conjugate gradients.
+        bounds: Limits for the result. In `(low, high)`, either may be None. "neighbours" limits
+            each cell to the range of itself and the cells around it; with `slopes`, a slope may go
+            on beyond that range. The cells' means are kept wherever they are within the limits.
+        slopes: Whether a plane stays a plane whatever texture the guide shows on it, as on a
+            slanted wall.
+        groups: The number of groups, as in `nn.Conv2d`. Each group of the values follows its own
+            group of the guide's channels.
+        ndim: The number of spatial axes: 1, 2 or 3.
+        spacing: The distance between samples along each axis, in the order of the tensor's axes, or
+            one number for all. The default is 1. An `nn.Parameter` is learned, without the fused
+            kernels.
+        learn: The names of the values that are trained, out of "beta" and "lam".
+        checkpoint: Whether to compute each step again in the backward pass, which saves memory.
+        backend: "auto" uses Numba on the CPU, Triton on a GPU, and otherwise plain PyTorch.
+            "numba", "triton" and "torch" each force one of them.
+        device: The device of the parameters.
+        dtype: The floating-point type of the parameters.
     """
 
     log_beta: Tensor
@@ -97,18 +105,24 @@ class GuidedUpsample(UnrolledLayer):
         beta: Value | None = None,
         mask: Tensor | None = None,
     ) -> Tensor:
-        """`(N, C, *fine)`, in the dtype of `values`. All arguments may also be unbatched.
+        """Enlarge `values` to the size of `guide`. All tensors may also be unbatched.
 
         Args:
-            values: `(N, C, *coarse)`, with any range. Both grids cover the same area, at any
-                ratio of sizes. A fine sample belongs to the cell that holds its centre. A cell
-                that is not finite is free.
-            guide: `(N, G, *fine)`, with any range. Where it is not finite, it shows no edge.
-            confidence: `(N, 1, *coarse)`, floating or boolean, and not negative. A cell where it
-                is zero is free, and may hold NaN. With `lam`, it multiplies λ.
-            beta: Replaces the layer's own: a number, or a map that broadcasts to `(N, 1, *fine)`.
-            mask: Boolean, `(N, 1, *fine)`, true where the image is. The means are taken within it,
-                and the result is zero outside.
+            values: The coarse map, of shape `(N, C, *coarse)`, with any range. It covers the same
+                area as the guide, at any ratio of sizes. A cell that is not finite is treated as
+                missing.
+            guide: The image, of shape `(N, G, *fine)`, with any range. Where it is not finite, it
+                shows no edge.
+            confidence: A tensor of shape `(N, 1, *coarse)` that is boolean, or floating and not
+                negative. A cell where it is zero is treated as missing. With `lam`, it multiplies
+                λ.
+            beta: Replaces the layer's β for this call. It is a number, or a tensor that broadcasts
+                to `(N, 1, *fine)`.
+            mask: A boolean tensor of shape `(N, 1, *fine)` that is true where the image is. The
+                means are taken within it, and the result is zero outside.
+
+        Returns:
+            The map of shape `(N, C, *fine)`, in the type of `values`.
         """
         if (node := recorded(self, values, guide, confidence, beta=beta, mask=mask)) is not None:
             return node

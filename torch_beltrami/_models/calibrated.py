@@ -14,17 +14,19 @@ PerChannel = float | Sequence[float] | Tensor
 
 
 class Calibrated(Module):
-    """Maps images in the units of the noisy training images to the units of the clean ones.
+    """Wraps a model that works on values of about [0, 1], for images in other units.
 
-        result = output_offset + output_scale · model((x − input_offset) / input_scale)
-
-    Nothing is measured from `x`, so every block of a large image is treated alike. `tb.fit`
-    returns one as `result.model`.
+    It computes `output_offset + output_scale * model((x - input_offset) / input_scale)`. Each
+    offset and scale is a number, or has one entry for each channel; they are stored as buffers.
+    Nothing is measured from the input, so every block of a large image is treated alike. `fit`
+    returns such a wrapper as `result.model`.
 
     Args:
-        model: Takes and gives values of about [0, 1].
-        input_offset, input_scale, output_offset, output_scale: Each is a number, or has one
-            entry for each channel. They are stored as buffers.
+        model: The module to wrap.
+        input_offset: The value of the input that the model sees as zero.
+        input_scale: The difference in the input that the model sees as one. It must not be zero.
+        output_offset: The value that the model's zero becomes.
+        output_scale: The difference that the model's one becomes. It must not be zero.
         ndim: The number of spatial axes.
         trained_on: The type of the noisy training images, such as "uint16", if it is known.
     """
@@ -82,19 +84,34 @@ class Calibrated(Module):
         return [value.to(x).view(-1, *[1] * self.ndim) for value in values]
 
     def to_model(self, x: Tensor) -> Tensor:
-        """A floating image in the units that the model sees."""
+        """Convert an image to the units that the model sees.
+
+        Args:
+            x: A floating-point image in the units of the input, with its channels first.
+        """
         offset, scale = self._for(x, self.input_offset, self.input_scale)
         return (x - offset) / scale
 
     def from_model(self, y: Tensor) -> Tensor:
-        """The model's result in the units of the clean images."""
+        """Convert the model's result to the units of the clean images.
+
+        Args:
+            y: The model's result, with its channels first.
+        """
         offset, scale = self._for(y, self.output_offset, self.output_scale)
         return offset + scale * y
 
     def forward(self, x: Tensor, sigma: float | Tensor | None = None) -> Tensor:
-        """Takes `(N, C, *spatial)` or `(C, *spatial)`. Integers give a float32 result.
+        """Run the model.
 
-        `sigma`, for a model that takes one, is the noise's deviation in the units of `x`.
+        Args:
+            x: The images, of shape `(N, C, *spatial)` or `(C, *spatial)`, in the units of the
+                input.
+            sigma: For a model that takes it, the standard deviation of the noise in the units of
+                `x`.
+
+        Returns:
+            The result, shaped like `x`. Integers give float32.
         """
         if (node := recorded(self, x, sigma=sigma)) is not None:
             return node

@@ -27,27 +27,29 @@ _LARGEST_CHANGE = 12.0  # In units of the noise.
 
 
 class BeltramiNet(Module):
-    """A denoiser made of Beltrami steps, in an embedding that a small network supplies.
+    """A denoiser made of Beltrami steps, which a small convolutional network steers.
 
-    The colours are turned into a learned basis. In each stage the network looks at the current
-    image and gives every channel further coordinates for its metric, and maps of λ and Δt; then
-    the channels diffuse. No convolution writes to the image.
+    The colours are first turned into a learned basis. In each stage the network looks at the
+    current image and gives every channel extra coordinates for its metric, and maps of λ and Δt.
+    Then the channels diffuse. No convolution writes to the image.
 
-    `net(x, sigma)` takes `(N, C, H, W)` or `(C, H, W)` with values spanning about [0, 1]. A blind
-    network needs no `sigma`: it finds the level and the kind of the noise at each place itself.
+    A blind network estimates the level and the kind of the noise at each place. Any other network
+    has to be given the level.
 
     Args:
-        channels: Of the image.
-        width: The network's features, which live at half resolution.
-        dilations: For each stage, those of its 3×3 convolutions.
-        guides: The learned coordinates of each channel's metric.
-        steps: The Beltrami steps of each stage.
-        coarse: The features at a quarter of the resolution, in all stages but the last.
-        blind: Add the part that finds the noise.
-        structure: Let that part also read local spectra and higher moments, by which it tells
-            textures and patterns from noise. The shipped blind networks do.
-        ndim: 2, or 3 for volumes `(N, C, D, H, W)`, for which a network is not blind.
-        backend: As for `BeltramiDiffusion`.
+        channels: The number of the image's channels.
+        width: The number of the network's features, which have half the image's resolution.
+        dilations: One sequence for each stage, with the dilations of that stage's 3×3 convolutions.
+        guides: The number of extra coordinates in each channel's metric.
+        steps: The number of Beltrami steps in each stage.
+        coarse: The number of features at a quarter of the resolution, in all stages but the last.
+            Zero means none.
+        blind: Whether to add the part that estimates the noise.
+        structure: Whether that part also reads local spectra and higher moments, by which it tells
+            textures from noise. The pretrained blind networks do.
+        ndim: 2 for images, or 3 for volumes. A network for volumes cannot be blind.
+        backend: "auto" uses Numba on the CPU, Triton on a GPU, and otherwise plain PyTorch.
+            "numba", "triton" and "torch" each force one of them.
     """
 
     def __init__(
@@ -107,10 +109,15 @@ class BeltramiNet(Module):
 
     @classmethod
     def pretrained(cls, name: str = "color") -> "BeltramiNet":
-        """A shipped model.
+        """Load one of the networks that come with the package.
 
-        "blind_color" (RGB) and "blind_gray" are for any noise. "color" and "gray" are for white
-        Gaussian noise with a given σ of up to 75/255, and "volume" is the same for grey volumes.
+        Args:
+            name: "blind_color" (RGB) and "blind_gray" are for any noise. "color" and "gray" are for
+                white Gaussian noise with a given σ of up to 75/255, and "volume" is the same for
+                grey volumes.
+
+        Returns:
+            The network, on the CPU and in evaluation mode.
         """
         file = f"weights/{_checks.choice('name', name, PRETRAINED)}.pt"
         with resources.as_file(resources.files(__package__) / file) as path:
@@ -121,13 +128,17 @@ class BeltramiNet(Module):
         return net.eval()
 
     def forward(self, x: Tensor, sigma: Value | None = None) -> Tensor:
-        """Denoise.
+        """Denoise a batch.
 
         Args:
-            x: The noisy images.
-            sigma: The deviation of white noise: a number, one for each image, or a map that
-                broadcasts to `(N, 1, H, W)`. A blind network can do without it, or take one
-                with C channels.
+            x: The noisy images, of shape `(N, C, *spatial)` or `(C, *spatial)`, with values that
+                span about [0, 1].
+            sigma: The standard deviation of white noise. It is a number, one number for each image,
+                or a map that broadcasts to `(N, 1, *spatial)`. A blind network can do without it,
+                or take a map with C channels.
+
+        Returns:
+            The denoised images, shaped like `x`.
         """
         if (node := recorded(self, x, sigma)) is not None:
             return node

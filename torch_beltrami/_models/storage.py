@@ -41,7 +41,13 @@ _CLASSES: dict[str, type[nn.Module]] = {
 
 
 def save(module: nn.Module, path: PathLike) -> None:
-    """Write the settings and weights of one of this package's modules, atomically."""
+    """Write a module's settings and weights to a file, atomically.
+
+    Args:
+        module: One of this package's modules. For one with a custom diffusivity or fidelity term,
+            save the `state_dict` instead.
+        path: The file to write. An existing file is replaced.
+    """
     archive.write("model", _content(module), path)
 
 
@@ -57,9 +63,15 @@ def _content(module: nn.Module) -> dict[str, Any]:
 
 
 def load(path: PathLike, *, calibrated: bool = False) -> nn.Module:
-    """Rebuild a module that `save` wrote, on the CPU. No code in the file is run.
+    """Rebuild a module from a file. No code in the file is run.
 
-    A file from the command `fit` gives the bare model or, with `calibrated`, a `Calibrated`.
+    Args:
+        path: A file from `save`, or from the command `torch-beltrami fit`.
+        calibrated: Whether to wrap the model from the command's file in its `Calibrated`. A file
+            without a calibration then raises an error.
+
+    Returns:
+        The module, on the CPU.
     """
     module = read(path, calibrated)
     if calibrated and not isinstance(module, Calibrated):

@@ -46,29 +46,43 @@ def deblur(
     device: torch.device | str | None = None,
     progress: bool = True,
 ) -> AnyImage:
-    """Undo a known blur. Steps towards the data alternate with a pretrained `BeltramiNet`.
+    """Undo a known blur, by alternating steps towards the data with a pretrained denoiser.
 
-    What lies outside the frame is taken as unknown, and so are clipped highlights, hot pixels and
-    cosmic rays. Returns the same kind of image with the same dtype, and no gradient.
+    The scene outside the frame is treated as unknown, and so are clipped highlights, hot pixels and
+    cosmic rays.
 
     Args:
-        image: As for `denoise`.
-        kernel: A tensor or array, centred on index `size // 2`. It is scaled to sum to one. With
-            three axes, it makes the image a volume.
-        sigma: The deviation of the noise in the units of the data. By default it is estimated,
-            with an allowance for whatever else keeps the image from being an exact blur, and an
-            image with no negative sample gets none. For counts it is the deviation of the read
-            noise, by default zero.
-        noise: "gaussian", or "poisson" for photon counts or a multiple of them. The result is
-            then never negative, and has the image's sum unless some of that was clipped.
-        gamma: A camera blurs linear light and then encodes it. Pass "srgb" for an ordinary
-            photograph, or an exponent such as 2.2, to deblur in linear light.
-        beta, lam: Giving either selects the paper's variational flow, which mirrors the scene at
-            the frame and takes the image in one piece. β is in the units of the data.
-        tile: The side of the pieces that the network sees of a large image, or None for one piece.
-            Those of a volume hold about as many samples.
+        image: A tensor with its channels first, a NumPy array that is grey or has its channels
+            last, or a PIL image. It may have any range of values. Further leading axes are a batch.
+        kernel: The point spread function, as a tensor or array that is centred on index `size //
+            2`. It is scaled to sum to one. With three axes, it makes the image a volume.
+        sigma: The standard deviation of the noise, in the units of the data. By default it is
+            estimated, with an allowance for whatever else keeps the image from being an exact blur,
+            and an image without negative values gets none. For photon counts it is the read noise,
+            by default zero.
+        noise: "gaussian", or "poisson" for photon counts or a multiple of them. The result is then
+            never negative, and has the image's sum unless some of that was clipped.
+        gamma: The tone curve of the image. A camera blurs linear light and then encodes it, so pass
+            "srgb" for an ordinary photograph, or an exponent such as 2.2. None means linear data.
+        missing: A value that marks missing samples, or a boolean mask of them. NaN and the mask of
+            a `MaskedArray` always count as missing. Such samples are returned unchanged, and affect
+            no others.
+        channel_axis: The axis of the channels, None if there is none, or "auto". That takes the
+            usual axis, and raises an error if the shape makes it doubtful.
+        beta: β of the paper's variational flow, in the inverse units of the data. Giving it or
+            `lam` selects that flow, which mirrors the scene at the frame and takes the image in one
+            piece.
+        lam: λ of that flow. If only one of the two is given, the other is chosen from the noise.
+        data_range: The difference between white and black. By default it is judged from the image.
+        tile: The side of the tiles that the network sees of a large image, at least 16, or None for
+            one piece. The tiles of a volume hold about as many samples.
+        device: The device to compute on. The default is the image's own.
+        progress: Whether to show a progress bar in a terminal, once an image has taken a few
+            seconds.
 
-    The other arguments are those of `denoise`.
+    Returns:
+        The same kind of image, with the same shape and type, and without a gradient. Integers are
+        rounded and clipped, and a palette image comes back as RGB.
     """
     taps = normalised(kernel)
     deblurrer = Deblurrer(taps, noise, beta, lam, data_range, tile, device, progress, gamma)

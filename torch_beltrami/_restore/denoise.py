@@ -31,36 +31,46 @@ def denoise(
     device: torch.device | str | None = None,
     progress: bool = True,
 ) -> AnyImage:
-    """Remove noise with a pretrained `BeltramiNet`.
+    """Remove noise from an image or a volume with a pretrained `BeltramiNet`.
 
-    Returns the same kind of image with the same dtype, and no gradient. Channels that show one
-    scene, as in RGB or a spectral cube, are filtered together, and others one by one. An alpha
-    channel, a raw mosaic and repeated pixels are recognised.
+    Channels that show one scene, as in RGB or a spectral cube, are filtered together, and others
+    one by one. An alpha channel, a raw Bayer mosaic and repeated pixels are recognised. Infinite
+    values are refused unless `missing` declares them.
 
     Args:
-        image: A tensor (channels first), a NumPy array (channels last, or grey) or a PIL image,
-            with any range of values. Further leading axes are a batch.
-        sigma: None for noise of any kind and level, which is found from the image. Otherwise
-            the deviation of white Gaussian noise in the units of the data: a number, one for
-            each channel, or a map with the image's shape or its spatial shape.
-        strength: Scales the noise that is assumed. Zero removes none.
+        image: A tensor with its channels first, a NumPy array that is grey or has its channels
+            last, or a PIL image. It may have any range of values. Further leading axes are a batch.
+        sigma: With None, the level and the kind of the noise are estimated. Otherwise this is the
+            standard deviation of white Gaussian noise, in the units of the data. It may be a
+            number, one number for each channel, or a map with the image's shape or its spatial
+            shape.
+        strength: A factor on the noise that is assumed. Below 1 keeps more grain, and zero removes
+            none.
         remove: Any of "hot_pixels" and "stripes", which are offsets of rows or columns. Both are
             kept by default, since stars and straight lines look like them.
-        ndim: 3 if the last three spatial axes are a volume.
-        spacing: The distances between a volume's samples. The thicker its slices, the more each
+        ndim: 2 for images, or 3 if the last three spatial axes form a volume.
+        spacing: The distances between a volume's samples. The thicker its slices are, the more each
             is filtered by itself. By default that is judged from the data.
-        missing: A value that marks no data, or a boolean mask. NaN and a `MaskedArray`'s mask
-            always count as missing. Such samples come back as they were, and move no other.
-        channel_axis: "auto", an axis, or None if there is none.
-        model: Another model, such as one from `fit`. Only a `BeltramiNet` takes `sigma`; for
-            others, `strength` scales the change that they make. A `Calibrated` gives its result in
-            the units of its clean images, and in a wider type if the image's cannot hold those.
-        data_range: The span from black to white. By default it is judged from the image. Blind
-            networks do without.
-        tile: The side of the pieces that a large image is cut into, or None for one piece. Those
-            of a volume hold a few times as many samples.
-        device: Where to compute; by default where the image is.
-        progress: Show a progress bar once an image has taken a few seconds.
+        missing: A value that marks missing samples, or a boolean mask of them. NaN and the mask of
+            a `MaskedArray` always count as missing. Such samples are returned unchanged, and affect
+            no others.
+        channel_axis: The axis of the channels, None if there is none, or "auto". That takes the
+            usual axis, and raises an error if the shape makes it doubtful.
+        model: A model to use in place of the pretrained ones, such as one from `fit`. Only a
+            `BeltramiNet` takes `sigma`; for others, `strength` scales the change that they make. A
+            `Calibrated` gives its result in the units of its clean images, and in a wider type if
+            the image's type cannot hold those.
+        data_range: The difference between white and black. By default it is judged from the image.
+            Blind networks do not need it.
+        tile: The side of the tiles that a large image is cut into, at least 16, or None for one
+            piece. The tiles of a volume hold a few times as many samples.
+        device: The device to compute on. The default is the image's own.
+        progress: Whether to show a progress bar in a terminal, once an image has taken a few
+            seconds.
+
+    Returns:
+        The same kind of image, with the same shape and type, and without a gradient. Integers are
+        rounded and clipped, and a palette image comes back as RGB.
     """
     pixels = unpack(image, channel_axis, missing, ndim)
     options = Options.checked(

@@ -1,6 +1,6 @@
 """Time-stepping rules. Each maps an operator, an image and Δt to the next image.
 
-"Rosman" and "Barash" name the papers whose equations these are; see docs/mathematics.md.
+"Rosman" and "Barash" name the papers whose equations these are; see docs/papers.md.
 """
 
 from collections.abc import Callable, Sequence

@@ -54,46 +54,59 @@ def fit(
     fast: bool = False,
     progress: bool = True,
 ) -> FitResult:
-    """Train `model` in place, on its own device, to turn noisy images into clean ones.
+    """Train a model in place, on its own device, to turn noisy images into clean ones.
 
-    The model sees patches scaled to [0, 1], and their noise level if its `forward` has an
-    argument named `sigma`. With pairs, that level is the estimate that `denoise` will give it.
-    A blind `BeltramiNet` finds the noise itself, in patches of twice the side. A model with
-    `ndim=3` learns from volumes.
+    The model sees patches that are scaled to about [0, 1]. If its `forward` has an argument named
+    `sigma`, it is also given their noise level; with pairs, that is the estimate which `denoise`
+    will give it later. A blind `BeltramiNet` estimates the noise itself, in patches of twice the
+    side. A model with `ndim=3` learns from volumes.
 
-    `result.model` is a `Calibrated` around it, which takes images in the units of the noisy ones
-    and gives those of the clean ones. The two may differ by a gain and an offset in each channel.
-    A run that goes wrong leaves the state that did best on the validation images. Under
+    The clean and the noisy images may differ by a gain and an offset in each channel. If the run
+    goes wrong, the model ends in the state that did best on the validation images. Under
     `torchrun`, the processes share each batch.
 
-    With `noisy` alone, the targets are what `tb.denoise` makes of the images, or pixels that are
+    With `noisy` alone, the targets are what `denoise` makes of the images, or pixels that are
     hidden from the model, whichever suits the model and the noise.
 
     Args:
+        model: A layer of this package, or any module from images to images of the same shape.
         clean: A folder, a file, an image or stack of any kind that `denoise` takes, a memory map,
-            or a list of those. A second, independent noisy shot of each scene serves too.
-        noisy: Their noisy versions, in the same order. In two folders the names must match, but
-            for words that all names of one folder share, such as "_gt".
-        pairs: In place of both, a `Dataset` or a list whose items are `(noisy, clean)`.
-        sigma: In place of `noisy`, add Gaussian noise of this deviation, or from this range, in
-            the units of the data.
-        noise: In place of either, simulate "real" noise of all kinds, or of some: "camera",
+            or a list of those. A second, independent noisy shot of each scene also serves.
+        noisy: Their noisy versions, in the same order. In two folders the names must match, except
+            for words that all names in one folder share, such as "_gt".
+        pairs: In place of `clean` and `noisy`, a `Dataset` or a list whose items are `(noisy,
+            clean)`.
+        sigma: In place of `noisy`, add Gaussian noise with this standard deviation, or one from
+            this range, in the units of the data.
+        noise: In place of `noisy`, simulate noise. "real" stands for all kinds, which are "camera",
             "raw", "photons", "grain", "luminance", "uneven", "white" and "none".
-        loss: `loss(result, clean)` gives the number to minimise, for batches in about [0, 1].
-        channel_axis, missing: As for `denoise`. Missing samples are left out of the loss.
-        align: Find and undo a shift between the two images of each pair, with a warning.
-        steps: The number of updates: 500, or 300 without clean images.
-        patch_size: The side of the patches: 48, or 20 for a layer on volumes.
-        lr: The learning rate of logarithms such as β. Convolutions take half, the rest a quarter.
-            It is 0.02; without clean images, 0.15 for a layer and 0.002 for a network.
-        validation: The share of the images to hold out.
-        augment: "none", "flips" (and quarter turns), or "all": with synthetic noise, also
-            changes of scale, hue and saturation.
-        data_range: The span from black to white. By default it is judged from the images.
+        loss: A function `loss(result, clean)` that gives the number to minimise, for batches in
+            about [0, 1]. The default is the logarithm of the mean squared error.
+        channel_axis: The axis of the channels, None if there is none, or "auto". That takes the
+            usual axis, and raises an error if the shape makes it doubtful.
+        missing: A value that marks missing samples, or a boolean mask of them. They are left out of
+            the loss, as is NaN.
+        align: Whether to find and undo a shift between the two images of each pair, with a warning.
+        steps: The number of updates. The default is 500, or 300 without clean images.
+        batch_size: The number of patches in each update.
+        patch_size: The side of the patches. The default is 48, or 20 for a layer on volumes.
+        lr: Adam's learning rate for logarithms such as that of β. Convolutions take half of it, and
+            other weights a quarter. The default is 0.02; without clean images it is 0.15 for a
+            layer and 0.002 for a network.
+        validation: The share of the images that is held out for validation, from 0 to below 1.
+        augment: "none"; "flips", which includes quarter turns; or "all", which with simulated noise
+            also changes the scale, hue and saturation.
+        data_range: The difference between white and black. By default it is judged from the images.
+        seed: The seed of the patches and of the simulated noise.
         checkpoint: A file to keep the run's state in. If it exists, the run resumes from it.
-        checkpoint_every: The updates between validations and checkpoints.
-        fast: Compile the model and, on hardware that has the type, convolve in bfloat16. That
-            pays for a long run of a network.
+        checkpoint_every: The number of updates between validations and checkpoints.
+        fast: Whether to compile the model and, on hardware that has the type, convolve in bfloat16.
+            That pays for a long run of a network.
+        progress: Whether to show a progress bar in a terminal.
+
+    Returns:
+        A `FitResult` with the validation scores. Its `model` takes images in the units of the noisy
+        ones, and gives them in the units of the clean ones.
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be an nn.Module, got {model!r}")

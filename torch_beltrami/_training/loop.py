@@ -23,22 +23,22 @@ from .sampler import Pairs, Sampler
 
 @dataclass(frozen=True)
 class FitResult:
-    """How the model did on the validation images. What cannot be computed is NaN.
+    """How a trained model did on the validation images.
 
-    With clean images there is the mean PSNR in dB. Without them there is an error, the root mean
-    square over the range of the data, which is lower for a better model.
+    With clean images, the scores are mean PSNRs in dB. Without them, they are root mean square
+    errors as a share of the data's range. A score that cannot be computed is NaN.
 
     Attributes:
-        noisy_psnr: Of the noisy images themselves.
-        initial_psnr: Of the model as it was passed in.
-        psnr: Of the trained model.
-        seconds: The time spent on updates, earlier parts of a resumed run included.
-        initial_error: Of the model as it was passed in.
-        error: Of the state that was kept.
-        targets: What the model learned from, and the error refers to: "clean images"; "hidden
-            pixels", whose own noise is part of the error; or "denoised images", by `tb.denoise`.
-        kept_update: The update whose state was kept, or 0 for the first. With clean images it is
-            None, unless the last state was worse than that one.
+        noisy_psnr: The PSNR of the noisy images themselves.
+        initial_psnr: The PSNR of the model as it was passed in.
+        psnr: The PSNR of the trained model.
+        seconds: The time spent on updates, including earlier parts of a resumed run.
+        initial_error: The error of the model as it was passed in.
+        error: The error of the state that was kept.
+        targets: What the model learned from: "clean images", "hidden pixels" or "denoised images".
+            The noise of hidden pixels is part of the error.
+        kept_update: The update whose state was kept, or 0 for the initial state. With clean images
+            it is None, unless the model went back to an earlier state.
         model: A `Calibrated` around the trained model, for images in the units of the data.
     """
 

@@ -22,20 +22,34 @@ def solve_tridiagonal(
     pivot: bool = False,
     backend: str = "auto",
 ) -> Tensor:
-    """Solve `lower[i] x[i-1] + diag[i] x[i] + upper[i] x[i+1] = rhs[i]` along `dim`.
+    r"""Solve a batch of tridiagonal systems, with gradients for all four tensors.
 
-    The four tensors are real or complex, and broadcast against each other. The backward pass is
-    one solve with the conjugate transpose. An elimination that meets a zero pivot, as a singular
-    system's does, gives non-finite values for that system alone.
+    .. math::
+        \mathrm{lower}_i\, x_{i-1} + \mathrm{diag}_i\, x_i + \mathrm{upper}_i\, x_{i+1}
+        = \mathrm{rhs}_i
+
+    The tensors are real or complex, and broadcast against each other. The backward pass is one
+    solve with the conjugate transpose. A zero pivot, as in a singular system, gives non-finite
+    values in that system alone. As in LAPACK, rounding can hide a singularity behind a tiny pivot
+    and huge values.
 
     Args:
-        periodic: The ends are joined: `lower[0]` is the matrix's top right corner and
-            `upper[n-1]` its bottom left. Otherwise those two are ignored, whatever they hold.
-        pivot: Exchange rows, which is safe for any nonsingular matrix. Without it the solve is
-            faster, and safe for nonsingular matrices that are diagonally dominant by rows or by
-            columns, or Hermitian and positive definite. Others may then give inaccurate or
-            non-finite results without an error.
-        backend: "auto", "torch", "numba" or "triton".
+        lower: The entries below the diagonal. The first is ignored unless `periodic` is set.
+        diag: The entries on the diagonal.
+        upper: The entries above the diagonal. The last is ignored unless `periodic` is set.
+        rhs: The right-hand sides.
+        dim: The axis along which each system lies. All other axes are batch axes.
+        periodic: Whether the ends are joined. `lower[0]` is then the matrix's top right corner, and
+            `upper[-1]` its bottom left corner.
+        pivot: Whether to exchange rows. That is safe for any nonsingular matrix, but slower, and on
+            a GPU much slower. Without it, the solve is safe for nonsingular matrices that are
+            diagonally dominant by rows or by columns, or Hermitian and positive definite. Other
+            matrices may then give wrong results without an error.
+        backend: "auto" uses Numba on the CPU, Triton on a GPU, and otherwise plain PyTorch.
+            "numba", "triton" and "torch" each force one of them.
+
+    Returns:
+        The solutions x, in the broadcast shape and the promoted type.
     """
     named = {"lower": lower, "diag": diag, "upper": upper, "rhs": rhs}
     tensors = [plain(_checks.floating(name, value, real=False)) for name, value in named.items()]

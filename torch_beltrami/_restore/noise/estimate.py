@@ -22,11 +22,24 @@ def estimate_noise(
     ndim: int = 2,
     device: torch.device | str | None = None,
 ) -> Tensor | np.ndarray:
-    """The deviation of the noise in each channel, in the units of the data.
+    """Estimate the standard deviation of the noise in each channel.
 
-    The noise may be of any kind. Where its level varies, this is about its root mean square;
-    padding is left out. Returns `(*batch, C)`: a tensor for a tensor, and otherwise an array.
-    The arguments are those of `denoise`.
+    The noise may be of any kind that `denoise` removes. Where its level varies, the result is about
+    its root mean square. Flat padding is left out.
+
+    Args:
+        image: A tensor with its channels first, a NumPy array that is grey or has its channels
+            last, or a PIL image. It may have any range of values. Further leading axes are a batch.
+        channel_axis: The axis of the channels, None if there is none, or "auto". That takes the
+            usual axis, and raises an error if the shape makes it doubtful.
+        missing: A value that marks missing samples, or a boolean mask of them. They are left out,
+            as are NaN and the masked samples of a `MaskedArray`.
+        ndim: 2 for images, or 3 if the last three spatial axes form a volume.
+        device: The device to compute on. The default is the image's own.
+
+    Returns:
+        The deviations in the units of the data, of shape `(*batch, C)`. They are a tensor if the
+        image is one, and otherwise an array.
     """
     values, _, layout, holes, _ = unpack(image, channel_axis, missing, ndim)
     place = values.device if device is None else torch.device(device)
