@@ -6,17 +6,13 @@ from functools import partial
 
 import cv2
 import torch
-from common import in_new_process, parser, race, table
+from common import in_new_process, parser, race, table, timed
 
 import torch_beltrami as tb
 
-FIRST_CALL = """
-start = time.perf_counter()
+FIRST_SCRIPT = """
 import torch_beltrami as tb
-out = tb.BeltramiDiffusion(steps=1)(torch.rand(3, 1024, 1024))
-print(time.perf_counter() - start)
-out.sum().backward()
-print(time.perf_counter() - start)
+tb.BeltramiDiffusion(steps=1)(torch.rand(3, 1024, 1024)).sum().backward()
 """
 
 parser(__doc__).parse_args()
@@ -42,7 +38,5 @@ table(
 )
 with tempfile.TemporaryDirectory() as cache:
     env = {**os.environ, "NUMBA_CACHE_DIR": cache}
-    table(
-        ["Cache", "Import and first forward, s", "With first backward, s"],
-        ([state, *in_new_process(FIRST_CALL, env)] for state in ("cold", "warm")),
-    )
+    first, second = (timed(partial(in_new_process, FIRST_SCRIPT, env))[1] for _ in range(2))
+print(f"\nA first script takes {first:.1f} s, or {first / second:.1f}× its second run.")
