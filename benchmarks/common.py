@@ -25,7 +25,7 @@ def peak():
 def parser(description: str | None, *, data: bool = False) -> argparse.ArgumentParser:
     result = argparse.ArgumentParser(description=description)
     if data:
-        text = "the folder of data sets that docs/performance.md describes"
+        text = "the folder of data sets that docs/quality.md describes"
         result.add_argument("data", type=Path, help=text)
     return result
 
