@@ -4,17 +4,21 @@ import re
 import runpy
 import shlex
 import sys
+from pathlib import Path
 
+import numpy as np
 import pytest
+import tifffile
 import torch
+from PIL import Image
+from skimage import data
 
 import torch_beltrami as tb
-from tests.helpers import ROOT, close, sampled, torchrun
-from torch_beltrami._cli.arguments import make_parser
+from tests.helpers import ROOT, close, python, sampled, torchrun
+from torch_beltrami._cli import main
 
-pytest.importorskip("skimage")
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-QUICK_PAGES = [page for page in PAGES if page.name != "deployment.md"]  # That one exports.
+SLOW = ("README", "architecture", "command", "deployment", "learning")
 EXAMPLES = ROOT / "training_examples"
 
 
@@ -23,18 +27,60 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.mark.parametrize("page", sampled(PAGES, *QUICK_PAGES), ids=lambda page: page.name)
-def test_a_pages_code_runs_and_its_commands_and_links_are_valid(page):
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+
+
+def write_the_inputs_of_the_commands():
+    rng = np.random.default_rng(0)
+    for folder, sigma in ("photos", 10), ("clean", 0), ("noisy", 20):
+        Path(folder).mkdir()
+        for i in range(3):
+            picture = rng.normal(data.astronaut()[100 * i :][:128, 150:278], sigma)
+            Image.fromarray(picture.clip(0, 255).astype("u1")).save(f"{folder}/{i}.png")
+    Image.open("photos/0.png").save("photo.jpg")
+    tifffile.imwrite("stack.tif", rng.poisson(30, (8, 32, 32)).astype("u2"))
+    tifffile.imwrite("psf.tif", np.ones((3, 3, 3), "f4"), photometric="minisblack")
+    tifffile.imwrite("terrain.tif", rng.choice([-9999, 1, 2, 3], (16, 16)).astype("f4"))
+
+
+def run_command(line):
+    """As it stands, but on the CPU, with few updates and with small images to check."""
+    words = shlex.split(line.replace("--device cuda", "--device cpu"), comments=True)
+    words += ["--steps=2"] * ("fit" in words) + ["--size=16"] * ("check" in words)
+    if words[0] == "torchrun":
+        torchrun(*words[words.index("-m") :])
+    else:
+        assert main(words[1:]) == 0, line
+
+
+@pytest.mark.parametrize(
+    "page", sampled(PAGES, *(x for x in PAGES if x.stem not in SLOW)), ids=lambda page: page.name
+)
+def test_the_code_and_the_commands_of_a_page_run(page):
     if page.name == "deployment.md" and torch.__version__ < "2.9":
         pytest.skip("needs PyTorch's present exporters")
-    text, names = page.read_text("utf-8"), {}
-    for block in re.findall(r"^```python\n(.*?)^```", text, re.M | re.S):
-        exec(block, names)
-    for command in re.findall(r"^torch-beltrami (\w+.*)", text, re.M):
-        words = shlex.split(command.replace("--device cuda", "--device cpu"), comments=True)
-        assert make_parser().parse_args(words).run
+    languages = set(re.findall(r"^```(\w+)", page.read_text("utf-8"), re.M))
+    assert languages <= {"python", "sh"}, "no other kind of example would be run"
+    code = "\n".join(blocks(page, "python"))
+    if page.name == "architecture.md":  # Its examples change the package's tables.
+        python("-c", code)
+    else:
+        exec(code, {})
+    if page.name == "command.md":
+        write_the_inputs_of_the_commands()
+    for line in "".join(blocks(page, "sh")).splitlines():
+        if not line.startswith("pip install"):
+            run_command(line)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_files_that_a_page_names_exist(page):
+    text = page.read_text("utf-8")
     for link in re.findall(r"\]\(([^)#:]+)[)#]", text):
         assert (page.parent / link).exists(), link
+    for path in re.findall(r"\b(?:benchmarks|training_examples|tests|docs)/[\w/]+\.py", text):
+        assert (ROOT / path).exists(), path
 
 
 @pytest.fixture

@@ -1,11 +1,16 @@
 """Imports run one way, and only what the manual names is public."""
 
 import ast
+import inspect
 import re
+import zipfile
 from importlib.util import resolve_name
+from operator import attrgetter
+
+import pytest
 
 import torch_beltrami as tb
-from tests.helpers import ROOT
+from tests.helpers import ROOT, python
 
 LAYERS = [
     "__init__ __main__",
@@ -41,7 +46,39 @@ def test_imports_run_one_way():
     assert [(a, b) for a, b in imports if a != b and DEPTH[a] >= DEPTH[b]] == []
 
 
-def test_every_public_name_is_in_the_manual():
-    named = set(re.findall(r"tb\.([\w.]+)", (ROOT / "docs/api.md").read_text("utf-8")))
+def documented():
+    """The objects that the reference lists, by their names below the package."""
+    text = (ROOT / "docs/api.md").read_text("utf-8").replace("torch_beltrami.", "")
+    found = {}
+    for name, members in re.findall(r"auto(?:class|function):: (.+)(?:\n +:members: (.+))?", text):
+        for path in (name, *(f"{name}.{x}" for x in members.split(", ") if x)):
+            found[path] = attrgetter(path)(tb)
+    return found
+
+
+def test_every_public_name_is_in_the_reference():
     assert {name for name in vars(tb) if name[0] != "_"} - {"transforms"} == set(tb.__all__)
-    assert {*tb.__all__, *(f"functional.{name}" for name in tb.functional.__all__)} <= named
+    public = {*tb.__all__, *(f"functional.{name}" for name in tb.functional.__all__)}
+    assert public - {"functional"} <= set(documented())
+
+
+def test_every_public_docstring_describes_each_argument():
+    for name, thing in documented().items():
+        arguments = set(inspect.signature(thing).parameters) - {"self", "args", "kwargs"}
+        described = set(re.findall(r"^    \**(\w+): ", inspect.getdoc(thing), re.M))
+        assert arguments <= described, name
+
+
+@pytest.mark.slow
+@pytest.mark.full
+def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path):
+    python("-m", "hatchling", "build", "--target=wheel", f"--directory={tmp_path}", cwd=ROOT)
+    (wheel,) = tmp_path.glob("*.whl")
+    assert wheel.stat().st_size < 3e6
+    zipfile.ZipFile(wheel).extractall(place := tmp_path / "installed")
+    script = (
+        "import sys, numpy, torch_beltrami as tb, torch_beltrami._cli as cli;"
+        "print(tb.__file__); tb.denoise(numpy.random.rand(32, 32)); sys.exit(cli.main(['demo']))"
+    )
+    assert python("-c", script, cwd=tmp_path, PYTHONPATH=str(place)).startswith(str(place))
+    assert (tmp_path / "beltrami-demo.png").exists()
