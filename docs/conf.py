@@ -18,6 +18,7 @@ myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 nb_execution_mode = "off"  # The notebooks store their results, and the tests run them.
 
+smartquotes = False  # It would change the quotes and dashes of arguments.
 default_role = "code"
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
