@@ -35,6 +35,12 @@ def test_smeared_noise_ends_above_the_best_blur(clean, width):
     assert_allclose(tb.estimate_noise(noisy), 0.06, rtol=0.3)
 
 
+@pytest.mark.parametrize("scale", [1e-100, 1e100])
+def test_the_scale_of_the_values_does_not_matter(scale):
+    noisy = GREY + 0.06 * grain(GREY.shape, (0, 1.5))
+    assert_allclose(tb.denoise(scale * noisy) / scale, tb.denoise(noisy), atol=2e-3)
+
+
 def test_an_oval_grain_is_removed_from_a_colour_picture():
     noisy = COLOUR + 0.06 * grain(COLOUR.shape, (0.6, 2, 0))
     assert decibels(tb.denoise(noisy), COLOUR) > best_blur(noisy, COLOUR) + 1

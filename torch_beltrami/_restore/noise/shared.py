@@ -4,6 +4,7 @@ Such noise changes a pixel's brightness and leaves its colour, and the colour ne
 detail. So it is measured in the brightness alone, as in a grey image.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -52,14 +53,14 @@ class Shared:
         if _SHARED * min(shares.values()) > 1:
             return None
         # The colours hold two of the three dimensions of each channel's own noise.
-        own_share, part = float(np.sqrt(1.5 * min(shares.values()))), maps.middle(image)
+        own_share, part = math.sqrt(1.5 * min(shares.values())), maps.middle(image)
         # Faint colours fit both models. The one is taken under which the noise is more even.
         surveys = {key: cls(key, own_share)._survey(part, device) for key in shares}
         best = cls(min(surveys, key=lambda key: surveys[key].scatter), own_share)
         found, even = surveys[best.multiplies], Patches.of(best._even(part))
         if not len(even.calm) or found.scatter > _EVEN or found.trust < _SURE[best.multiplies]:
             return None
-        detail = even.scale * np.median(energy(even.calm, 4, 4)) ** 0.5
+        detail = even.scale * math.sqrt(np.median(energy(even.calm, 4, 4)))
         if found.level < _EXPLAINED[best.multiplies] * detail:
             return None
         # A JPEG's colours are stored at half the size. They lack fine noise, but have coarse noise.

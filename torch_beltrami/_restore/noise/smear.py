@@ -5,6 +5,7 @@ independent noise. So the columns are dealt out into narrower copies of the pict
 side by side and denoised as one image, and then every column returns to its place.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -63,7 +64,8 @@ class Smear:
         if period < 2 or correlation[1] < _CORRELATED:
             return None
         if clear and flatness > _WHITE:
-            return cls(axis, period, power, patches.scale * np.median(energy(calm, 4, 0)) ** 0.5)
+            floor = patches.scale * math.sqrt(np.median(energy(calm, 4, 0)))
+            return cls(axis, period, power, floor)
         # A streaky texture can look like this too, so a blind network has the last word.
         smear, part = cls(axis, period, power, None), maps.middle(image)
         found = maps.survey(smear.deal(part), device)
