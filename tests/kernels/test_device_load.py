@@ -9,7 +9,7 @@ from torch.utils._pytree import tree_leaves
 from torch.utils.weak import WeakIdKeyDictionary
 
 import torch_beltrami as tb
-from tests.helpers import noisy
+from tests.helpers import noisy, report
 from tests.layers.test_pytorch import MODELS, Blind
 
 
@@ -155,3 +155,16 @@ def test_forward_copies_nothing_from_the_host(name, no_grad):
     with Copies():
         model(u)
     assert names and not names & (COPIES | READS)
+
+
+@pytest.mark.parametrize("kind", ["smeared", "shared"])
+def test_correlated_noise_needs_no_operation_that_a_device_lacks(photo, kind, device):
+    clean = photo[..., :96, :128]
+    if kind == "shared":
+        image = clean * (0.3 * torch.randn(96, 128)).exp()
+    else:
+        image = clean[:, :1] + 0.2 * torch.nn.functional.avg_pool1d(torch.randn(96, 131), 4, 1)
+    assert len(report(image).encodings) == 1
+    with device:
+        tb.denoise(image)
+    assert device.lacking == []
