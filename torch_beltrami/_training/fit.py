@@ -90,7 +90,7 @@ def fit(
         steps: The number of updates. The default is 500, or 300 without clean images.
         batch_size: The number of patches in each update.
         patch_size: The side of the patches. The default is 48, or 20 for a layer on volumes.
-        lr: Adam's learning rate for logarithms such as that of β. Convolutions take half of it, and
+        lr: The learning rate for logarithms such as that of β. Convolutions take half of it, and
             other weights a quarter. The default is 0.02; without clean images it is 0.15 for a
             layer and 0.002 for a network.
         validation: The share of the images that is held out for validation, from 0 to below 1.
