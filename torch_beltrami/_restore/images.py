@@ -214,6 +214,11 @@ def _from_pil(original: Image.Image) -> tuple[Tensor, Callable[[Tensor], Any], T
     return tensor, rebuild, torch.from_numpy(hidden).expand_as(tensor) if hidden.any() else None
 
 
+def middle_plane(x: Tensor) -> Tensor:
+    """(C, H, W) as it is, or the middle slice of (C, D, H, W)."""
+    return x if x.ndim == 3 else x[:, x.shape[1] // 2]
+
+
 def signed(x: Tensor) -> Tensor:
     """The same bits as a type that PyTorch can index."""
     return x.view({1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}[x.itemsize])

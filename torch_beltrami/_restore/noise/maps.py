@@ -16,7 +16,7 @@ from ..._models.stages import enlarge
 from ..._models.structure import WINDOW, fine_floor
 from .. import channels, networks
 from ..defects import find_flat
-from ..images import by_strips
+from ..images import by_strips, middle_plane
 from ..summary import Summary, median, on_host
 from ..tiling import Tiling, part
 from ..units import Units
@@ -67,7 +67,7 @@ class Survey(NamedTuple):
 
 def middle(image: Tensor) -> Tensor:
     """A part of (C, *spatial) that is enough for a `survey`: a square of one or three channels."""
-    plane = image if image.ndim == 3 else image[:, image.shape[1] // 2]
+    plane = middle_plane(image)
     top, left = (max(n - _SURVEYED, 0) // 2 for n in plane.shape[1:])
     return plane[: 3 if len(plane) == 3 else 1, top : top + _SURVEYED, left : left + _SURVEYED]
 
@@ -146,7 +146,7 @@ def for_white_filter(image: Tensor, white: float, units: Units, device: torch.de
 
     Camera noise is weak at the finest scale, where the blur has left nothing to save either.
     """
-    plane = image if image.ndim == 3 else image[:, image.shape[1] // 2]
+    plane = middle_plane(image)
     found = find(networks.shipped(len(image), device, blind=True), plane, units)
     middle = found.bands[:, 1::SCALES].exp().median().item() * float(units.scale)
     return middle if coarseness([found]) > WHITE and middle > WHITE * white else white

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..images import widen
+from ..images import middle_plane, widen
 from .differences import between_holes
 
 _MOST_PATCHES = 20_000
@@ -35,7 +35,7 @@ def estimate(image: Tensor) -> float:
 
 def is_intact(image: Tensor) -> bool:
     """Whether (C, *spatial) has a floor of white noise, which compression or denoising removes."""
-    _, values = _eigenvalues(image if image.ndim == 3 else image[:, image.shape[1] // 2])
+    _, values = _eigenvalues(middle_plane(image))
     return bool(len(values)) and bool(values[3 * len(values) // 10] < _LEVEL * values[0])
 
 

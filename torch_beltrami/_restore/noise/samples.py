@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ..images import widen
+from ..images import middle_plane, widen
 
 _SIDE = 32
 _MOST, _CHANNELS = 8, 4  # The most patches along each axis, and the most channels.
@@ -26,7 +26,7 @@ class Patches(NamedTuple):
     @classmethod
     def of(cls, image: Tensor) -> "Patches":
         """From the middle plane of (C, *spatial). A small image gives none."""
-        plane = image if image.ndim == 3 else image[:, image.shape[1] // 2]
+        plane = middle_plane(image)
         plane = plane[:: -(-len(plane) // _CHANNELS)]
         if min(plane.shape[1:]) < 3 * _SIDE // 2:
             return cls(np.empty((0, len(plane), _SIDE, _SIDE), np.float32), 1.0)
