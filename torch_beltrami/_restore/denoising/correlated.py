@@ -15,7 +15,7 @@ from ..._models.stages import enlarge
 from ..defects import find_flat
 from ..images import narrow, widen
 from ..noise import maps
-from ..noise.samples import Patches
+from ..noise.correlation import Correlation
 from ..noise.shared import Shared
 from ..noise.smear import Smear
 from .methods import Step
@@ -36,20 +36,14 @@ class Outcome(NamedTuple):
 
 def remove(image: Tensor, out: Tensor, plain: Plain, device: torch.device) -> Outcome:
     """Denoise (C, *spatial) into `out`, with noise of any kind."""
-    patches = Patches.of(image)
-    if (smear := Smear.find(image, patches, device)) is not None:
-        return _remove_smear(smear, image, out, plain, device)
-    if (shared := Shared.find(image, patches, device)) is not None:
+    smear, unsmeared, shared = Correlation.of(image, device)
+    if smear is None:
+        if shared is None:
+            return Outcome([], plain(image, out, None))
         return _remove_shared(shared, image, out, plain, device)
-    return Outcome([], plain(image, out, None))
-
-
-def _remove_smear(
-    smear: Smear, image: Tensor, out: Tensor, plain: Plain, device: torch.device
-) -> Outcome:
-    dealt = widen(smear.deal(image))
+    dealt = widen(unsmeared)
     result = torch.empty_like(dealt)
-    if (shared := Shared.find(dealt, Patches.of(dealt), device)) is not None:
+    if shared is not None:
         outcome = _remove_shared(shared, dealt, result, plain, device)
     elif dealt.shape[:-2] == (1,) and smear.floor is not None:
         # Without colours, a blind network takes the narrow copies for texture and does too little.

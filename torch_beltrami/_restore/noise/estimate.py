@@ -8,10 +8,8 @@ from ..defects import cover
 from ..denoising.encodings import Alpha, Mosaic, Repeats, decode_all
 from ..holes import fill
 from ..images import AnyImage, ChannelAxis, Missing, unpack, widen
+from .correlation import Correlation
 from .maps import deviations, overall
-from .samples import Patches
-from .shared import Shared
-from .smear import Smear
 
 
 def estimate_noise(
@@ -59,8 +57,7 @@ def estimate_noise(
 
 
 def _of_any_kind(image: Tensor, device: torch.device) -> Tensor:
-    if (smear := Smear.find(image, Patches.of(image), device)) is not None:
-        image = smear.deal(image)
-    if (shared := Shared.find(image, Patches.of(image), device)) is not None:
+    _, image, shared = Correlation.of(image, device)
+    if shared is not None:
         return shared.deviations(image, shared.level(image, device))
     return deviations(cover(image).image, device)
