@@ -63,29 +63,25 @@ def denoise_all(pixels: Pixels, sigma: object, options: Options) -> tuple[Any, l
 def _denoise_one(
     image: Tensor, out: Tensor, holes: Tensor | None, sigma: Tensor | None, options: Options
 ) -> Report:
-    kinds = _possible_encodings(image, options)
-    if Alpha not in kinds or (alpha := Alpha.find(image)) is None:
-        return _denoise_colours(image, out, holes, sigma, options, kinds)
-    colours, result = image[:-1], out[:-1]
-    sigma, holes = (x if x is None or len(x) == 1 else x[:-1] for x in (sigma, holes))
+    alpha = Alpha.find(image) if _may_have_alpha(image, options) else None
+    if alpha is None:
+        return _denoise_colours(image, out, holes, sigma, options)
+    colours, result = alpha.decode(image), alpha.decode(out)
+    sigma, holes = (None if x is None else alpha.decode(x) for x in (sigma, holes))
     if alpha.hidden is not None:
         holes = alpha.hidden if holes is None else holes | alpha.hidden
         colours = fill(colours, holes)
-    report = _denoise_colours(colours, result.copy_(colours), holes, sigma, options, kinds)
-    put_back(result, image[:-1], alpha.hidden)
+    report = _denoise_colours(colours, result.copy_(colours), holes, sigma, options)
+    put_back(result, alpha.decode(image), alpha.hidden)
     return replace(report, encodings=(str(alpha), *report.encodings))
 
 
 def _denoise_colours(
-    image: Tensor,
-    out: Tensor,
-    holes: Tensor | None,
-    sigma: Tensor | None,
-    options: Options,
-    possible: tuple[type, ...],
+    image: Tensor, out: Tensor, holes: Tensor | None, sigma: Tensor | None, options: Options
 ) -> Report:
     # What the image is.
-    encodings, picture = decode_all(image, tuple(x for x in possible if x is not Alpha))
+    possible = (Repeats, Mosaic) if options.model is None and options.ndim == 2 else ()
+    encodings, picture = decode_all(image, possible)
     for encoding in encodings:
         sigma, holes = (None if x is None else encoding.decode(x) for x in (sigma, holes))
     picture = (
@@ -117,12 +113,12 @@ def _denoise_colours(
     return Report(tuple(map(str, [*encodings, *kinds])), tuple(map(str, steps)), noise)
 
 
-def _possible_encodings(image: Tensor, options: Options) -> tuple[type, ...]:
+def _may_have_alpha(image: Tensor, options: Options) -> bool:
     """A caller's model gets the image as it is, unless it is a network for RGB and that is RGBA."""
     if options.model is None:
-        return (Alpha, Repeats, Mosaic) if options.ndim == 2 else ()
+        return options.ndim == 2
     for_rgb = isinstance(options.model, BeltramiNet) and options.model.channels == 3
-    return (Alpha,) if for_rgb and image.ndim == 3 and len(image) == 4 else ()
+    return for_rgb and image.ndim == 3 and len(image) == 4
 
 
 def _filter(
