@@ -98,9 +98,11 @@ def thickness(volume: Tensor, sigma: float, spacing: Sequence[float] | None) -> 
 
     Without a spacing, that is how much faster the volume changes from slice to slice.
     """
+    if volume.shape[1] == 1:
+        return 0, np.inf
     if spacing is not None and max(spacing) > 1.01 * min(spacing):
         return int(np.argmax(spacing)), max(spacing) / float(np.median(spacing))
-    if volume.shape[1] == 1 or min(volume.shape[2:]) < _THIN:
+    if min(volume.shape[2:]) < _THIN:
         return 0, np.inf
     middle = [slice(max(n // 2 - 64, 0), n // 2 + 64) for n in volume.shape[1:]]
     x = widen(volume[0][tuple(middle)]).cpu().double()
@@ -113,8 +115,6 @@ def thickness(volume: Tensor, sigma: float, spacing: Sequence[float] | None) -> 
 
 def shares(shape: Sequence[int], thick: tuple[int, float], white: bool, even: bool) -> Shares:
     axis, factor = thick
-    if shape[0] == 1:
-        axis, factor = 0, np.inf
     # The share of the 3-D network, and then of the planes that cut through the slices.
     volume = float(np.interp(factor, *_VOLUME_SHARE)) * (white * (1 if even else 0.5))
     cutting = float(np.interp(factor, *_CUTTING_SHARE)) * (1 - volume)
