@@ -54,8 +54,8 @@ def deblur(
     Args:
         image: A tensor with its channels first, a NumPy array that is grey or has its channels
             last, or a PIL image. It may have any range of values. Further leading axes are a batch.
-        kernel: The point spread function, as a tensor or array that is centred on index `size //
-            2`. It is scaled to sum to one. With three axes, it makes the image a volume.
+        kernel: The point spread function, as a tensor or array that is centred on index
+            `size // 2`. It is scaled to sum to one. With three axes, it makes the image a volume.
         sigma: The standard deviation of the noise, in the units of the data. By default it is
             estimated, with an allowance for whatever else keeps the image from being an exact blur,
             and an image without negative values gets none. For photon counts it is the read noise,

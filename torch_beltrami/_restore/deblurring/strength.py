@@ -33,6 +33,9 @@ def deviation(
         pieces.append((x, ~missing.cpu()))
     intact = patches.is_intact(pieces[0][0])
     steepness = suspicions.steepness(pieces, kernel, noise / scale)
+    if intact and given is not None:  # Neither the result nor the check needs the model's error.
+        suspicions.check_width(pieces, kernel, steepness, noise / scale)
+        return given
     error = model_error.measure(pieces, kernel)
     sigma = model_error.allowance(suspicions.caution(steepness) * scale * error.deviation, noise)
     if error.even and holes is None:

@@ -60,10 +60,10 @@ def check_width(parts: Parts, kernel: Tensor, steepness: float, sigma: float) ->
     images = (model_error.with_consistent_gaps(x, known, kernel) for x, known in parts)
     spectra = [Spectra.of(x, kernel, max(sigma, _LEAST_NOISE)) for x in images]
     rise = statistics.median_high(x.rise() for x in spectra)
-    depth = statistics.median_low(x.gap_depth() for x in spectra)
+    depth = 1.0 if _is_round(kernel) else statistics.median_low(x.gap_depth() for x in spectra)
     if steepness > _TOO_STEEP[rise <= _TOO_DETAILED[0]]:
         sign = f"edges {steepness - 1:.0%} steeper"
-    elif rise > _TOO_DETAILED[1] or (depth < _SHALLOW and not _is_round(kernel)):
+    elif rise > _TOO_DETAILED[1] or depth < _SHALLOW:
         sign = "more fine detail"
     else:
         return
