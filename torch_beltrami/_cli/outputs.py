@@ -98,8 +98,7 @@ def new_sidecars(
     to no other image. Otherwise it gets a warning.
     """
     suffix = formats.known_suffix(job.target)
-    own = formats.suffix_of(job.source) or job.source.suffix
-    wanted = sidecars.carried(job.source, own, job.target, suffix)
+    wanted = sidecars.carried(job.source, formats.any_suffix(job.source), job.target, suffix)
     new = {path: x for path, x in wanted.items() if not path.is_file() or path.read_bytes() != x}
     for path in new:
         check_output(path, protected, overwrite)

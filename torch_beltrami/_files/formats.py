@@ -46,6 +46,11 @@ def known_suffix(path: Path) -> str:
     return suffix
 
 
+def any_suffix(path: Path) -> str:
+    """The extension that sidecars go by, whether or not it is known."""
+    return suffix_of(path) or path.suffix
+
+
 def true_suffix(path: Path) -> str:
     """The usual extension for a file's content. If that is not recognised, the one that it has."""
     own = suffix_of(path)
@@ -70,7 +75,7 @@ def opened(path: Path, reading: Reading) -> Iterator[Document]:
                 error.filename = str(path)
             raise
         if first:
-            gdal.apply_sidecars(page, path, suffix_of(path) or path.suffix)
+            gdal.apply_sidecars(page, path, any_suffix(path))
         return page
 
     with _FORMATS[suffix].opened(path, reading) as document:
