@@ -184,6 +184,5 @@ def stage(shapes: Sequence[Sequence[int]], settings: Settings) -> tuple[threads.
     """The kernel with its arguments, and the number of its tasks."""
     images, channels, height, width = shapes[0]
     size = (_PLANES + 3 * channels) * height * width * LANES
-    return threads.Stage(_step, (np.array(shapes, np.int64), settings), size, 1), -(
-        -images // LANES
-    )
+    tasks = -(-images // LANES)
+    return threads.Stage(_step, (np.array(shapes, np.int64), settings), size, 1), tasks
