@@ -1,5 +1,6 @@
 import gc
 import os
+from importlib.util import find_spec
 
 import pytest
 import torch
@@ -9,6 +10,8 @@ if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
+# A machine that is borrowed for its GPU often lacks the codecs, which only files need.
+collect_ignore = [] if find_spec("imagecodecs") else ["files"]
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
@@ -57,9 +60,14 @@ def no_grad():
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Of a test that is marked `first_case`, all other cases are left to the full suite."""
+    """Of a test that is marked `first_case`, all other cases are left to the full suite.
+
+    Where there is a GPU, the tests of devices are fast, and none of them is left out.
+    """
     seen = set()
     for item in items:
+        if torch.cuda.is_available() and item.path.parent.name == "devices":
+            item.own_markers[:] = [x for x in item.own_markers if x.name != "full"]
         if item.get_closest_marker("first_case"):
             if item.function in seen:
                 item.add_marker(pytest.mark.full)

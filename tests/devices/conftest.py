@@ -33,6 +33,7 @@ def serve(pipe):
     from torch_beltrami import _kernels
 
     torch.set_num_threads(1)
+    torch.backends.cudnn.allow_tf32 = False  # With it, convolutions alone differ from the CPU's.
     device = torch.device("cuda", 0) if torch.cuda.is_available() else stand_in.install()
     check = _kernels.load("triton").check
     while True:

@@ -1,6 +1,7 @@
 from typing import NamedTuple
 
 import pytest
+import torch
 
 from tests.helpers import HAS_TRITON
 from tests.interpreter import combine_scans_as_a_tree
@@ -8,7 +9,7 @@ from tests.interpreter import combine_scans_as_a_tree
 
 @pytest.fixture(autouse=True)
 def tree_order(monkeypatch, request):
-    if HAS_TRITON:
+    if HAS_TRITON and not torch.cuda.is_available():  # A GPU runs the tiling of real images.
         combine_scans_as_a_tree(monkeypatch, not request.module.__name__.endswith("device_load"))
 
 
