@@ -86,7 +86,7 @@ class Device(TorchFunctionMode):
         if not on_host:
             masked = name == "__getitem__" and any(x.dtype == torch.bool for x in tensors[1:])
             self.waits += [name] * (name in READS | COPIES or masked)
-            along = name == "median" and len(args) > 1 or kwargs.get("mode") == "area"
+            along = name == "median" and len(args) > 1 or kwargs.get("mode") in ("area", "linear")
             summed = name == "cumsum" and result.is_floating_point()
             self.lacking += [name] * (name in LACKING or along or summed)
         result = result.clone() if name == "cpu" else result
@@ -137,6 +137,14 @@ def test_the_restorations_use_no_operation_that_a_device_lacks(photo, restore, d
         assert device.lacking == []
         image.kthvalue(1)
     assert device.lacking
+
+
+@pytest.mark.parametrize("ndim", [1, 2, 3])
+def test_upsampling_uses_no_operation_that_a_device_lacks(ndim, device):
+    layer = tb.GuidedUpsample(ndim=ndim, steps=1, backend="torch")
+    with device:
+        layer(torch.rand(1, 1, *[2] * ndim), torch.rand(1, 1, *[5] * ndim))
+    assert device.lacking == []
 
 
 @pytest.mark.parametrize("name", [*MODELS, "blind"])

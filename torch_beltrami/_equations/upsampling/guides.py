@@ -13,7 +13,7 @@ from ..cells import Cells
 from ..conduction import edge_weights
 
 _DT = 4.0  # The preconditioner's time step, for each sample of a cell's side.
-_LINEAR = {1: "linear", 2: "bilinear", 3: "trilinear"}
+_LINEAR = {2: "bilinear", 3: "trilinear"}
 
 
 def conductance(
@@ -78,4 +78,6 @@ def standardised(values: Tensor, known: Tensor) -> tuple[Tensor, Tensor, Tensor]
 
 def linear(values: Tensor, like: Tensor) -> Tensor:
     """Enlarged by linear interpolation."""
+    if values.ndim == 3:  # On a GPU, only two and three axes have a deterministic backward pass.
+        return linear(values[:, :, None], like[:, :, None])[:, :, 0]
     return F.interpolate(values, like.shape[2:], mode=_LINEAR[values.ndim - 2])
