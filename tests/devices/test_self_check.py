@@ -153,6 +153,19 @@ def test_a_passing_shortage_of_memory_is_no_fault(device, patch):
     assert launches
 
 
+def test_a_first_call_during_the_capture_of_a_graph_warns(device, patch):
+    check, launches = _kernels.load("triton").check, record_launches(patch)
+    with patch.context() as capture, pytest.warns(RuntimeWarning, match="before the capture"):
+        capture.setattr(check, "_is_capturing", lambda _: True)
+        assert_same([step(device)], [step("cpu")], 1e-5)
+    assert not launches
+    step(device)
+    launches.clear()
+    patch.setattr(check, "_is_capturing", lambda _: True)
+    step(device)
+    assert launches
+
+
 @pytest.mark.full
 def test_the_command_reports_each_layer_and_fails_for_a_broken_kernel(device, patch):
     def check():

@@ -26,6 +26,14 @@ _passed: set[Hashable] = set()
 _rejected: set[tuple[str, torch.device]] = set()
 
 
+class _Capturing(Exception):
+    """The check reads values, which the capture of a graph forbids."""
+
+
+def _is_capturing(x: Tensor) -> bool:
+    return x.is_cuda and torch.cuda.is_current_stream_capturing()
+
+
 class Check(NamedTuple):
     """The check of one operator with given options."""
 
@@ -47,6 +55,15 @@ class Check(NamedTuple):
         try:
             with modes.ordinary():
                 return self._try(tensors)
+        except _Capturing:
+            warnings.warn(
+                f"the Triton kernel of torch_beltrami::{self.name} cannot be checked while a CUDA "
+                "graph is captured, so this graph holds the slower PyTorch path; make the same "
+                "call once before the capture",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+            return None
         except Exception as error:  # Compilers and drivers raise all kinds.
             reason = f"{type(error).__name__}: {error}"
             if isinstance(error, _SHORTAGES) or re.search("out of memory|allocate memory", reason):
@@ -67,8 +84,8 @@ class Check(NamedTuple):
         key = (self.name, self.wanted, like.device, like.dtype, needed)
         if not needed or key in _passed:
             return bool(needed)
-        if like.is_cuda and torch.cuda.is_current_stream_capturing():
-            return None  # The check reads values, which the capture of a graph forbids.
+        if _is_capturing(like):
+            raise _Capturing
         small = self._cut_down(shapes, needed)
         for seed in range(_DRAWS):
             if (error := self._error(small, like.device, seed)) <= _TOLERANCE:
