@@ -177,7 +177,7 @@ def test_the_command_reports_each_layer_and_fails_for_a_broken_kernel(device, pa
     assert code == 0 and text.count(" triton ") == 16 and "agree" in text, text
     _kernels.load("triton").check._passed.clear()
     spoil_launches(patch, "substitute")
-    cases = {name: x for name, x in command._cases(4).items() if "adi" in name}
-    patch.setattr(command, "_cases", lambda _: cases)
+    cases = {name: x for name, x in command.cases(4).items() if "adi" in name}
+    patch.setattr(command, "cases", lambda _: cases)
     code, text = check()
     assert code == 1 and "FAILED adi" in text and "torch_beltrami::solve" in text, text

@@ -27,7 +27,7 @@ from .._models.net import BeltramiNet
 from .._version import __version__
 from .messages import explain
 
-_TOLERANCE = 1e-2  # Rounding gives 1e-4 at most, but an iteration may stop one step apart.
+TOLERANCE = 1e-2  # Rounding gives 1e-4 at most, but an iteration may stop one step apart.
 _SECONDS = 0.3  # Each timing is the median of the calls that fit in this time.
 _ROW = "{:<30} {:<10} {:>8} {:>12} {:>18}"
 
@@ -39,7 +39,7 @@ class Case(NamedTuple):
     keywords: dict[str, Tensor] = {}
 
 
-def _cases(side: int) -> dict[str, Case]:
+def cases(side: int) -> dict[str, Case]:
     """On blocks of random colours with some noise, which have both edges and flat parts."""
     generator = torch.Generator().manual_seed(0)
     coarse = torch.rand(1, 3, max(2, side // 8), max(2, side // 8), generator=generator)
@@ -71,7 +71,7 @@ def _cases(side: int) -> dict[str, Case]:
     }
 
 
-def _calls(case: Case, backend: str, device: torch.device) -> tuple[Callable[[], Any], ...]:
+def calls(case: Case, backend: str, device: torch.device) -> tuple[Callable[[], Any], ...]:
     """A forward pass, and one with a backward pass. Each returns a list of tensors."""
     with torch.random.fork_rng([]):
         torch.default_generator.manual_seed(0)
@@ -98,8 +98,8 @@ def _milliseconds(call: Callable[[], list[Tensor]]) -> str:
 
 def _check(name: str, case: Case, device: torch.device) -> list[str]:
     """Print the row of one case, and return what is wrong with it."""
-    forward, both = _calls(case, "auto", device)
-    expected = _calls(case, "torch", torch.device("cpu"))[1]()
+    forward, both = calls(case, "auto", device)
+    expected = calls(case, "torch", torch.device("cpu"))[1]()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", RuntimeWarning)
         found, backend = _kernels.with_backend_used(both, device)
@@ -107,7 +107,7 @@ def _check(name: str, case: Case, device: torch.device) -> list[str]:
     error = torch.stack(errors).max().item()
     print(_ROW.format(name, backend, f"{error:.0e}", *map(_milliseconds, (forward, both))))
     problems = [str(x.message) for x in caught if x.category is RuntimeWarning]
-    return problems + [f"its relative error is above {_TOLERANCE}"] * (not error <= _TOLERANCE)
+    return problems + [f"its relative error is above {TOLERANCE}"] * (not error <= TOLERANCE)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -124,7 +124,7 @@ def run(args: argparse.Namespace) -> int:
     failed = 0
     # With TF32, the network's convolutions alone would differ from the CPU's.
     with torch.backends.cudnn.flags(enabled=True, allow_tf32=False):
-        for name, case in _cases(side).items():
+        for name, case in cases(side).items():
             try:
                 problems = _check(name, case, device)
             except RuntimeError as error:  # The other layers are still worth a report.
