@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from itertools import combinations, permutations
+from itertools import combinations
 
 from torch import Tensor
 
@@ -102,9 +102,12 @@ def _formula(
     force, slope = _fidelity(ZERO if target is None else target - u, lam, eps if robust else None)
     gain = dt / (volume if scheme == "explicit" else volume + slope * dt)
     implicit = gain * _theta(d, axes) if ndim == 3 else gain
+    # With one channel, three mixed fluxes take fewer loads than the six products that they sum.
+    grey_volume = ndim == 3 and not u.family
     # On two axes it is cheaper to find the neighbours' metric again than to write and read it.
     if keep or ndim == 3 or scheme in ("lod", "aos"):
-        d, gain = {key: stored(entry) for key, entry in d.items()}, stored(gain)
+        d = {(q, r): x if grey_volume and q != r else stored(x) for (q, r), x in d.items()}
+        gain, implicit = stored(gain), stored(implicit)
 
     def along(x: Term, q: int) -> Term:
         return divergence(face_sum(d[q, q], q) * grid.difference(x, q), q) * (
@@ -114,9 +117,11 @@ def _formula(
     def solve(rhs: Term, q: int) -> Term:
         return grid.sweep(rhs, q, d[q, q], implicit, factors[q])
 
-    for q, r in permutations(axes, 2):
-        flux = grid.closed(face_sum(d[q, r] * sample_sum(grid.difference(u, r), r), q), q)
-        force += divergence(where(inside(q, 1), flux, 0), q) * (0.25 * steps[q] * steps[r])
+    slopes = {r: cut(sample_sum(grid.difference(u, r), r), gradient=grey_volume) for r in axes}
+    for q in axes:
+        mixed = add(d[q, r] * slopes[r] * steps[r] for r in axes if r != q)
+        flux = grid.closed(face_sum(cut(mixed, value=grey_volume), q), q)
+        force += divergence(where(inside(q, 1), flux, 0), q) * (0.25 * steps[q])
     if scheme in ("lod", "aos"):
         ahead = cut(u + stored(0.5 * dt / volume) * along(u, -2), value=True, gradient=True)
         rhs = u + gain * cut(force + 0.5 * (along(u, -2) + along(ahead, -1)), gradient=True)
