@@ -61,6 +61,18 @@ def torchrun(*args, **options):
     return python("-m", "torch.distributed.run", *flags, "--local-addr=127.0.0.1", *args, **options)
 
 
+def after_launches(patch, action):
+    """Call `action(launch, tensors)` after each Triton kernel that really runs."""
+    from torch_beltrami._kernels.triton.launch import Launch
+
+    def start(launch, tensors, original=Launch.__call__):
+        original(launch, tensors)
+        if not tensors[0].is_meta:
+            action(launch, tensors)
+
+    patch.setattr(Launch, "__call__", start)
+
+
 def sampled(cases, *always):
     """Parameters of a costly test. Those that are not in `always` run only in the full suite."""
     assert all(x in cases for x in always)

@@ -5,12 +5,12 @@ import numpy as np
 
 def _scan(self, inputs):
     values, gap = [x.handle.data.copy() for x in inputs], 1
-    assert self.axis == 0
-    while gap < len(values[0]):
-        operands = [np.roll(x, gap, 0) for x in values] + values
+    assert self.axis == 1
+    while gap < values[0].shape[1]:
+        operands = [np.roll(x, gap, 1) for x in values] + values
         joined = self.combine_fn.fn(*(self.to_tensor(x, inputs[0].dtype) for x in operands))
         values = [
-            np.concatenate([old[:gap], new.handle.data[gap:]])
+            np.hstack([old[:, :gap], new.handle.data[:, gap:]])
             for old, new in zip(values, joined, strict=True)
         ]
         gap *= 2
@@ -20,6 +20,5 @@ def _scan(self, inputs):
 def combine_scans_as_a_tree(patch, few_programs=True):
     """A GPU combines them in that order. It is faster in the interpreter, too."""
     patch.setattr("triton.runtime.interpreter.ScanOps.generic_scan", _scan)
-    # It runs the programs one after another, so cutting launches finer would only cost time.
-    for name in ("tiles", "sweeps") if few_programs else ():
-        patch.setattr(f"torch_beltrami._kernels.triton.{name}.ENOUGH_PROGRAMS", 1)
+    if few_programs:  # It runs them one after another, so cutting finer would only cost time.
+        patch.setattr("torch_beltrami._kernels.triton.launch.ENOUGH_THREADS", 1)

@@ -2,19 +2,13 @@ import copy
 
 import torch
 
-from torch_beltrami import _kernels
+from tests.helpers import after_launches
 
 
 def record_launches(patch):
     """A list that gets the name of every Triton kernel that is launched from now on."""
-    launch = _kernels.load("triton").launch
-    seen, start = [], launch._start
-
-    def record(kernel, *rest):
-        seen.append(kernel.fn.__name__)
-        start(kernel, *rest)
-
-    patch.setattr(launch, "_start", record)
+    seen = []
+    after_launches(patch, lambda launch, _: seen.append(launch.kernel.fn.__name__))
     return seen
 
 

@@ -47,7 +47,7 @@ def test_every_row_runs(part, count, device, patch):
 
 @pytest.mark.full
 def test_a_failure_is_reported_and_the_run_goes_on(device, patch):
-    spoil_launches(patch, "substitute")
+    spoil_launches(patch, "banded")
     names = ["adi, by solve_tridiagonal", "MONTE"]
     code, rows = benchmark(device, patch, "agreement", "compile", names=names)
     assert code == 1 and [x["status"] for x in rows] == ["FAILED", "ok", "ok", "ok"], rows

@@ -8,6 +8,7 @@ import torch
 
 import torch_beltrami as tb
 from tests.devices.helpers import assert_same, record_launches
+from tests.helpers import after_launches
 from torch_beltrami import _kernels
 from torch_beltrami._cli import check as command
 from torch_beltrami._cli import main
@@ -23,21 +24,18 @@ def solve(device, scale=1.0, length=5):
     return tb.solve_tridiagonal(x, 2.1 * x, x, scale * x)
 
 
-KERNEL = {step: "sweep", solve: "substitute"}
+KERNEL = {step: "sweep", solve: "banded"}
 each_call = pytest.mark.parametrize("call", [step, solve])
 
 
-def spoil_launches(patch, name, spoil=lambda x: x.mul_(1.02)):
-    """After each launch of the kernel of that name, spoil its tensors."""
-    launch = _kernels.load("triton").launch
-    start = launch._start
+def spoil_launches(patch, name, spoil=lambda x: x.mul_(1.02), only=lambda form: True):
+    """After each launch of the kernel of that name, spoil its result."""
 
-    def spoilt(kernel, programs, args, constants):
-        start(kernel, programs, args, constants)
-        for x in filter(torch.is_tensor, args if kernel.fn.__name__ == name else ()):
-            spoil(x)
+    def action(launch, tensors):
+        if launch.kernel.fn.__name__ == name and only(launch.form):
+            spoil(tensors[-2])
 
-    patch.setattr(launch, "_start", spoilt)
+    after_launches(patch, action)
 
 
 @each_call
@@ -104,7 +102,8 @@ def test_a_wrong_backward_kernel_leaves_the_forward_one_on(device, patch):
 
 def test_a_fault_in_the_carry_between_tiles_is_caught(device, patch):
     """Short systems fit in one tile, so their passing says nothing of longer ones."""
-    spoil_launches(patch, "substitute", lambda x: x.view(-1)[256:].mul_(1.02))
+    patch.setattr(_kernels.load("triton").tiles, "_ALONG", [(16, 32)])
+    spoil_launches(patch, "banded", lambda x: x.view(-1)[256:].mul_(1.02), lambda form: form.looped)
     solve(device, length=250)
     with pytest.warns(RuntimeWarning, match="torch_beltrami::solve"):
         assert_same([solve(device, length=600)], [solve("cpu", length=600)], 1e-5)
@@ -122,22 +121,25 @@ def test_right_kernels_pass_at_any_spacing_and_a_new_one_needs_no_new_check(devi
 
 
 @pytest.mark.parametrize(
-    ("shape", "most"),
-    [
-        ((4, 3, 1080, 1920), 600_000),
-        ((64, 256, 4000, 4000), 600_000),
-        ((10**5, 1, 3000), 600_000),
-        ((64, 1, 500, 500, 500), 15_000_000),  # Each of the three axes has to outreach a tile.
-    ],
+    "shape", [(4, 3, 1080, 1920), (64, 256, 4000, 4000), (10**5, 1, 3000), (64, 1, 500, 500, 500)]
 )
-def test_the_trial_is_no_larger_than_the_calls_variants_need(shape, most, device, patch):
-    check, sizes = _kernels.load("triton").check, []
-    patch.setattr(check.Check, "_error", lambda _, xs, *rest: sizes.append(xs[0].numel()) or 0.0)
+def test_small_trials_run_a_large_calls_variants_on_its_whole_lines(shape, device, patch):
+    check, trials = _kernels.load("triton").check, []
+
+    def error(self, shapes, *rest):
+        records = check.dry_run(lambda: self.plan(shapes)(*shapes))
+        trials.append((shapes[0].shape, tuple(x.variant for x in records)))
+        return 0.0
+
+    patch.setattr(check.Check, "_error", error)
     u = torch.zeros((), device=device).expand(shape)
     one = u[(slice(1),) * u.ndim]
     options = "douglas", "one_sided", (1.0,) * (u.ndim - 2)
     assert _kernels.planned("step", (u, None, None, one, one, one), options, "auto")
-    assert len(sizes) == 1 and sizes[0] < most, sizes
+    sizes, variants = zip(*trials, strict=True)
+    assert set(variants) == {key[-1] for key in check._passed}
+    assert sum(x.numel() for x in sizes) < 600_000, sizes
+    assert [max(x) for x in zip(*sizes, strict=True)][2:] == list(shape[2:]), sizes
 
 
 def test_a_passing_shortage_of_memory_is_no_fault(device, patch):
@@ -176,7 +178,7 @@ def test_the_command_reports_each_layer_and_fails_for_a_broken_kernel(device, pa
     code, text = check()
     assert code == 0 and text.count(" triton ") == 16 and "agree" in text, text
     _kernels.load("triton").check._passed.clear()
-    spoil_launches(patch, "substitute")
+    spoil_launches(patch, "banded")
     cases = {name: x for name, x in command.cases(4).items() if "adi" in name}
     patch.setattr(command, "cases", lambda _: cases)
     code, text = check()

@@ -84,27 +84,6 @@ def test_triton_agrees_with_pytorch(scheme, shape, dtype, rich, stencil):
     assert_agree("triton", shape, dtype, rich, GPU, scheme=scheme, stencil=stencil)
 
 
-@pytest.mark.full
-@triton
-def test_triton_agrees_across_blocks(monkeypatch):
-    monkeypatch.setattr("torch_beltrami._kernels.triton.passes._BLOCK", 16)
-    monkeypatch.setattr("torch_beltrami._kernels._plans", {})
-    assert_agree("triton", (1, 2, 5, 7), torch.float64, True, GPU)
-
-
-@pytest.mark.first_case
-@triton
-@pytest.mark.parametrize("dim", [-1, -2])
-@pytest.mark.parametrize("row_sums", [False, True])
-def test_the_triton_solve_carries_across_tiles(dim, row_sums, monkeypatch):
-    monkeypatch.setattr("torch_beltrami._kernels.triton.tiles._TILE", 32)
-    lower, upper, rhs = (-rand(2, c, 10, 9).to(GPU) for c in (1, 1, 2))
-    lower.select(dim, 0).fill_(torch.nan)
-    upper.select(dim, -1).fill_(torch.nan)
-    arguments = (lower, 2 + rand(2, 1, 10, 9).to(GPU), upper, rhs, dim, row_sums)
-    close(*(torch.ops.torch_beltrami.solve(*arguments, b) for b in ("triton", "torch")))
-
-
 @triton
 @pytest.mark.parametrize("scheme", ["aos", "afi"])
 def test_huge_steps_agree_with_a_fused_step_or_only_the_solve(scheme):
@@ -119,7 +98,8 @@ def test_huge_steps_agree_with_a_fused_step_or_only_the_solve(scheme):
 @triton
 @pytest.mark.parametrize("row_sums", [False, True])
 @pytest.mark.parametrize("n", [4608, 5001])
-def test_one_long_system_is_shared_among_many_programs(n, row_sums, launches):
+def test_one_long_system_is_shared_among_many_programs(n, row_sums, launches, monkeypatch):
+    monkeypatch.setattr("torch_beltrami._kernels.triton.launch.ENOUGH_THREADS", 1000)
     lower, upper, rhs = (-50 * rand(1, n).to(GPU) for _ in range(3))
     arguments = (
         lower,
@@ -165,12 +145,3 @@ def test_each_gradient_is_right_when_it_is_the_only_one(backend, name):
     inputs[name].requires_grad_()
     outs = (beltrami_step(**inputs, lam=0.2, dt=1.0, backend=b) for b in (backend, "torch"))
     close(*(torch.autograd.grad(out.square().sum(), inputs[name]) for out in outs))
-
-
-@pytest.mark.full
-@triton
-def test_triton_sweeps_carry_across_tiles_and_share_out_channels(monkeypatch):
-    monkeypatch.setattr("torch_beltrami._kernels.triton.tiles._TILE", 16)
-    monkeypatch.setattr("torch_beltrami._kernels.triton.sweeps.ENOUGH_PROGRAMS", 2)
-    monkeypatch.setattr("torch_beltrami._kernels._plans", {})
-    assert_agree("triton", (1, 5, 3, 5), torch.float64, False, GPU)

@@ -11,51 +11,41 @@ from torch.utils.weak import WeakIdKeyDictionary
 import torch_beltrami as tb
 from tests.helpers import noisy, report
 from tests.layers.test_pytorch import MODELS, Blind
+from torch_beltrami import _kernels
 
 
-@pytest.fixture
-def launches(monkeypatch):
-    """The kernel with its constants, the programs and the bytes of each launch. None is run."""
+def step_and_back(shape, **options):
+    """The records of the two passes' launches. None is run."""
     pytest.importorskip("triton", "3.4")
-    from torch_beltrami._kernels.triton import launch
+    from torch_beltrami._kernels.triton.launch import dry_run
 
-    def record(kernel, programs, args, constants):
-        sizes = {x.data_ptr(): x.nbytes for x in args if torch.is_tensor(x)}
-        seen.append(((kernel, repr(constants)), programs, sum(sizes.values())))
-
-    seen = []
-    monkeypatch.setattr("torch_beltrami._kernels._plans", {})
-    monkeypatch.setattr(launch, "_start", record)
-    monkeypatch.setattr(launch, "is_interpreted", lambda: True)
-    return seen
-
-
-def step_and_back(shape, launches, **options):
-    """The launches of the two passes."""
-    launches.clear()
-    u = torch.zeros(shape, requires_grad=True)
-    out = tb.BeltramiDiffusion(steps=1, backend="triton", **options)(u)
-    count = len(launches)
-    out.backward(torch.zeros(shape))
-    return launches[:count], launches[count:]
+    _kernels._plans.clear()
+    u, results = torch.empty(shape, requires_grad=True), []
+    layer = tb.BeltramiDiffusion(steps=1, ndim=len(shape) - 2, backend="triton", **options)
+    forward = dry_run(lambda: results.append(layer(u)))
+    return forward, dry_run(lambda: results[0].backward(torch.empty(shape)))
 
 
 @pytest.mark.parametrize(
-    ("shape", "least"), [((1, 3, 1024, 1024), 400), ((1, 64, 128, 128), 400), ((1, 32, 32, 32), 32)]
+    "shape",
+    [
+        *[(1, 3, 1024, 1024), (1, 3, 480, 640), (8, 3, 256, 256), (1, 3, 4000, 300)],
+        *[(1, 64, 128, 128), (32, 256, 14, 14), (32, 512, 7, 7), (1, 384, 37, 37)],
+        (1, 1, 128, 128, 128),
+    ],
 )
-def test_every_launch_fills_the_device(shape, least, launches):
-    step_and_back(shape, launches)
-    assert min(programs for _, programs, _ in launches) >= least
+def test_every_launch_fills_the_device(shape):
+    assert min(x.programs * x.form.threads // 32 for x, _ in sum(step_and_back(shape), [])) >= 1000
 
 
-def test_the_backward_step_touches_at_most_300_megabytes(launches):
-    assert sum(size for *_, size in step_and_back((1, 3, 1024, 1024), launches)[1]) <= 300e6
+def test_the_backward_step_touches_at_most_300_megabytes():
+    sizes = [{x.data_ptr(): x.nbytes for x in xs} for _, xs in step_and_back((1, 3, 1024, 1024))[1]]
+    assert sum(sum(x.values()) for x in sizes) <= 300e6
 
 
-def test_a_new_spacing_needs_no_new_kernel(launches):
+def test_a_new_spacing_needs_no_new_kernel():
     kernels = [
-        {x[0] for x in sum(step_and_back((1, 3, 30, 40), launches, spacing=h), [])}
-        for h in (0.7, 0.71)
+        {x.variant for x in sum(step_and_back((1, 3, 30, 40), spacing=h), [])} for h in (0.7, 0.71)
     ]
     assert kernels[0] == kernels[1]
 

@@ -15,8 +15,9 @@ import torch
 from torch import Tensor
 
 from .._released.states import upgrade_backend
-from .compiler.runner import Runner
+from .compiler.runner import Runner, Types
 from .formulas import FORMULAS
+from .layout import HALVES
 from .pytorch import modes
 
 BACKENDS = ("auto", "torch", "numba", "triton")
@@ -109,19 +110,20 @@ def planned(
     backend: str,
     trial: Trial | None = None,
     wanted: Wanted = None,
+    dtype: torch.dtype | None = None,
 ) -> Function | None:
     """A function of tensors with just these shapes and strides, or None if no kernel serves.
 
-    The `options` must be hashable.
+    The `options` must be hashable. The result has that `dtype`, or else the first tensor's.
     """
     device = tensors[0].device
     layouts = [x if x is None else (x.shape, x.stride(), x.dtype) for x in tensors]
-    key = (name, backend, device, torch.get_num_threads(), wanted, *options, *layouts)
+    key = (name, backend, device, torch.get_num_threads(), wanted, dtype, *options, *layouts)
     kernel = _plans.get(key, ...)
     if kernel is ...:
         chosen, kernel = choose(backend, device), None
         if chosen != "torch" and all(x is None or x.numel() for x in tensors):
-            plan, sound = partial(_plan, name, load(chosen), wanted, options=options), True
+            plan, sound = partial(_plan, name, load(chosen), wanted, dtype, options), True
             if chosen == "triton" and backend != "triton":
                 sound = load(chosen).Check(name, plan, trial, options, wanted).passes(tensors)
             if sound is None:
@@ -136,7 +138,12 @@ def planned(
 
 
 def _plan(
-    name: str, kernels: ModuleType, wanted: Wanted, tensors: Tensors, options: Sequence[Any]
+    name: str,
+    kernels: ModuleType,
+    wanted: Wanted,
+    dtype: torch.dtype | None,
+    options: Sequence[Any],
+    tensors: Tensors,
 ) -> Function | None:
     """A kernel that was written by hand if there is one, and otherwise one made from a formula.
 
@@ -144,10 +151,11 @@ def _plan(
     """
     if ready := kernels.KERNELS.get(name):
         return lambda *given: ready(*given, *options)
-    first = tensors[0]
-    if any(x is not None and (x.dtype, x.device) != (first.dtype, first.device) for x in tensors):
-        return None
-    if first.dtype not in (torch.float32, torch.float64):
+    first, present = tensors[0], [x for x in tensors if x is not None]
+    working = {x.dtype for x in present}
+    if kernels.AS_GIVEN and torch.float32 in working:
+        working -= set(HALVES)
+    if working not in ({torch.float32}, {torch.float64}) or len({x.device for x in present}) > 1:
         return None
     inputs = tensors if wanted is None else tensors[1:]  # The result's gradient comes first.
     by_hand = kernels.PLANNERS.get(name)
@@ -155,7 +163,8 @@ def _plan(
         return kernel
     formula = FORMULAS.get(name.removesuffix("_backward"))
     call = formula and formula(*inputs, *options)
-    return Runner(call, kernels, wanted) if call and kernels.suits(first) else None
+    types = Types(working.pop(), dtype or first.dtype)
+    return Runner(call, kernels, wanted, types) if call and kernels.suits(first) else None
 
 
 def with_backend_used(function: Function, device: torch.device) -> tuple[Any, str]:
@@ -165,6 +174,12 @@ def with_backend_used(function: Function, device: torch.device) -> tuple[Any, st
     kernels = [kernel for key, kernel in _plans.items() if key[1:3] == ("auto", device)]
     used = {backend if kernel else "torch" for kernel in kernels} or {"torch"}
     return result, used.pop() if len(used) == 1 else "mixed"
+
+
+def reads_as_given(u: Tensor, backend: str) -> bool:
+    """Whether fused steps on `u` take half types and channels-last tensors without a copy."""
+    is_plain = type(u) is Tensor and modes.is_eager([u])
+    return is_plain and choose(backend, u.device) == "triton"
 
 
 def takes_channels_last(u: Tensor, backend: str) -> bool:

@@ -36,10 +36,10 @@ def in_order(roots: Sequence[Term]) -> list[Term]:
     return list(seen)
 
 
-def gradients(result: Term, grad: Term, fields: Sequence[Term], lean: bool) -> list[Term]:
+def gradients(result: Term, grad: Term, fields: Sequence[Term], keep: bool) -> list[Term]:
     """Those of fields that are uniform are still to be summed over the samples.
 
-    With `lean`, the weights of a sweep are computed again, where they would be read.
+    Without `keep`, the weights of a sweep are computed again, where they would be read.
     """
     sums, order = {result: grad}, in_order([result])
     varying = set(fields)
@@ -49,7 +49,7 @@ def gradients(result: Term, grad: Term, fields: Sequence[Term], lean: bool) -> l
     for x in reversed(order):
         if x not in sums or not x.args:
             continue
-        parts = _pull_back_sweep(x, sums[x], lean) if x.op == "sweep" else _pull_back(x, sums[x])
+        parts = _pull_back_sweep(x, sums[x], keep) if x.op == "sweep" else _pull_back(x, sums[x])
         for argument, part in zip(x.args, parts, strict=False):
             if argument in varying and part is not ZERO:
                 if x.family and not argument.family and x.op != "sweep":  # That sums by itself.
@@ -95,13 +95,13 @@ def _pull_back(x: Term, g: Term) -> Sequence[Term]:
     return []
 
 
-def _pull_back_sweep(x: Term, g: Term, lean: bool) -> Sequence[Term]:
+def _pull_back_sweep(x: Term, g: Term, keep: bool) -> Sequence[Term]:
     """L is symmetric, so S = (I − aL)⁻¹ has aSᵀ = Sa: the adjoint is the same sweep again."""
     (_, weights, gain, factor), (axis, on_faces) = x.args, x.options
     scaled = sweep(g * gain, axis, weights, gain, factor, on_faces)
     to_rhs, slope = scaled / gain, difference(x, axis)
     to_faces = -(total(difference(scaled, axis) * slope) * factor)
-    weights = weights.args[0] if lean and weights.op == "cut" else weights
+    weights = weights.args[0] if not keep and weights.op == "cut" else weights
     flow = divergence((weights if on_faces else face_sum(weights, axis)) * slope, axis)
     to_gain = ZERO if gain is ONE else total(scaled * flow) * factor / gain
     return to_rhs, to_faces if on_faces else sample_sum(to_faces, axis), to_gain

@@ -6,7 +6,7 @@ from functools import cache
 from typing import Any, NamedTuple
 
 from .adjoint import gradients, with_least_steps
-from .program import Output, Program, sources, write
+from .program import Output, sources
 from .terms import ONE, Field, Term, is_stored, make, stored
 
 Formula = Callable[..., Term]
@@ -42,7 +42,8 @@ class Write(NamedTuple):
 class Stage(NamedTuple):
     reads: Sequence[Term | None]
     writes: Sequence[Write]
-    work: Program | Solve
+    work: tuple[Output, ...] | Solve
+    """The outputs of a pass, or a sweep."""
 
 
 def _solve(x: Term, scaled: bool) -> Solve:
@@ -111,9 +112,9 @@ def _stages(results: dict[Hashable, Output], lean: bool) -> list[Stage]:
             schedule(name, output)
     stages = []
     for time in sorted({*passes, *sweeps}):
-        if outputs := list(passes[time].values()):
+        if outputs := tuple(passes[time].values()):
             writes = [Write(name, output.family) for name, output in passes[time].items()]
-            stages.append(Stage(sources([x.term for x in outputs]), writes, write(outputs)))
+            stages.append(Stage(sources([x.term for x in outputs]), writes, outputs))
         stages += sweeps[time]
     return stages
 
@@ -135,6 +136,7 @@ def make_plan(
     wanted: tuple[int, ...] | None,
     least_dt: float,
     lean: bool,
+    keep: bool,
 ) -> Plan:
     """With `wanted`, for the gradients of those tensors; the last is then that of the result.
 
@@ -142,14 +144,12 @@ def make_plan(
     """
     fields = [kind and make("field", options=Field(i, *kind)) for i, kind in enumerate(kinds)]
     terms = [make("number", options=(i,)) for i in range(numbers)]
-    result = formula(
-        *(fields if wanted is None else fields[:-1]), terms, bool(wanted) and not lean, *options
-    )
+    result = formula(*(fields if wanted is None else fields[:-1]), terms, keep, *options)
     given: list[Any] = fields
     outputs = [Output(result, given[0].family)]
     if wanted is not None:
         asked = [given[i] for i in wanted]
-        grads = gradients(with_least_steps(result, least_dt), given[-1], asked, lean)
+        grads = gradients(with_least_steps(result, least_dt), given[-1], asked, keep)
         outputs = [Output(g, x.family, x.uniform) for g, x in zip(grads, asked, strict=True)]
     stages = _stages(dict(enumerate(outputs)), lean)
     written = {name for stage in stages for name, _ in stage.writes}

@@ -8,7 +8,8 @@ from functools import cache
 from typing import Any, NamedTuple
 
 from .adjoint import in_order
-from .terms import REDUCTIONS, Term, add, inside, is_stored, make, where
+from .simplify import simplified
+from .terms import ONE, REDUCTIONS, Term, add, inside, is_stored, make, where
 
 Offset = tuple[int, int, int]
 
@@ -16,7 +17,7 @@ HERE: Offset = (0, 0, 0)
 
 
 class Load(NamedTuple):
-    """The options of a "load". Unless it mirrors, what it gives beyond the border is never used."""
+    """The options of a "load". Unless it mirrors, `write` says what it gives beyond the border."""
 
     source: Any
     """A term, or in a program its slot."""
@@ -40,6 +41,7 @@ class Store(NamedTuple):
     slot: int
     name: int
     summed: bool
+    row: int
 
 
 class Reduction(NamedTuple):
@@ -89,24 +91,28 @@ def _load(source: Term, offset: Offset, mirrored: bool = False) -> Term:
 
 
 @cache
-def at(x: Term, offset: Offset = HERE) -> Term:
-    """`x` that far away, in terms of loads alone."""
+def at(x: Term, offset: Offset = HERE, rows: int = 1) -> Term:
+    """`x` that far away, in terms of loads alone. That many `rows` from here down do exist."""
+
+    def exists(axis: int, by: int) -> Term:
+        return ONE if axis == -2 and 0 <= by < rows else inside(axis, by)
+
     if x.op == "field" or is_stored(x):
         return _load(x, offset)
     if x.op in ("cut", "nonzero"):
-        return at(x.args[-1], offset)
+        return at(x.args[-1], offset, rows)
     if x.op == "inside":
-        return inside(x.options[0], offset[x.options[0]] + x.options[1])
+        return exists(x.options[0], offset[x.options[0]] + x.options[1])
     if x.op == "move":
         there = _moved(offset, *x.options)
-        return where(inside(x.options[0], there[x.options[0]]), at(x.args[0], there), 0)
+        return where(exists(x.options[0], there[x.options[0]]), at(x.args[0], there, rows), 0)
     if x.op == "blur":
         return add(
             tap
             * add(_load(x.args[0], _moved(offset, x.options[0], k), True) for k in sorted({i, -i}))
             for i, tap in enumerate(x.args[1:])
         )
-    args = [at(argument, offset) for argument in x.args]
+    args = [at(argument, offset, rows) for argument in x.args]
     return where(*args) if x.op == "where" else make(x.op, *args, options=x.options)
 
 
@@ -116,11 +122,21 @@ def sources(terms: Sequence[Term]) -> list[Term]:
     return list(dict.fromkeys(x.options.source for x in loads))
 
 
-def write(outputs: Sequence[Output]) -> Program:
-    """Its inputs are the `sources` of the outputs, in that order."""
+@cache
+def write(outputs: tuple[Output, ...], rows: int = 1, nearest: bool = False) -> Program:
+    """For that many samples, one above another. Its inputs are the outputs' `sources`, in order.
+
+    With `nearest`, a load beyond the border must give the nearest sample. Otherwise it may give
+    anything.
+    """
     slots = {x: i for i, x in enumerate(sources([output.term for output in outputs]))}
-    roots = [at(output.term) for output in outputs]
-    order = in_order(roots)
+    rewritten = simplified if nearest else lambda x: x
+    stores = [
+        (slot, rewritten(at(output.term, (0, row, 0), rows)), output, row)
+        for row in range(rows)
+        for slot, output in enumerate(outputs, len(slots))
+    ]
+    order = in_order([root for _, root, _, _ in stores])
     names = {x: i for i, x in enumerate(order)}
     depth: dict[Term, int] = {}  # The loops that must have ended before a term is known.
     for x in order:
@@ -151,10 +167,6 @@ def write(outputs: Sequence[Output]) -> Program:
         known.update(chosen if shared else ())
         return [let(x) for x in chosen]
 
-    stores = [
-        (len(slots) + i, root, out)
-        for i, (root, out) in enumerate(zip(roots, outputs, strict=True))
-    ]
     for level in range(max(depth.values()) + 1):
         for family in sorted({x.family for x in order} | {out.family for out in outputs})[::-1]:
             own = [s for s in stores if s[2].family == family and depth[s[1]] == level]
@@ -163,9 +175,9 @@ def write(outputs: Sequence[Output]) -> Program:
                 for x in order
                 if x.op in REDUCTIONS and (x.options[0], depth[x]) == (family, level + 1)
             ]
-            wanted = [root for _, root, _ in own] + [x.args[0] for x in sums]
+            wanted = [root for _, root, _, _ in own] + [x.args[0] for x in sums]
             body += compute(wanted, shared=True)
-            writes = [Store(slot, names[root], out.summed) for slot, root, out in own]
+            writes = [Store(slot, names[root], out.summed, row) for slot, root, out, row in own]
             if family and wanted:
                 reductions = tuple(Reduction(names[x], x.op, names[x.args[0]]) for x in sums)
                 body.append(Loop(family, (*compute(wanted, shared=False), *writes), reductions))

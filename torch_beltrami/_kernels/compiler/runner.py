@@ -2,22 +2,26 @@
 
 import math
 from collections.abc import Callable, Hashable, Sequence
+from functools import partial
 from itertools import compress, count
+from operator import methodcaller
 from types import ModuleType
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..layout import as_map, map_shape
+from ..layout import HALVES, arranged, as_map, is_arranged, is_interleaved, map_shape, strides
 from ..pytorch.memory import allocate
 from ..settings import least_dt
 from .plan import Formula, Kind, Plan, Solve, Stage, make_plan
-from .program import Program
+from .program import Output
+
+_MANY_CHANNELS = 8  # From this many, storing what they share adds little to a step's traffic.
 
 Shape = tuple[int, ...]
 Launch = Callable[[Sequence[Any]], None]
-"""Takes the tensors that a stage reads, then those that it writes, all contiguous."""
+"""Takes the tensors that a stage reads, then those that it writes, all without gaps."""
 
 
 class Call(NamedTuple):
@@ -35,7 +39,7 @@ class Call(NamedTuple):
 class Pass(NamedTuple):
     """What a back end's `plan_pass` takes. It gives a `Launch` and the length of a partial sum."""
 
-    program: Program
+    outputs: tuple[Output, ...]
     shape: Shape
     """Of the images."""
     dtype: torch.dtype
@@ -44,12 +48,15 @@ class Pass(NamedTuple):
     channels: Sequence[int]
     """Of each family."""
     numbers: Sequence[float]
+    interleaved: bool
+    """Whether the channels are last in memory, in all tensors."""
 
     def all_strides(self, length: int) -> list[int]:
         """For all slots, where each image has that many partial sums."""
-        strides = iter(self.strides)
-        summed = [False] * self.program.inputs + list(self.program.summed)
-        return [length if flag else next(strides) for flag in summed]
+        given = iter(self.strides)
+        summed = [output.summed for output in self.outputs]
+        summed = [False] * (len(self.strides) - summed.count(False)) + summed
+        return [length if flag else next(given) for flag in summed]
 
 
 class Sweep(NamedTuple):
@@ -69,12 +76,19 @@ class Sweep(NamedTuple):
     """Zero if there is no base."""
     scaled: bool
     """Whether `rhs` is still to be multiplied by the gain. Only a lean plan asks for that."""
+    interleaved: bool
 
     @property
     def sizes(self) -> tuple[int, ...]:
         """The images, the channels, and the samples before, along and after the axis."""
         before, (n, *after) = self.shape[2 : self.axis], self.shape[self.axis :]
         return *self.shape[:2], math.prod(before), n, math.prod(after)
+
+
+class Types(NamedTuple):
+    working: torch.dtype
+    result: torch.dtype
+    """Of a forward pass. It is the working type, or a half one."""
 
 
 class _Step(NamedTuple):
@@ -94,18 +108,23 @@ class Runner:
     what the stages write. The last slot holds None.
     """
 
-    def __init__(self, call: Call, kernels: ModuleType, wanted: Sequence[bool] | None) -> None:
+    def __init__(
+        self, call: Call, kernels: ModuleType, wanted: Sequence[bool] | None, types: Types
+    ) -> None:
         u, given = call.images[0], [*call.images, *call.parameters]
         assert u is not None
         self._kernels, self._numbers, self._wanted = kernels, call.numbers, wanted
-        self._size, self._dtype = tuple(u.shape), u.dtype
+        self._size, self._dtype = tuple(u.shape), types.working
+        several = [x for x in call.images if x is not None and x.shape[1] > 1]
+        self._interleaved = kernels.AS_GIVEN and any(map(is_interleaved, several[:1]))
         self._given_shapes = [x if x is None else x.shape for x in given]
         maps = [x if x is None else map_shape(x, u) for x in call.parameters]
         self._shapes: list[Any] = [*self._given_shapes[: len(call.images)], *maps]
         self._copied = [
             (i, i >= len(call.images))
             for i, x in enumerate(given)
-            if x is not None and (x.shape != self._shapes[i] or not x.is_contiguous())
+            if x is not None
+            and (x.shape != self._shapes[i] or not is_arranged(x, self._interleaved))
         ]
         self._shapes += [] if wanted is None else [u.shape]
         self._channels = list(dict.fromkeys([1, *(shape[1] for shape in self._shapes if shape)]))
@@ -113,13 +132,37 @@ class Runner:
         plan = self._plan(call, range(len(call.images), len(given)))
         self._slots: dict[Hashable, int] = {x: i for i, x in enumerate(plan.fields)} | {None: -1}
         self._sums: set[int] = set()
-        self._steps = [
+        self._halves = self._results_in_half(plan, given, types.result)
+        stages = [
             self._step(
                 stage, [x for x in dict.fromkeys(stage.reads) if x and plan.last_read[x] == i]
             )
             for i, stage in enumerate(plan.stages)
         ]
         self._results = [self._slots[name] for name in plan.results]
+        halves = {self._slots[name]: dtype for name, dtype in self._halves.items()}
+        self._steps = [
+            (launch, slots, [(i, self._allocator(i, halves.get(i))) for i in fresh], spent)
+            for launch, slots, fresh, spent in stages
+        ]
+
+    def _results_in_half(
+        self, plan: Plan, given: Sequence[Any], dtype: torch.dtype
+    ) -> dict[Hashable, torch.dtype]:
+        """The gradient of an image has that image's type, unless a later stage reads it."""
+        asked = list(compress(given, self._wanted or ()))
+        types = [x.shape == self._size and x.dtype for x in asked] if asked else [dtype]
+        read = {x for stage in plan.stages for x in stage.reads}
+        pairs = zip(plan.results, types, strict=True)
+        return {name: dtype for name, dtype in pairs if dtype in HALVES and name not in read}
+
+    def _allocator(self, slot: int, dtype: torch.dtype | None) -> Callable[[Tensor], Tensor]:
+        """Takes any tensor of the call."""
+        shape = self._shapes[slot]
+        if not self._kernels.AS_GIVEN:
+            return partial(allocate, shape=shape, inner=slot not in self._results)
+        layout = strides(shape, self._interleaved and slot not in self._sums)
+        return methodcaller("new_empty_strided", shape, layout, dtype=dtype or self._dtype)
 
     def _plan(self, call: Call, parameters: range) -> Plan:
         kinds = tuple(
@@ -128,16 +171,20 @@ class Runner:
             for i, shape in enumerate(self._shapes)
         )
         asked = None if self._wanted is None else tuple(compress(count(), self._wanted))
-        settings = len(call.numbers), call.options, asked, least_dt(self._dtype), self._kernels.LEAN
+        lean = self._kernels.LEAN
+        costly = max(self._channels) >= _MANY_CHANNELS or len(self._size) == 5
+        keep = costly if lean else asked is not None
+        settings = len(call.numbers), call.options, asked, least_dt(self._dtype), lean, keep
         return make_plan(call.formula, kinds, *settings)
 
     def _step(self, stage: Stage, spent: Sequence[Hashable]) -> _Step:
         reads, work = [self._slots[x] for x in stage.reads], stage.work
         shapes = [(self._size[0], self._channels[x.family], *self._size[2:]) for x in stage.writes]
-        if isinstance(work, Program):
-            launch, writes = self._pass(work, reads, shapes)
+        if isinstance(work, Solve):
+            free = stage.reads[0] in spent and stage.writes[0].name not in self._halves
+            launch, writes = self._sweep(work, reads, shapes[0], free)
         else:
-            launch, writes = self._sweep(work, reads, shapes[0], stage.reads[0] in spent)
+            launch, writes = self._pass(work, reads, shapes)
         self._slots |= {x.name: slot for x, slot in zip(stage.writes, writes, strict=True)}
         freed = [self._slots[x] for x in spent if self._slots[x] not in writes]
         return _Step(launch, reads + writes, [x for x in writes if x not in reads], freed)
@@ -147,39 +194,45 @@ class Runner:
         return len(self._shapes) - 1
 
     def _pass(
-        self, program: Program, reads: list[int], shapes: list[Shape]
+        self, work: tuple[Output, ...], reads: list[int], shapes: list[Shape]
     ) -> tuple[Launch, list[int]]:
-        outputs = list(zip(shapes, program.summed, strict=True))
+        outputs = [(shape, output.summed) for shape, output in zip(shapes, work, strict=True)]
         whole = [self._shapes[i] for i in reads] + [x for x, summed in outputs if not summed]
-        strides = [math.prod(shape[1:]) * (shape[0] > 1) for shape in whole]
-        task = Pass(program, self._size, self._dtype, strides, self._channels, self._numbers)
+        apart = [math.prod(shape[1:]) * (shape[0] > 1) for shape in whole]
+        task = Pass(
+            work, self._size, self._dtype, apart, self._channels, self._numbers, self._interleaved
+        )
         launch, length = self._kernels.plan_pass(task)
         writes = [self._new_slot((x[0], length) if summed else x) for x, summed in outputs]
-        self._sums.update(compress(writes, program.summed))
+        self._sums.update(slot for slot, x in zip(writes, work, strict=True) if x.summed)
         return launch, writes
 
     def _sweep(
-        self, solve: Solve, reads: list[int], shape: Shape, spent: bool
+        self, solve: Solve, reads: list[int], shape: Shape, free: bool
     ) -> tuple[Launch, list[int]]:
-        """It overwrites a right-hand side that is `spent`."""
+        """It overwrites a right-hand side that is `free`."""
         gain = self._shapes[reads[2]] if reads[2] >= 0 else None
         factor = self._numbers[solve.factor]
-        task = Sweep(
-            shape, self._dtype, gain, solve.axis, solve.on_faces, factor, solve.share, solve.scaled
-        )
-        in_place = spent and reads[0] not in reads[1:]
+        settings = solve.axis, solve.on_faces, factor, solve.share, solve.scaled
+        task = Sweep(shape, self._dtype, gain, *settings, self._interleaved)
+        in_place = free and reads[0] not in reads[1:]
         return self._kernels.plan_sweep(task), [reads[0] if in_place else self._new_slot(shape)]
 
     def __call__(self, *tensors: Any) -> Any:
         values: list[Any] = [None] * (len(self._shapes) + 1)
         if self._wanted is not None:
-            values[len(self._given_shapes)], tensors = tensors[0].contiguous(), tensors[1:]
+            values[len(self._given_shapes)], tensors = (
+                arranged(tensors[0], self._interleaved),
+                tensors[1:],
+            )
         values[: len(tensors)], u = tensors, tensors[0]
         for i, is_parameter in self._copied:
-            values[i] = as_map(values[i], u) if is_parameter else values[i].contiguous()
+            values[i] = (
+                as_map(values[i], u) if is_parameter else arranged(values[i], self._interleaved)
+            )
         for launch, slots, fresh, spent in self._steps:
-            for slot in fresh:
-                values[slot] = allocate(u, self._shapes[slot], inner=slot not in self._results)
+            for slot, new in fresh:
+                values[slot] = new(u)
             launch([values[i] for i in slots])
             for slot in spent:
                 values[slot] = None

@@ -28,7 +28,16 @@ PLANNERS = {
     "differences": plan_differences,
 }
 """Each makes a hand-written kernel for given shapes, or returns None to leave it to the formula."""
-LEAN = False
-"""See `compiler.plan.make_plan`."""
+AS_GIVEN = LEAN = False
+"""See the same names in `triton`."""
 
-__all__ = ["KERNELS", "LEAN", "PLANNERS", "is_interleaved", "plan_pass", "plan_sweep", "suits"]
+__all__ = [
+    "AS_GIVEN",
+    "KERNELS",
+    "LEAN",
+    "PLANNERS",
+    "is_interleaved",
+    "plan_pass",
+    "plan_sweep",
+    "suits",
+]

@@ -11,7 +11,7 @@ from numba import types
 from numba.extending import intrinsic
 from torch import Tensor
 
-from ..compiler.program import Program
+from ..compiler.program import Program, write
 from ..compiler.runner import Launch, Pass
 from .arrays import Addresses, addresses
 from .emit import SIZES, Emitter, lanes_for
@@ -52,11 +52,11 @@ def _compile(program: Program) -> Callable[..., None]:
 
 def plan_pass(task: Pass) -> tuple[Launch, int]:
     size, images = [1, 1, *task.shape[2:]][-3:], task.shape[0]
-    rows = size[0] * size[1]
-    partial_sums = rows * lanes_for(task.program)
+    rows, program = size[0] * size[1], write(task.outputs)
+    partial_sums = rows * lanes_for(program)
     sizes = [*size, *task.channels[1:], 0, 0, 0][:SIZES]
     table = np.array(sizes + task.all_strides(partial_sums), np.int64)
-    function, numbers = _compile(task.program), np.array(task.numbers, f"f{task.dtype.itemsize}")
+    function, numbers = _compile(program), np.array(task.numbers, f"f{task.dtype.itemsize}")
     count = threads.thread_count(math.prod(task.shape))
 
     stage = threads.Stage(function, (table, numbers), 0, rows)

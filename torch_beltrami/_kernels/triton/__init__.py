@@ -3,11 +3,13 @@
 from .check import Check
 from .passes import plan_pass
 from .sweeps import plan_sweep, suits
-from .tridiagonal import solve
+from .tridiagonal import plan_solve
 
-KERNELS = {"solve": solve}
-PLANNERS: dict[str, None] = {}
+KERNELS: dict[str, None] = {}
+PLANNERS = {"solve": plan_solve}
 LEAN = True
 """See `compiler.plan.make_plan`."""
+AS_GIVEN = True
+"""Whether passes and sweeps take half types and channels-last tensors as they are."""
 
-__all__ = ["KERNELS", "LEAN", "PLANNERS", "Check", "plan_pass", "plan_sweep", "suits"]
+__all__ = ["AS_GIVEN", "KERNELS", "LEAN", "PLANNERS", "Check", "plan_pass", "plan_sweep", "suits"]

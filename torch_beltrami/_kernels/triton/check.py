@@ -2,23 +2,25 @@
 
 Each compiled variant is tried once, with the options of the call that first needs it. The trial
 has random values, because the call's own may be zeros that prove nothing, or be so ill-conditioned
-that two right results differ. It has the call's shapes, cut down as far as the same variants run.
+that two right results differ. A large call is tried as several small ones that run its variants.
 """
 
 import re
 import warnings
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .. import Function, Tensors, Trial, Wanted
+from ..layout import is_interleaved, strides, widened
 from ..pytorch import modes
-from .launch import variants
+from .launch import Record, dry_run, imposing
 
 _TOLERANCE = 1e-3  # Of the result's norm. Rounding in float32 gives up to 1e-5.
 _SMALL = 1 << 16  # A call with no more samples than this is tried at its own size.
+_LONG = 4200  # A system of this length has more than one tile.
 _DRAWS = 2  # Right kernels differ where a value falls on a kink. That does not happen twice.
 _SHORTAGES = (MemoryError, torch.OutOfMemoryError)
 
@@ -26,12 +28,23 @@ _passed: set[Hashable] = set()
 _rejected: set[tuple[str, torch.device]] = set()
 
 
-class _Capturing(Exception):
-    """The check reads values, which the capture of a graph forbids."""
-
-
 def _is_capturing(x: Tensor) -> bool:
     return x.is_cuda and torch.cuda.is_current_stream_capturing()
+
+
+def _variants(records: Sequence[Record]) -> tuple[Hashable, ...]:
+    return tuple(x.variant for x in records)
+
+
+def _empty(x: Tensor, size: Iterable[int], device: torch.device | str) -> Tensor:
+    """With the type and the layout of `x`, and at most that size."""
+    shape = [min(a, b) for a, b in zip(x.shape, size, strict=True)]
+    layout = strides(shape, x.ndim > 1 and is_interleaved(x))
+    return torch.empty_strided(shape, layout, dtype=x.dtype, device=device)
+
+
+def _cut(shapes: Tensors, size: Sequence[int]) -> Tensors:
+    return [x if x is None else _empty(x, size, "meta") for x in shapes]
 
 
 class Check(NamedTuple):
@@ -54,61 +67,67 @@ class Check(NamedTuple):
             return False
         try:
             with modes.ordinary():
-                return self._try(tensors)
-        except _Capturing:
-            warnings.warn(
-                f"the Triton kernel of torch_beltrami::{self.name} cannot be checked while a CUDA "
-                "graph is captured, so this graph holds the slower PyTorch path; make the same "
-                "call once before the capture",
-                RuntimeWarning,
-                stacklevel=2,
-            )
-            return None
+                passed = self._try(tensors)
         except Exception as error:  # Compilers and drivers raise all kinds.
             reason = f"{type(error).__name__}: {error}"
             if isinstance(error, _SHORTAGES) or re.search("out of memory|allocate memory", reason):
                 return None
-        _rejected.add((self.name, like.device))
-        warnings.warn(
-            f"the Triton kernel of torch_beltrami::{self.name} failed its check on {like.device}, "
-            f"so this operator takes the slower PyTorch path there: {reason}",
-            RuntimeWarning,
-            stacklevel=2,
-        )
-        return False
+            _rejected.add((self.name, like.device))
+            self._warn(
+                f"failed its check on {like.device}, so this operator takes the slower PyTorch "
+                f"path there: {reason}"
+            )
+            return False
+        if passed is None:
+            self._warn(
+                "cannot be checked while a CUDA graph is captured, so this graph holds the slower "
+                "PyTorch path; make the same call once before the capture"
+            )
+        return passed
+
+    def _warn(self, text: str) -> None:
+        subject = f"the Triton kernel of torch_beltrami::{self.name}"
+        warnings.warn(f"{subject} {text}", RuntimeWarning, stacklevel=3)
 
     def _try(self, tensors: Tensors) -> bool | None:
         like = tensors[0]
-        shapes = [x if x is None else x.new_empty(x.shape, device="meta") for x in tensors]
-        needed = self._variants(shapes)
-        key = (self.name, self.wanted, like.device, like.dtype, needed)
+        shapes = [x if x is None else _empty(x, x.shape, "meta") for x in tensors]
+        needed = self._launches(shapes)
+        key = (self.name, self.wanted, like.device, _variants(needed))
         if not needed or key in _passed:
             return bool(needed)
         if _is_capturing(like):
-            raise _Capturing
-        small = self._cut_down(shapes, needed)
-        for seed in range(_DRAWS):
-            if (error := self._error(small, like.device, seed)) <= _TOLERANCE:
-                _passed.add(key)
-                return True
-        raise ArithmeticError(f"its result has a relative error of {error:.2g}")
+            return None  # The check reads values, which the capture of a graph forbids.
+        for small in self._trials(shapes, needed):
+            for seed in range(_DRAWS):
+                with imposing(needed):
+                    if (error := self._error(small, like.device, seed)) <= _TOLERANCE:
+                        break
+            else:
+                raise ArithmeticError(f"its result has a relative error of {error:.2g}")
+        _passed.add(key)
+        return True
 
-    def _variants(self, shapes: Tensors) -> frozenset[Hashable]:
-        kernel = self.plan(shapes)
-        return frozenset() if kernel is None else variants(kernel, shapes)
+    def _launches(self, shapes: Tensors, like: Sequence[Record] = ()) -> list[Record]:
+        with imposing(like):
+            kernel = self.plan(shapes)
+            return [] if kernel is None else dry_run(lambda: kernel(*shapes))
 
-    def _cut_down(self, shapes: Tensors, needed: frozenset[Hashable]) -> Tensors:
-        """Shorten each axis in turn to a power of two plus one, which leaves a ragged tile."""
-        for axis in range(shapes[0].ndim):
-            side = max(x.shape[axis] for x in shapes if x is not None)
-            while side > 3 and max(x.numel() for x in shapes if x is not None) > _SMALL:
-                side = 2 ** ((side - 2).bit_length() - 1) + 1
-                index = (slice(None),) * axis + (slice(side),)
-                cut = [x if x is None else x[index] for x in shapes]
-                if self._variants(cut) != needed:
+    def _trials(self, shapes: Tensors, needed: Sequence[Record]) -> list[Tensors]:
+        """In each, one axis is long, and the others are as short as the same variants allow."""
+        present = [x for x in shapes if x is not None]
+        if max(x.numel() for x in present) <= _SMALL:
+            return [shapes]
+        whole = [max(sides) for sides in zip(*(x.shape for x in present), strict=True)]
+        short = whole.copy()
+        for axis, side in enumerate(whole):
+            for n in (*(2**k for k in range(1, (side - 1).bit_length())), side):
+                short[axis] = n
+                if _variants(self._launches(_cut(shapes, short), needed)) == _variants(needed):
                     break
-                shapes = cut
-        return shapes
+        long = [max(n, min(side, _LONG)) for n, side in zip(short, whole, strict=True)]
+        sizes = {(*short[:axis], n, *short[axis + 1 :]) for axis, n in enumerate(long)}
+        return [_cut(shapes, size) for size in sorted(sizes)]
 
     def _error(self, shapes: Tensors, device: torch.device, seed: int) -> float:
         """The largest relative error among the kernel's results, for one random draw."""
@@ -118,8 +137,12 @@ class Check(NamedTuple):
             return torch.rand(x.shape, generator=generator, dtype=x.dtype, device="cpu")
 
         given = self.trial.sample(*(x if x is None else draw(x) for x in shapes), *self.options)
-        moved = [x if x is None else x.to(device, copy=True) for x in given]
-        found, right = self.plan(moved)(*moved), self.trial.reference(*given, *self.options)
+        moved = [
+            x if x is None else _empty(like, x.shape, device).copy_(x)
+            for x, like in zip(given, shapes, strict=True)
+        ]
+        found, given = self.plan(moved)(*moved), [*map(widened, given)]
+        right = self.trial.reference(*given, *self.options)
         if self.wanted is None:
             results = [(found, right, 1.0)]
         else:
@@ -127,5 +150,9 @@ class Check(NamedTuple):
             results = [(a, b, x.abs().max()) for a, b, x, wanted in rows if wanted]
         # A gradient can be a sum that cancels, so a tenth of its usual size is added to its own.
         usual = 0.1 * given[0].norm() + 1e-12
-        errors = [(a.cpu() - b).norm() / (b.norm() + usual / unit) for a, b, unit in results]
+        # A result in half precision may be off by its rounding.
+        errors = [
+            (a.cpu() - b).norm() / (b.norm() + usual / unit) - torch.finfo(a.dtype).eps
+            for a, b, unit in results
+        ]
         return torch.stack(errors).max().item()

@@ -1,32 +1,58 @@
-"""A pass as Triton source, with one sample for each thread, and running it."""
+"""A pass as Triton source.
+
+A thread computes a few samples that lie one above another, which share most of their loads and
+much of their arithmetic. It loops over the channels, or over its share of them if there are many.
+All tensors have one entry for each thread, so Triton has no layout to guess.
+"""
 
 import hashlib
 import linecache
-import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
+import torch
 import triton
 import triton.language as tl
 
-from ..compiler.program import Let, Load, Loop, Program, Statement
-from ..compiler.runner import Launch, Pass
-from .launch import ENOUGH_PROGRAMS, as_argument, as_number, kernel, launcher
+from ..compiler.program import Let, Loop, Offset, Output, Statement, Store, write
+from .launch import as_number, kernel
 
-_BLOCK, _WARP = 256, 32
-_MANY_CHANNELS = 8  # A program loops over the channels, so from this many one warp has enough work.
 _SIZES, _PLACES, _STEPS = ("depth", "height", "width"), "zyx", ("height * width", "width", "1")
 _OPERATORS = {"add": "+", "sub": "-", "mul": "*", "div": "/", "less": "<"}
+_TYPES = {torch.float32: "tl.float32", torch.float64: "tl.float64"}
 
+# The last strip of rows moves up until it fits, and stores only those that are its own.
 _START = """\
-    area = depth * height * width
-    blocks, program = (area + BLOCK - 1) // BLOCK, tl.program_id(0).to(tl.int64)
-    image, i = program // blocks, program % blocks * BLOCK + tl.arange(0, BLOCK)
-    exists, i = i < area, tl.minimum(i, area - 1)
-    z, y, x = i // width // height, i // width % height, i % width
-    zero = tl.zeros((BLOCK,), t0.dtype.element_ty)
+program, thread = tl.program_id(0), tl.arange(0, F.threads)
+image, block = program // blocks.to(tl.int32), program % blocks.to(tl.int32)
+if F.interleaved:
+    lane, place = thread % F.lanes, thread // F.lanes
+else:
+    lane, place = thread // (F.threads // F.lanes), thread % (F.threads // F.lanes)
+place += block.to(width.dtype) * (F.threads // F.lanes)
+area, strips = depth * height * width, tl.cdiv(height, F.rows)
+exists, place = place < depth * strips * width, tl.minimum(place, depth * strips * width - 1)
+z, top, x = place // width // strips, place // width % strips * F.rows, place % width
+y = tl.minimum(top, height - F.rows)
+i = (z * height + y) * width + x
 """
+
+
+class Form(NamedTuple):
+    """The constants that a pass is generated for."""
+
+    rows: int
+    """The samples of a thread."""
+    lanes: int
+    """The threads that share the channels of a sample."""
+    threads: int
+    ragged: bool
+    """Whether some lanes may have one channel fewer than others."""
+    interleaved: bool
+    """Whether the channels are last in memory."""
+    wide: bool
+    """Whether offsets within an image take 64 bits."""
 
 
 @triton.jit
@@ -35,80 +61,138 @@ def _mirror(index: tl.tensor, n: tl.tensor) -> tl.tensor:
     return tl.minimum(index, 2 * n - 1 - index)
 
 
-def _load(load: Load) -> str:
-    slot, family, uniform, offset, mirrored = load
-    start = f"t{slot} + image * stride{slot}" + " + c * area" * bool(family)
-    if uniform:
-        return f"zero + tl.load({start})"
-    axes = [axis for axis in zip(offset, _PLACES, _SIZES, _STEPS, strict=True) if axis[0]]
-    if mirrored:
-        moves = "".join(f" + (_mirror({p} + {by}, {n}) - {p}) * {step}" for by, p, n, step in axes)
-        return f"tl.load({start} + i{moves})"
-    moves = "".join(f" + {by} * {step}" for by, _, _, step in axes)
-    return f"tl.load({start} + {f'tl.minimum(tl.maximum(i{moves}, 0), area - 1)' if axes else 'i'})"
+@triton.jit
+def _over_lanes(x: tl.tensor, LEAST: tl.constexpr, F: tl.constexpr) -> tl.tensor:
+    """The sum or the minimum of the threads that share a sample, in each of them."""
+    AXIS: tl.constexpr = 1 if F.interleaved else 0
+    if F.interleaved:
+        x = tl.reshape(x, (F.threads // F.lanes, F.lanes))
+    else:
+        x = tl.reshape(x, (F.lanes, F.threads // F.lanes))
+    joined = tl.min(x, AXIS, keep_dims=True) if LEAST else tl.sum(x, AXIS, keep_dims=True)
+    return tl.reshape(tl.broadcast_to(joined, x.shape), (F.threads,))
 
 
-def _value(op: str, names: Sequence[int], options: Any) -> str:
-    args = [f"v{name}" for name in names]
-    if op in _OPERATORS:
-        return f" {_OPERATORS[op]} ".join(args)
-    if op == "const":
-        return f"tl.full((BLOCK,), {options[0]!r}, zero.dtype)"
-    if op == "number":
-        return f"zero + as_number(number{options[0]}, t0)"
-    if op == "inside":
-        place, by = _PLACES[options[0]], options[1]
-        return f"{place} >= {-by}" if by < 0 else f"{place} + {by} < {_SIZES[options[0]]}"
-    return _load(options) if op == "load" else f"tl.{op}({', '.join(args)})"
+class _Writer:
+    """The lines of a kernel's body. Addresses and masks get names, and are written once."""
 
+    def __init__(self, form: Form) -> None:
+        self.form, self.indent = form, "    "
+        self.lines: list[str] = []
+        self.names: dict[str, str] = {}
+        self.sums: dict[int, list[str]] = {}
 
-def _lines(statements: Sequence[Statement], in_loop: bool = False) -> Iterator[str]:
-    for x in statements:
-        if isinstance(x, Let):
-            yield f"v{x.name} = {_value(x.op, x.arguments, x.options)}"
-        elif not isinstance(x, Loop) and x.summed:
-            yield f"tl.store(t{x.slot} + program, tl.sum(tl.where(exists, v{x.name}, zero), 0))"
-        elif not isinstance(x, Loop):
-            address = f"t{x.slot} + image * stride{x.slot}{' + c * area' * in_loop} + i"
-            yield f"tl.store({address}, v{x.name}, exists)"
+    def add(self, text: str) -> None:
+        self.lines += [self.indent + line for line in text.splitlines()]
+
+    def named(self, text: str) -> str:
+        if text not in self.names:
+            self.names[text] = f"s{len(self.lines)}"
+            self.add(f"{self.names[text]} = {text}")
+        return self.names[text]
+
+    def distance(self, by: int, place: str, size: str, mirrored: bool) -> str:
+        """To the sample that stands for the one `by` away."""
+        if mirrored:
+            return f"(_mirror({place} + {by}, {size}) - {place})"
+        if by < 0:
+            return f"tl.maximum(-{place}, {by})"
+        within = place == "y" and by < self.form.rows
+        return str(by) if within else f"tl.minimum({size} - 1 - {place}, {by})"
+
+    def address(self, slot: int, family: int, offset: Offset, mirrored: bool = False) -> str:
+        """Built up axis by axis, so that neighbours share all but the last addition."""
+        scale = f" * channels{family}" if family and self.form.interleaved else ""
+        own = "" if not family else " + c" if self.form.interleaved else " + c * area"
+        at = self.named(f"t{slot} + (i{scale}{own})")
+        for by, place, size, step in zip(offset, _PLACES, _SIZES, _STEPS, strict=True):
+            if by:
+                move = self.named(f"{self.distance(by, place, size, mirrored)} * {step}{scale}")
+                at = self.named(f"{at} + {move}")
+        return at
+
+    def value(self, op: str, names: Sequence[int], options: Any) -> str:
+        args = [f"v{name}" for name in names]
+        if op in _OPERATORS:
+            return f" {_OPERATORS[op]} ".join(args)
+        if op == "const":
+            return f"tl.full(zero.shape, {options[0]!r}, zero.dtype)"
+        if op == "number":
+            return f"zero + as_number(number{options[0]}, zero)"
+        if op == "inside":
+            place, by = _PLACES[options[0]], options[1]
+            return f"{place} >= {-by}" if by < 0 else f"{place} < {_SIZES[options[0]]} - {by}"
+        if op != "load":
+            return f"tl.{op}({', '.join(args)})"
+        slot, family, uniform, offset, mirrored = options
+        if uniform:
+            return f"zero + tl.load(t{slot})"
+        return f"tl.load({self.address(slot, family, offset, mirrored)}).to(zero.dtype)"
+
+    def store(self, x: Store, family: int) -> None:
+        mask = self.named(f"exists & (y + {x.row} >= top)")
+        if self.form.ragged if family else self.form.lanes > 1:
+            mask = self.named(f"{mask} & {'mine' if family else '(lane == 0)'}")
+        if x.summed:
+            self.sums.setdefault(x.slot, []).append(f"tl.where({mask}, v{x.name}, zero)")
         else:
-            family, body, reductions = x
-            for name, op, _ in reductions:
-                yield f"v{name} = zero" + " + float('inf')" * (op == "least")
-            yield f"for c in range(channels{family}):"
-            yield from (f"    {line}" for line in _lines(body, True))
-            for name, op, part in reductions:
-                join = "v{} + v{}" if op == "total" else "tl.minimum(v{}, v{})"
-                yield f"    v{name} = {join.format(name, part)}"
+            self.add(f"tl.store({self.address(x.slot, family, (0, x.row, 0))}, v{x.name}, {mask})")
+
+    def loop(self, family: int, body: Sequence[Statement], reductions: Any) -> None:
+        (_, lanes, _, ragged, *_), outer = self.form, dict(self.names)
+        for name, op, _ in reductions:
+            self.add(f"v{name} = zero" + " + float('inf')" * (op == "least"))
+        self.add(f"for first in range(0, channels{family}, {lanes}):")
+        self.indent += "    "
+        self.add("c = first + lane" if lanes > 1 else "c = first")
+        self.add(f"mine = c < channels{family}\nc = tl.where(mine, c, 0)" * ragged)
+        self.statements(body, family)
+        for name, op, part in reductions:
+            addend = f"tl.where(mine, v{part}, 0)" if ragged else f"v{part}"
+            joined = f"tl.minimum(v{name}, v{part})" if op == "least" else f"v{name} + {addend}"
+            self.add(f"v{name} = {joined}")
+        self.indent, self.names = self.indent[4:], outer
+        for name, op, _ in reductions if lanes > 1 else ():
+            self.add(f"v{name} = _over_lanes(v{name}, {op == 'least'}, F)")
+
+    def statements(self, statements: Sequence[Statement], family: int = 0) -> None:
+        for x in statements:
+            if isinstance(x, Let):
+                self.add(f"v{x.name} = {self.value(*x[1:])}")
+            elif isinstance(x, Loop):
+                self.loop(*x)
+            else:
+                self.store(x, family)
 
 
 @cache
-def _compile(program: Program, families: int, numbers: int) -> Any:
+def generate(
+    outputs: tuple[Output, ...], families: int, numbers: int, dtype: torch.dtype, form: Form
+) -> Any:
+    """The kernel of a pass.
+
+    It takes the tensors, their strides over the images, the sizes, the channels of each family but
+    the first, the programs for each image, the numbers, and the form.
+    """
+    program, writer = write(outputs, form.rows, nearest=True), _Writer(form)
     slots = range(program.inputs + len(program.summed))
-    sizes = [*(f"stride{i}" for i in slots), *_SIZES, *(f"channels{i}" for i in range(1, families))]
-    arguments = [*(f"t{i}" for i in slots), *(f"{name}: tl.int64" for name in sizes)]
-    arguments += [*(f"number{i}" for i in range(numbers)), "BLOCK: tl.constexpr"]
-    body = "".join(f"    {line}\n" for line in _lines((*program.prologue, *program.body)))
-    rest = f"({', '.join(arguments)}):\n{_START}{body}"
+    sizes = [*_SIZES, *(f"channels{i}" for i in range(1, families))]
+    integers = [*(f"stride{i}" for i in slots), *sizes, "blocks"]
+    arguments = [*(f"t{i}" for i in slots), *(f"{name}: tl.int64" for name in integers)]
+    arguments += [*(f"number{i}" for i in range(numbers)), "F: tl.constexpr"]
+    for size in () if form.wide else sizes:
+        writer.add(f"{size} = {size}.to(tl.int32)")
+    writer.add(f"{_START}zero = tl.zeros((F.threads,), {_TYPES[dtype]})")
+    for slot in slots:
+        writer.add(f"t{slot} += image * stride{slot}")
+    writer.statements((*program.prologue, *program.body))
+    for slot, parts in writer.sums.items():
+        writer.add(f"tl.store(t{slot} + block, tl.sum({' + '.join(parts)}, 0))")
+    rest = f"({', '.join(arguments)}):\n" + "".join(f"{line}\n" for line in writer.lines)
     name = f"pass_{hashlib.sha256(rest.encode()).hexdigest()[:12]}"
     # Triton reads a kernel's source, for which Python looks here first.
     source, file = f"def {name}{rest}", f"<{name}>"
     linecache.cache[file] = (len(source), None, source.splitlines(keepends=True), file)
-    names = {"tl": tl, "_mirror": _mirror, "as_number": as_number, "__name__": __name__}
-    exec(compile(source, file, "exec"), names)
+    names = {"tl": tl, "_mirror": _mirror, "_over_lanes": _over_lanes, "as_number": as_number}
+    exec(compile(source, file, "exec"), names := names | {"__name__": __name__})
     return kernel(names[name])
-
-
-def plan_pass(task: Pass) -> tuple[Launch, int]:
-    size, images = [1, 1, *task.shape[2:]][-3:], task.shape[0]
-    area = math.prod(size)
-    block = _BLOCK
-    if images * area < ENOUGH_PROGRAMS * _BLOCK:
-        block = _WARP if max(task.channels) >= _MANY_CHANNELS else _BLOCK // 2
-    blocks = triton.cdiv(area, block)
-    function = _compile(task.program, len(task.channels), len(task.numbers))
-    numbers = [as_argument(x, task.dtype) for x in task.numbers]
-    fixed = (*task.all_strides(blocks), *size, *task.channels[1:], *numbers)
-    return launcher(
-        function, images * blocks, *fixed, BLOCK=block, num_warps=max(block // 64, 1)
-    ), blocks
