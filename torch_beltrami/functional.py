@@ -9,6 +9,7 @@ from ._equations import beltrami as _beltrami
 from ._equations.fidelity import L2 as _L2
 from ._equations.fidelity import Fidelity
 from ._interop import fx_leaf as _fx_leaf
+from ._kernels import reads_as_given as _reads_as_given
 from ._layers import beltrami_flow as _flow
 from ._layers import inputs as _inputs
 from ._layers import stability as _stability
@@ -60,7 +61,8 @@ def beltrami_step(
     """
     method = _flow.make_method(scheme, stencil, ndim, spacing, backend)
     _flow.check_fidelity(fidelity)
-    batch = _inputs.Batch(u, ndim)
+    fused = _flow.is_fused(scheme, method.spacing, fidelity)
+    batch = _inputs.Batch(u, ndim, as_given=fused and _reads_as_given(u, backend))
     flow = _flow.Flow(batch, observed, guide, fidelity, method, lam)
     weight = batch.parameter("lam", lam, zero=True) if _flow.has_fidelity(lam) else None
     values = batch.parameter("beta", beta, zero=True), weight, batch.parameter("dt", dt)
@@ -68,7 +70,7 @@ def beltrami_step(
         is_l2 = fidelity is None or type(fidelity) is _L2
         rate = lam if is_l2 and not isinstance(lam, Tensor) else 0.0
         _stability.check_beltrami(scheme, dt, method.spacing, rate, guide is not None)
-    return batch.restore(flow.step(flow.start, *values))
+    return batch.restore(flow.step(flow.start, *values, *batch.step_types(1)))
 
 
 @_fx_leaf

@@ -138,11 +138,15 @@ class Method(NamedTuple):
 
 
 def stepper(
-    like: Sequence[Any], mask: Tensor | None, method: Method, eps: float
+    like: Sequence[Any],
+    mask: Tensor | None,
+    method: Method,
+    eps: float,
+    dtype: torch.dtype | None = None,
 ) -> Callable[..., Tensor]:
     """The fastest function from (u, target, guide, beta, lam, dt) to the next u.
 
-    It serves tensors with the shapes and strides of those in `like`.
+    It serves tensors with the layouts and types of those in `like`. `dtype` is as for `Fused`.
     """
     scheme, stencil, spacing, backend = method
     if scheme not in FUSED_SCHEMES or not is_fixed(spacing):
@@ -151,5 +155,5 @@ def stepper(
         masked = _fused_masked.bound(*like, mask, scheme, stencil, spacing, eps, backend)
         return lambda *tensors: masked(*tensors, mask)
     if eps:
-        return _fused_robust.bound(*like, scheme, stencil, spacing, eps, backend)
-    return _fused.bound(*like, *method)
+        return _fused_robust.bound(*like, scheme, stencil, spacing, eps, backend, dtype=dtype)
+    return _fused.bound(*like, *method, dtype=dtype)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._grid import Grid, pad, sample_mean
+from .._kernels.layout import HALVES
 from .._kernels.pytorch.fused import Fused
 
 PHOTOGRAPH = 0.043
@@ -40,8 +41,9 @@ def without_holes(z: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
 def gain(z: Tensor, mask: Tensor | None, backend: str) -> Tensor:
     """For each image, the factor that gives `z` the mean difference of a photograph; 1 if flat."""
     axes = tuple(range(2, z.ndim))
-    inside = torch.ones_like(z[:, :1]) if mask is None else mask
-    total = _differences(inside, z, _TINY, backend).sum(axes, keepdim=True)
+    dtype = torch.float32 if z.dtype in HALVES else None
+    inside = torch.ones_like(z[:, :1], dtype=dtype) if mask is None else mask
+    total = _differences(inside, z, _TINY, backend, dtype=dtype).sum(axes, keepdim=True)
     if mask is None:
         faces = torch.ones_like(total) * _faces(z.shape[2:])
     else:

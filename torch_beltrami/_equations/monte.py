@@ -2,8 +2,10 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from .._grid import Grid, Spacing, face_mean, is_fixed, mirror, pad, pairs
@@ -104,12 +106,18 @@ def step(
     settings: MonteSettings,
     spacing: Spacing,
     backend: str,
+    dtype: torch.dtype | None = None,
 ) -> Tensor:
-    """From (u, noisy, eta): the comparator's AOS step of `dt`, or without one MONTE's own."""
+    """From (u, noisy, eta): the comparator's AOS step of `dt`, or without one MONTE's own.
+
+    `dtype` is as for `Fused`.
+    """
     u, noisy, eta = tensors
     if dt is not None:
         op = monte_operator(u, noisy, eta, settings, spacing, backend)
         return constrained_aos(op, u, u.new_full((), dt))
-    function: Callable[..., Tensor] = _fused if is_fixed(spacing) else definition
+    function: Callable[..., Tensor] = (
+        partial(_fused, dtype=dtype) if is_fixed(spacing) else definition
+    )
     model, *constants = settings
     return function(u, noisy, eta, model, constants, spacing, backend)

@@ -127,6 +127,10 @@ _fused_masked = Fused(
 )
 
 
+def is_fused(scheme: str, diffusivity: str | Diffusivity, spacing: Spacing) -> bool:
+    return scheme in ("aos", "lod") and isinstance(diffusivity, str) and is_fixed(spacing)
+
+
 def step(
     u: Tensor,
     previous: Tensor | None,
@@ -134,13 +138,16 @@ def step(
     values: Sequence[Tensor],
     mask: Tensor | None,
     method: Method,
+    dtype: torch.dtype | None = None,
 ) -> Tensor:
-    """One step. The values are the contrast, Δt and, if there is one, Δt at edges."""
+    """One step. The values are the contrast, Δt and, if there is one, Δt at edges.
+
+    `dtype` is as for `Fused`.
+    """
     contrast, dt, *edge_dt = values
     at_edges = edge_dt[0] / dt if edge_dt else None
-    built_in = method.scheme in ("aos", "lod") and isinstance(method.diffusivity, str)
-    if built_in and is_fixed(method.spacing):
+    if is_fused(method.scheme, method.diffusivity, method.spacing):
         if mask is None:
-            return _fused(u, guide, contrast, dt, at_edges, *method)
+            return _fused(u, guide, contrast, dt, at_edges, *method, dtype=dtype)
         return _fused_masked(u, guide, contrast, dt, at_edges, mask, *method)
     return _advance(u, previous, guide, (contrast, dt, at_edges), mask, method)

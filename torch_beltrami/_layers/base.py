@@ -125,8 +125,8 @@ class UnrolledLayer(Module):
         self._set_to = self._set_to | {name: max(numbers)}
         self._check_steps()
 
-    def _batch(self, u: Tensor, mask: Tensor | None, name: str = "u") -> Batch:
-        return Batch(u, self.ndim, name, self.groups, mask)
+    def _batch(self, u: Tensor, mask: Tensor | None, name: str = "u", **options: bool) -> Batch:
+        return Batch(u, self.ndim, name, self.groups, mask, **options)
 
     def _schedule(
         self,

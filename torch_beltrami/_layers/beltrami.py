@@ -12,9 +12,9 @@ from .._equations.beltrami import Method
 from .._equations.fidelity import L2, Fidelity
 from .._grid import Spacing
 from .._interop import fx_leaf, recorded
-from .._kernels import takes_channels_last
+from .._kernels import reads_as_given, takes_channels_last
 from .base import Device, Initial, Solver, UnrolledLayer, last, positive, step_index
-from .beltrami_flow import Flow, check_fidelity, has_fidelity, make_method
+from .beltrami_flow import Flow, check_fidelity, has_fidelity, is_fused, make_method
 from .inputs import Batch, Value
 from .stability import check_beltrami
 
@@ -222,11 +222,11 @@ class BeltramiDiffusion(UnrolledLayer):
         return torch.stack([u, *map(batch.restore, images)])
 
     def _input(self, u: Tensor, guide: Tensor | None, mask: Tensor | None) -> Batch:
+        if is_fused(self.scheme, self.spacing, self.fidelity) and reads_as_given(u, self.backend):
+            return self._batch(u, mask, as_given=True)
         plain = guide is None and mask is None and self.groups == 1 and self.ndim == 2
         plain = plain and self.scheme == "douglas" and type(self.fidelity) is L2
-        return Batch(
-            u, self.ndim, "u", self.groups, mask, plain and takes_channels_last(u, self.backend)
-        )
+        return self._batch(u, mask, keep_layout=plain and takes_channels_last(u, self.backend))
 
     def _unroll(
         self,
@@ -251,7 +251,7 @@ class BeltramiDiffusion(UnrolledLayer):
         dts = self._schedule(batch, "dt", given[2], indices)
         if guide is not None or given[1] is not None or given[2] is not None:
             self._check_steps(given[1], given[2], guide is not None)
-        for values in zip(betas, lams, dts, strict=True):
+        for values in zip(betas, lams, dts, batch.step_types(len(dts)), strict=True):
             u = self._call(flow.step, u, *values)
             yield u
 

@@ -9,10 +9,12 @@ from .. import _checks
 from .._equations import contrast
 from .._equations.beltrami import STENCILS, Method, stepper
 from .._equations.fidelity import L2, Blur, Charbonnier, Fidelity
-from .._grid import Spacing, current
+from .._grid import Spacing, current, is_fixed
 from .._interop import is_watched
 from .._kernels import BACKENDS
+from .._kernels.layout import widened
 from .._kernels.pytorch.memory import zero_like
+from .._kernels.settings import FUSED_SCHEMES
 from .._schemes.rules import BELTRAMI_SCHEMES
 from .inputs import Batch, Value
 
@@ -40,6 +42,12 @@ def check_fidelity(fidelity: object) -> None:
             f"fidelity must be None or an instance such as tb.L2(), tb.Charbonnier() or "
             f"tb.Blur(kernel), got {fidelity!r}"
         )
+
+
+def is_fused(scheme: str, spacing: Spacing, fidelity: Fidelity | None) -> bool:
+    """Whether nothing but fused steps reads the images."""
+    built_in = fidelity is None or type(fidelity) in (L2, Charbonnier) and not is_watched(fidelity)
+    return built_in and scheme in FUSED_SCHEMES and is_fixed(spacing)
 
 
 class Flow:
@@ -73,8 +81,8 @@ class Flow:
             mask = [batch.mask] if batch.mask is not None and isinstance(fidelity, Blur) else []
             rest = self.observed, *mask  # Not `self`: a cycle would keep its images in memory.
             self._term = lambda u: fidelity(u, *rest)
-        self._zero = zero_like(batch.u)
-        self._advance: Callable[..., Tensor] | None = None
+        self._zero = zero_like(batch.u, batch.dtype)
+        self._advance: dict[tuple[torch.dtype | None, ...], Callable[..., Tensor]] = {}
         self._steps_are_alike = self._term is None and not torch.compiler.is_compiling()
 
     def gain(self) -> Tensor:
@@ -82,19 +90,27 @@ class Flow:
         z = self.observed if self.guide is None else self.guide
         return contrast.gain(z, self.batch.mask, self.method.backend)
 
-    def step(self, u: Tensor, beta: Tensor, lam: Tensor | None, dt: Tensor) -> Tensor:
+    def step(
+        self,
+        u: Tensor,
+        beta: Tensor,
+        lam: Tensor | None,
+        dt: Tensor,
+        dtype: torch.dtype | None = None,
+    ) -> Tensor:
         """The values are as `Batch.parameter` gives them, with the same shapes at every step.
 
-        Without `lam` there is no fidelity term.
+        Without `lam` there is no fidelity term. `dtype` is as `Batch.step_types` gives it.
         """
         target, eps = (None, 0.0) if lam is None else (self.observed, self._eps)
         if lam is not None and self._term is not None:
             target, weight = self._term(u)
             lam = lam if weight is None else lam * weight
         tensors = u, target, self.guide, beta, self._zero if lam is None else lam, dt
-        advance = self._advance or stepper(tensors, self.batch.mask, self.method, eps)
+        advance = self._advance.get((u.dtype, dtype))
+        advance = advance or stepper(tensors, self.batch.mask, self.method, eps, dtype)
         if self._steps_are_alike:
-            self._advance = advance
+            self._advance[u.dtype, dtype] = advance
         return advance(*tensors)
 
 
@@ -113,7 +129,7 @@ def without_gaps(
         return batch.u, observed
     free, axes = batch.parameter("lam", lam, zero=True) == 0, tuple(range(2, batch.u.ndim))
     gaps = free & batch.u.isnan()
-    start = batch.u.masked_fill(gaps, 0)
+    start = widened(batch.u).masked_fill(gaps, 0)
     count = (~gaps if batch.mask is None else ~gaps * batch.mask).sum(axes, True).clamp(min=1)
     start = torch.where(gaps, start.sum(axes, keepdim=True) / count, start)
     return start, None if observed is None else torch.where(

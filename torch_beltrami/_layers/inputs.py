@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .. import _checks
 from .._interop import like_input, plain, writable
+from .._kernels.layout import HALVES, arranged, is_interleaved
 from .._kernels.pytorch import modes
 
 Value = float | Tensor
@@ -38,9 +39,13 @@ class Batch:
         groups: int = 1,
         mask: Tensor | None = None,
         keep_layout: bool = False,
+        as_given: bool = False,
     ) -> None:
-        """Images become contiguous, unless `keep_layout` says that the steps take `u` as it is."""
-        self._keep_layout = keep_layout
+        """Images become contiguous, unless `keep_layout` says that the steps take `u` as it is.
+
+        `as_given` says that they take half types too, and channels last in all images or in none.
+        """
+        self._keep_layout, self._as_given = keep_layout, as_given and mask is None
         self._original, self._name, self.groups = _checks.floating(name, u), name, groups
         self._given = u = plain(u)
         self.batched = u.ndim == ndim + 2
@@ -56,6 +61,8 @@ class Batch:
             )
         for size in u.shape[-ndim:] if modes.is_exporting() else ():
             torch._check(size >= 1)  # Knowing this, the exporter simplifies sizes much faster.
+        self.dtype = _checks.working_dtype(u.dtype)
+        self._interleaved = self._as_given and self.batched and groups == 1 and is_interleaved(u)
         self._count = u.shape[0] if self.batched else 1
         self._inside = None if mask is None else self._checked_mask(mask)
         self.u = self._convert(name, u)
@@ -82,10 +89,11 @@ class Batch:
             )
 
     def _convert(self, name: str, x: Tensor) -> Tensor:
-        x = _as_type(x, _checks.working_dtype(self._given.dtype))
+        stays = self._as_given and x.dtype == self._given.dtype
+        x = x if stays else _as_type(x, self.dtype)
         x = x if self.batched else x.unsqueeze(0)
         x = x if self._inside is None else x.where(self._inside, 0)
-        x = x if self._keep_layout else x.contiguous()
+        x = x if self._keep_layout else arranged(x, self._interleaved)
         if self.groups == 1:
             return x
         if x.shape[1] % self.groups:
@@ -135,7 +143,7 @@ class Batch:
             number = _checks.number(name, value, zero=zero)
             if torch.compiler.is_compiling():  # As a factor, a number can change between calls.
                 return u.new_ones((1,) * u.ndim) * number
-            return u.new_full((1,) * u.ndim, number)
+            return u.new_full((1,) * u.ndim, number, dtype=self.dtype)
         full = (self._count, self.groups, *u.shape[2:])
         shape = (1,) * (u.ndim - value.ndim) + tuple(value.shape)
         if value.ndim > u.ndim or any(a != 1 and a != b for a, b in zip(shape, full, strict=True)):
@@ -146,7 +154,7 @@ class Batch:
             )
         if value.is_complex():
             raise TypeError(f"{name} must be real, got {value.dtype}")
-        value = plain(value).to(u.device, u.dtype).reshape(shape)
+        value = plain(value).to(u.device, self.dtype).reshape(shape)
         if self._inside is not None and any(n != 1 for n in shape[2:]):
             value = value.where(self._inside, 1)
         return self._for_each_group(value)
@@ -154,9 +162,15 @@ class Batch:
     def own(self, value: Tensor) -> Tensor:
         """A layer's own value, with one entry for each group, as `parameter` gives it."""
         u = self.u
-        if value.dtype != u.dtype or value.device != u.device:
-            value = value.to(u.device, u.dtype)
+        if value.dtype != self.dtype or value.device != u.device:
+            value = value.to(u.device, self.dtype)
         return self._for_each_group(value.view((1, -1) + (1,) * (u.ndim - 2)))
+
+    def step_types(self, steps: int) -> list[torch.dtype | None]:
+        """For a half type that stays as given, that of each step's result. Only the last rounds."""
+        if self.u.dtype not in HALVES:
+            return [None] * steps
+        return [*[self.dtype] * (steps - 1), self.u.dtype]
 
     def restore(self, result: Tensor, kind: Tensor | None = None) -> Tensor:
         """A result in the input's dtype, shape and memory format, and its class or `kind`'s."""

@@ -10,8 +10,9 @@ from torch import Tensor
 from .. import _checks, _kernels
 from .._equations.monte import MODELS, MonteSettings, step
 from .._extrapolation import Solution
-from .._grid import Spacing, current
+from .._grid import Spacing, current, is_fixed
 from .._interop import recorded
+from .._kernels import reads_as_given
 from .._kernels.pytorch.modes import eagerly
 from .base import Device, UnrolledLayer, positive
 from .inputs import Batch
@@ -109,11 +110,12 @@ class MONTE(UnrolledLayer):
             return node
         if self.steps is None:
             return self.solve(u, observed).value
-        batch = Batch(u, self.ndim)
+        fused = self.scheme != "aos" and is_fixed(self.spacing)
+        batch = Batch(u, self.ndim, as_given=fused and reads_as_given(u, self.backend))
         noisy = batch.u if observed is None else batch.image("observed", observed)
-        result = batch.u
-        for _ in range(self.steps):
-            result = self._call(self._advance, result, noisy, self.eta)
+        result, eta = batch.u, batch.own(self.eta)
+        for dtype in batch.step_types(self.steps):
+            result = self._call(self._advance, result, noisy, eta, dtype)
         return batch.restore(result)
 
     @eagerly
@@ -133,7 +135,7 @@ class MONTE(UnrolledLayer):
         result = batch.u
         changes: list[Tensor] = []
         for _ in range(self.steps or self.max_steps):
-            moved = self._call(self._advance, result, noisy, self.eta)
+            moved = self._call(self._advance, result, noisy, batch.own(self.eta))
             change = _largest_change(moved.detach(), result.detach())
             if self.steps is None and not active.all():  # Those that have stopped stay.
                 moved[~active] = result[~active]
@@ -152,12 +154,13 @@ class MONTE(UnrolledLayer):
         converged = changes[-1] <= self.tol
         return Solution(batch.restore(result), len(changes), torch.stack(changes), converged)
 
-    def _advance(self, u: Tensor, noisy: Tensor, eta: Tensor) -> Tensor:
+    def _advance(
+        self, u: Tensor, noisy: Tensor, eta: Tensor, dtype: torch.dtype | None = None
+    ) -> Tensor:
         power = self.q if self.model == "ccad" else 1.0
         settings = MonteSettings(self.model, power, self.eps, self.contrast)
-        tensors = (u, noisy, eta.to(u).reshape([1] * u.ndim))
         dt = self.dt if self.scheme == "aos" else None
-        return step(tensors, dt, settings, current(self.spacing, u), self.backend)
+        return step((u, noisy, eta), dt, settings, current(self.spacing, u), self.backend, dtype)
 
     def extra_repr(self) -> str:
         return self._describe(["eta"], ["model", "steps", "tol", "scheme", "ndim"])

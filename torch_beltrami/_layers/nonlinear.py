@@ -14,7 +14,7 @@ from .._equations.contrast import gain
 from .._equations.nonlinear import DIFFUSIVITIES, Diffusivity
 from .._grid import Spacing, current
 from .._interop import fx_leaf, recorded
-from .._kernels import BACKENDS
+from .._kernels import BACKENDS, reads_as_given
 from .._schemes.rules import NONLINEAR_SCHEMES
 from .base import Device, Initial, Solver, UnrolledLayer, last, positive, step_index
 from .inputs import Batch, Value
@@ -149,7 +149,7 @@ class NonlinearDiffusion(UnrolledLayer):
             return node
         if solver is not None:
             return solver(self, u, **given)
-        batch = self._batch(u, mask)
+        batch = self._input(u, mask)
         return batch.restore(
             last(self._unroll(batch, None, guide, contrast, dt, range(self.steps)))
         )
@@ -182,7 +182,7 @@ class NonlinearDiffusion(UnrolledLayer):
         Returns:
             The next image, shaped like `u`.
         """
-        batch, indices = self._batch(u, mask), step_index(index, self.steps)
+        batch, indices = self._input(u, mask), step_index(index, self.steps)
         previous = None if previous is None else batch.image("previous", previous)
         return batch.restore(last(self._unroll(batch, previous, guide, contrast, dt, indices)))
 
@@ -212,6 +212,10 @@ class NonlinearDiffusion(UnrolledLayer):
         images = self._unroll(batch, None, guide, contrast, dt, range(self.steps))
         return torch.stack([u, *map(batch.restore, images)])
 
+    def _input(self, u: Tensor, mask: Tensor | None) -> Batch:
+        fused = nonlinear.is_fused(self.scheme, self.diffusivity, self.spacing)
+        return self._batch(u, mask, as_given=fused and reads_as_given(u, self.backend))
+
     def _unroll(
         self,
         batch: Batch,
@@ -234,8 +238,10 @@ class NonlinearDiffusion(UnrolledLayer):
         if self.normalize:
             factor = gain(u if guide is None else guide, batch.mask, self.backend)
             schedules[0] = [x / factor for x in schedules[0]]
-        for values in zip(*schedules, strict=True):
-            moved = self._call(nonlinear.step, u, previous, guide, values, batch.mask, method)
+        for *values, dtype in zip(*schedules, batch.step_types(len(indices)), strict=True):
+            moved = self._call(
+                nonlinear.step, u, previous, guide, values, batch.mask, method, dtype
+            )
             u, previous = moved, u
             yield u
 

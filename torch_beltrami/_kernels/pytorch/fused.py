@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import Function, Tensors, Trial, planned, require, run
+from ..layout import widened
 from . import flops as counting
 from . import modes
 from .memory import allocate
@@ -42,7 +43,10 @@ class Fused(TorchOperator):
             lambda grad, *args: [_suited("grad", grad, 1.0), *self._sample(*args)],
         )
 
-    def __call__(self, *args: Any) -> Tensor:
+    def __call__(self, *args: Any, dtype: torch.dtype | None = None) -> Tensor:
+        """With a `dtype` for the result, images may be of a half type. They count as float32."""
+        if dtype is not None:
+            return self.bound(*args, dtype=dtype)(*args[: self.count])
         if args[-1] == "torch":
             return self.definition(*args)
         tensors = args[: self.count]
@@ -52,20 +56,23 @@ class Fused(TorchOperator):
     def follows_definition(self) -> bool:
         return modes.under_transform()  # The backward kernel has no rules for transforms.
 
-    def bound(self, *args: Any) -> Function:
-        """This call as a function of its tensors, for others with the same shapes and strides.
+    def bound(self, *args: Any, dtype: torch.dtype | None = None) -> Function:
+        """This call as a function of its tensors, for others with the same layouts and types.
 
         All checks are made once, so it is for use at once, by a caller that knows its tensors.
         """
-        rest = args[self.count :]
+        rest, call = args[self.count :], self.__call__
         if args[-1] != "torch" and modes.is_eager(args[: self.count]):
             require(args[-1], args[0].device)
             tensors, options, backend = self._split(args)
-            kernel = planned(self.name, tensors, options, backend, self._trial)
-            if kernel is None:
-                return lambda *given: self._operator(*given, *rest)
-            return partial(_Step.apply, self, kernel, rest) if torch.is_grad_enabled() else kernel
-        return lambda *given: self(*given, *rest)
+            kernel = planned(self.name, tensors, options, backend, self._trial, None, dtype)
+            if kernel is not None:
+                recorded = torch.is_grad_enabled()
+                return partial(_Step.apply, self, kernel, rest) if recorded else kernel
+            call = self._operator
+        if dtype is None:
+            return lambda *given: call(*given, *rest)
+        return lambda *given: call(*map(widened, given), *rest).to(dtype)
 
     def _split(self, args: Sequence[Any]) -> tuple[Tensors, tuple[Any, ...], str]:
         """The tensors, the options and the back end."""
@@ -118,8 +125,10 @@ class Fused(TorchOperator):
 
     def _run_adjoint(self, grad: Tensor, *args: Any) -> tuple[Tensor, ...]:
         wanted = self._wanted(args)
-        pairs = zip(self._gradients(grad, args, wanted), wanted, strict=True)
-        return tuple([g.contiguous() if need else _nothing(grad) for g, need in pairs])
+        rows = zip(self._gradients(grad, args, wanted), args[: self.count], wanted, strict=True)
+        return tuple(
+            [g.to(x.dtype).contiguous() if need else _nothing(grad) for g, x, need in rows]
+        )
 
     def _grad_shapes(self, grad: Tensor, *args: Any) -> tuple[Tensor, ...]:
         pairs = zip(args, self._wanted(args), strict=False)
@@ -168,9 +177,9 @@ def _vjp(
     """The gradients of all tensors, by differentiating the definition."""
 
     def step(given: dict[int, Tensor]) -> Tensor:
-        return definition(*(given.get(i) for i in range(len(tensors))), *options)
+        return definition(*(widened(given.get(i)) for i in range(len(tensors))), *options)
 
-    present = {i: x for i, x in enumerate(tensors) if x is not None}
+    grad, present = widened(grad), {i: x for i, x in enumerate(tensors) if x is not None}
     if modes.under_transform():
         (grads,) = torch.func.vjp(step, present)[1](grad)
         return [grads.get(i) for i in range(len(tensors))]

@@ -121,11 +121,11 @@ def _new_block(size: int) -> UntypedStorage:
     return block
 
 
-def zero_like(x: Tensor) -> Tensor:
+def zero_like(x: Tensor, dtype: torch.dtype) -> Tensor:
     """One zero with the axes of `x`, never to be written to. Making it shows in a small call."""
     if modes.holds_cpu_values(x):
-        return _zero(x.dtype, x.ndim)
-    return x.new_zeros((1,) * x.ndim)
+        return _zero(dtype, x.ndim)
+    return x.new_zeros((1,) * x.ndim, dtype=dtype)
 
 
 @cache
