@@ -4,11 +4,12 @@ import copy
 
 import pytest
 import torch
+from skimage import data
 from torch import nn
 
 import torch_beltrami as tb
 from tests.devices.helpers import assert_same, outcome, record_launches
-from tests.helpers import sampled
+from tests.helpers import psnr, sampled
 from torch_beltrami._kernels.pytorch import modes
 
 
@@ -122,6 +123,22 @@ def test_rre_converges_and_has_the_cpus_gradients(device, patch):
     assert_same(outcome(steady, [u], {}, device), outcome(steady, [u], {}, "cpu"), 1e-2)
     with torch.no_grad():
         assert steady.to(device).solve(u.to(device)).converged.all() and launches
+
+
+@pytest.mark.full
+def test_rre_converges_on_the_photograph_that_fit_learnt_from(device, patch):
+    clean = torch.from_numpy(data.astronaut()[96:112, 200:216]).permute(2, 0, 1) / 255
+    noisy, launches = clean + 0.1 * torch.randn(clean.shape), record_launches(patch)
+    layer = tb.BeltramiDiffusion(10.0, 1.0, 3.0, steps=1, device=device)
+    with torch.no_grad():
+        before = psnr(layer(noisy.to(device)).cpu(), clean)
+    tb.fit(layer, [clean], [noisy], steps=4, lr=0.3, progress=False)
+    with torch.no_grad():
+        assert psnr(layer(noisy.to(device)).cpu(), clean) > before + 1
+        solution = tb.RRE(layer).solve(noisy.to(device))
+        assert solution.converged.all() and "sweep" in launches
+        assert psnr(solution.value.cpu(), clean) > psnr(noisy, clean) + 3
+        assert_same([solution.value], [tb.RRE(layer.cpu())(noisy)])
 
 
 def test_the_check_works_under_the_callers_hooks_for_saved_tensors(device, patch):

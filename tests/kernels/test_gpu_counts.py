@@ -36,7 +36,7 @@ def test_a_step_stays_within_its_limits(shape, most, images):
         assert warps >= 1000 and spilt == 0
 
 
-@pytest.mark.parametrize(("layer", "most"), [("perona_malik", 200), ("propagate", 2500)])
+@pytest.mark.parametrize(("layer", "most"), [("perona_malik", 130), ("propagate", 650)])
 def test_other_equations_stay_within_theirs(layer, most):
     assert counted("1x3x1024x1024", "--forward", "--layer", layer)[0][0] <= most
 
