@@ -9,9 +9,12 @@ from .adjoint import gradients, with_least_steps
 from .program import Output, sources
 from .terms import ONE, Field, Term, is_stored, make, stored
 
-Formula = Callable[..., Term]
+Formula = Callable[..., Any]
 """Takes a term or None for each tensor, a list with a term for each number, whether it pays
-to keep in memory what the gradients use several times, and its options."""
+to keep in memory what the gradients use several times, and its options.
+
+It gives a term. One that needs no gradients may give a list of terms instead, each of which is
+summed over the samples."""
 
 
 class Kind(NamedTuple):
@@ -147,7 +150,9 @@ def make_plan(
     result = formula(*(fields if wanted is None else fields[:-1]), terms, keep, *options)
     given: list[Any] = fields
     outputs = [Output(result, given[0].family)]
-    if wanted is not None:
+    if isinstance(result, list):
+        outputs = [Output(x, x.family, summed=True) for x in result]
+    elif wanted is not None:
         asked = [given[i] for i in wanted]
         grads = gradients(with_least_steps(result, least_dt), given[-1], asked, keep)
         outputs = [Output(g, x.family, x.uniform) for g, x in zip(grads, asked, strict=True)]

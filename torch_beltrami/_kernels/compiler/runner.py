@@ -34,6 +34,8 @@ class Call(NamedTuple):
     numbers: Sequence[float]
     """Changing them compiles nothing new, unlike `options`."""
     options: tuple[Any, ...]
+    double: bool = False
+    """Whether to compute in float64, whatever the tensors' type. It needs `AS_GIVEN`."""
 
 
 class Pass(NamedTuple):
@@ -114,7 +116,7 @@ class Runner:
         u, given = call.images[0], [*call.images, *call.parameters]
         assert u is not None
         self._kernels, self._numbers, self._wanted = kernels, call.numbers, wanted
-        self._size, self._dtype = tuple(u.shape), types.working
+        self._size, self._dtype = tuple(u.shape), torch.float64 if call.double else types.working
         several = [x for x in call.images if x is not None and x.shape[1] > 1]
         self._interleaved = kernels.AS_GIVEN and any(map(is_interleaved, several[:1]))
         self._given_shapes = [x if x is None else x.shape for x in given]
@@ -151,7 +153,7 @@ class Runner:
     ) -> dict[Hashable, torch.dtype]:
         """The gradient of an image has that image's type, unless a later stage reads it."""
         asked = list(compress(given, self._wanted or ()))
-        types = [x.shape == self._size and x.dtype for x in asked] if asked else [dtype]
+        types = [x.shape == self._size and x.dtype for x in asked] or [dtype] * len(plan.results)
         read = {x for stage in plan.stages for x in stage.reads}
         pairs = zip(plan.results, types, strict=True)
         return {name: dtype for name, dtype in pairs if dtype in HALVES and name not in read}
@@ -236,6 +238,8 @@ class Runner:
             launch([values[i] for i in slots])
             for slot in spent:
                 values[slot] = None
+        if self._wanted is None and self._sums:
+            return torch.stack([values[i] for i in self._results], 1).sum(2)
         if self._wanted is None:
             return values[self._results[0]]
         results = iter(self._results)
