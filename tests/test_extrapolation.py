@@ -231,22 +231,24 @@ def test_another_device_is_read_once_in_a_cycle_and_gives_the_same_result(method
 def test_between_those_reads_no_value_is_needed(monkeypatch):
     x = torch.empty(2, 9, device="meta")
     monkeypatch.setattr(
-        iterate, "_read", lambda *xs: [torch.rand(x.shape).double() * (x.ndim > 1) for x in xs]
+        iterate, "_read", lambda *xs: [1 + torch.rand(x.shape).double() for x in xs]
     )
     solution = iterate.iterate(torch.cos, x, [x.cos()], iterate.Options("rre", 3, 1, 1e-4, 17))
     assert solution.steps == 17 and solution.value.is_meta
 
 
-def test_the_kernels_for_float32_agree_with_pytorch():
-    xs = list(torch.randn(5, 2, 70001).cumsum(0))
-    ours, plain, weights = (
-        cycle.factor(xs),
-        cycle._stacked_triangles(*xs).double(),
-        torch.randn(2, 4),
-    )
-    close(ours.mT @ ours / 7e4, plain.mT @ plain / 7e4, 1e-5)
-    close(cycle.move(xs, weights), cycle._add_differences(weights, *xs), 1e-5)
-    close(cycle.distance(*xs[:2]), (xs[1] - xs[0]).norm(dim=1), 1e-5)
+@pytest.mark.parametrize(("backend", "size"), [("numba", 70001), ("triton", 301), ("triton", 37)])
+def test_the_kernels_for_float32_agree_with_pytorch(backend, size):
+    device = "cuda" if backend == "triton" and torch.cuda.is_available() else "cpu"
+    pytest.importorskip(backend, "3.4" if backend == "triton" else None)
+    xs, weights = list(torch.randn(5, 2, size, device=device).cumsum(0)), torch.randn(4, 2)
+    summaries = [cycle.summarise(xs, name).cpu().double() for name in (backend, "torch")]
+    assert [x.ndim for x in summaries] == [2, 3]
+    (ours, lengths), (plain, _) = map(cycle.factor, summaries)
+    close(ours.mT @ ours / size, plain.mT @ plain / size, 1e-5)
+    close(*(cycle.move(xs, weights.to(device), name) for name in (backend, "torch")), 1e-5)
+    close(cycle.distance(*xs[:2], backend), (xs[1] - xs[0]).norm(dim=1), 1e-5)
+    close(lengths, torch.stack(xs, 1).double().diff(dim=1).norm(dim=2).cpu(), 1e-7)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

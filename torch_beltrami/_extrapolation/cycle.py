@@ -4,8 +4,10 @@ A cycle is k + 2 iterates, with the k + 1 differences U between them. Vectors ar
 (batch, size) tensors on any device. The small matrices are float64 on the CPU, one for each item.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,16 +17,26 @@ from .. import _kernels
 from .._kernels.pytorch import modes
 
 _PARTS = 8  # The differences are made for a part of the vectors at a time, to save memory.
+_MOST_CHANNELS = 32
 
 
-def _fast(name: str, definition: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
-    if modes.holds_cpu_values(tensors[0]):
-        return _kernels.run(name, definition, tensors, (), "auto")
-    return definition(*tensors)
+def _kernel(name: str, definition: Any, tensors: Sequence[Tensor], backend: str) -> Any:
+    """The result of the kernel of that name, or `NotImplemented` if none serves."""
+    trial = _kernels.Trial(definition, lambda *given: given)
+    kernel = modes.is_eager(tensors) and _kernels.planned(name, tensors, (), backend, trial)
+    return kernel(*tensors) if kernel else NotImplemented
 
 
-def distance(before: Tensor, after: Tensor) -> Tensor:
-    return _fast("distance", lambda a, b: torch.linalg.vector_norm(b - a, dim=1), before, after)
+def _as_channels(iterates: Sequence[Tensor]) -> list[Tensor]:
+    """A GPU's thread loops over the channels, and so has more to add up before threads meet."""
+    batch, size = iterates[0].shape
+    channels = max(n for n in range(1, _MOST_CHANNELS + 1) if size % n == 0)
+    return [x.reshape(batch, channels, size // channels) for x in iterates]
+
+
+def distance(before: Tensor, after: Tensor, backend: str) -> Tensor:
+    found = _kernel("distance", None, (before, after), backend)
+    return torch.linalg.vector_norm(after - before, dim=1) if found is NotImplemented else found
 
 
 def _triangle(xs: tuple[Tensor, ...]) -> Tensor:
@@ -46,21 +58,48 @@ def _stacked_triangles(*xs: Tensor) -> Tensor:
     return torch.cat([_triangle(part) for part in parts], 1)
 
 
-def factor(iterates: list[Tensor]) -> Tensor:
-    """A small matrix R with RᵀR = UᵀU, which stands for U in all that follows."""
-    return _fast("factor", _stacked_triangles, *iterates)
+def _products(*xs: Tensor) -> Tensor:
+    """The lower triangle of UᵀU in float64, row by row."""
+    u = torch.stack(xs, 1).flatten(2).double().diff(dim=1)
+    return (u @ u.mT)[:, _lower(len(xs) - 1)]
 
 
-def _add_differences(weights: Tensor, *xs: Tensor) -> Tensor:
-    change = torch.zeros_like(xs[0])
-    for weight, (before, after) in zip(weights.unbind(1), pairwise(xs), strict=True):
-        change.addcmul_(after - before, weight[:, None])
-    return change.add_(xs[-1])
+def _lower(m: int) -> Tensor:
+    return torch.ones(m, m, dtype=torch.bool, device="cpu").tril()
 
 
-def move(iterates: list[Tensor], weights: Tensor) -> Tensor:
-    """The last iterate plus U · weights."""
-    return _fast("combine", _add_differences, weights, *iterates)
+def summarise(iterates: list[Tensor], backend: str) -> Tensor:
+    """What `factor` needs to know of U: its `_products` if a kernel gives them, or else triangles.
+
+    Products square the condition number, which float64 can afford only for float32 data.
+    """
+    found = _kernel("products", _products, _as_channels(iterates), backend)
+    return _stacked_triangles(*iterates) if found is NotImplemented else found
+
+
+def factor(summary: Tensor) -> tuple[Tensor, Tensor]:
+    """A small R with RᵀR = UᵀU, which stands for U from here on; and U's columns' lengths."""
+    if summary.ndim == 3:
+        return summary, summary.norm(dim=1)
+    m = math.isqrt(2 * summary.shape[1])
+    gram = summary.new_zeros(len(summary), m, m).masked_scatter(_lower(m), summary)
+    values, vectors = torch.linalg.eigh(gram.nan_to_num(0, 0, 0))
+    return values.clamp(min=0).sqrt()[..., None] * vectors.mT, gram.diagonal(0, 1, 2).sqrt()
+
+
+def _add_differences(*tensors: Tensor) -> Tensor:
+    """Takes the iterates, and then a weight for each difference."""
+    count, change = len(tensors) // 2 + 1, torch.zeros_like(tensors[0])
+    for weight, (before, after) in zip(tensors[count:], pairwise(tensors[:count]), strict=True):
+        change.addcmul_(after - before, weight)
+    return change.add_(tensors[count - 1])
+
+
+def move(iterates: list[Tensor], weights: Tensor, backend: str) -> Tensor:
+    """The last iterate plus U · weights, which have a row for each difference."""
+    tensors = *_as_channels(iterates), *weights[..., None, None]
+    found = _kernel("combine", _add_differences, tensors, backend)
+    return (_add_differences(*tensors) if found is NotImplemented else found).flatten(1)
 
 
 def _rre(r: Tensor) -> Tensor:

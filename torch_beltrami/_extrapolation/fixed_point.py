@@ -1,5 +1,6 @@
 """`tb.fixed_point`: the checks around the iteration, and the choice of a derivative."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -10,7 +11,8 @@ from .. import _checks
 from .._interop import like_input, plain
 from .._kernels.pytorch.modes import eagerly, transform_depth
 from . import implicit
-from .iterate import HALF, Map, Options, Solution, iterate, warn_if_unfinished
+from .iterate import Map, Options, Solution, iterate, warn_if_unfinished
+from .progress import HALF
 from .rounding import precision, verified
 
 _NO_GRADIENT = (
@@ -60,7 +62,11 @@ def fixed_point(
     return replace(solution, value=like_input(solution.value, x0))
 
 
-def solve(given: Map, x0: Tensor, options: Options) -> Solution:
+def solve(
+    given: Map, x0: Tensor, options: Options, prepare: Callable[[], Map] | None = None
+) -> Solution:
+    """`prepare` makes a cheaper form of the map, for the calls that need no derivative."""
+
     def fn(x: Tensor) -> Tensor:
         return plain(_checks.floating("fn(x0)", given(x), real=False))
 
@@ -87,8 +93,8 @@ def solve(given: Map, x0: Tensor, options: Options) -> Solution:
     link = first[0][:0].sum() if has_tangent or options.cycles else None
     first[0] = first[0].detach()
     options = replace(options, eps=precision(fn, x0, first[0]))
-    primal = (lambda x: fn(x).detach()) if has_tangent else fn
     with torch.no_grad():
+        primal = (lambda x: fn(x).detach()) if has_tangent else prepare() if prepare else fn
         solution = iterate(primal, x0, first, options)
         if options.eps > HALF and options.cycles is None and x0.numel():
             solution = verified(primal, solution, options)

@@ -1,32 +1,25 @@
 """The guarded iteration. Items of a batch move in step, but each decides for itself.
 
-The decisions are tensors on the iterates' device. Only the CPU is asked after each step whether
-all have stopped; another device is read once in a cycle, and so may take a few steps too many.
+The CPU's calls are judged one by one. Another device is read once in a cycle, and so may take a few
+steps too many.
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .. import _checks
-from .._kernels.pytorch import modes
 from .._kernels.pytorch.memory import copy_of
-from .cycle import METHODS, distance, extrapolate, factor, move
+from .cycle import METHODS, distance, factor, summarise
+from .progress import Call, Guard, Progress
 
 Map = Callable[[Tensor], Tensor]
 
-HALF = 1e-4
-"""The half types have a machine epsilon above this."""
-
-# Rounding is taken as reached at a residual of ε‖x‖, or within this factor of it once this
-# many calls have brought no progress.
-_ROUNDING_RANGE, _PATIENCE = 32, 16
 _LARGE = 1 << 18  # From this many samples, a pass to measure a residual is worth saving.
-_LINEAR = 1e-3  # A map counts as linear while the free estimate of its residual is this good.
-_PROMISE = 0.05  # Of the least residual so far. From 0.2 up, some Beltrami flows never converge.
 
 
 @dataclass(frozen=True)
@@ -57,6 +50,7 @@ class Options:
     cycles: int | None = None
     eps: float = 0.0
     """The precision that the map computes in."""
+    backend: str = "auto"
 
     def __post_init__(self) -> None:
         _checks.choice("method", self.method, (*METHODS, "plain"))
@@ -73,107 +67,38 @@ def _reads_freely(x: Tensor) -> bool:
 
 
 def _read(*tensors: Tensor) -> list[Tensor]:
-    """In float64 on the CPU, with one wait for the device. The first has the widest type."""
-    packet = torch.cat([x.flatten().to(tensors[0].dtype) for x in tensors]).cpu().double()
+    """In float64 on the CPU, with one wait for the device."""
+    packet = torch.cat([x.flatten() for x in tensors]).cpu().double()
     parts = packet.split([x.numel() for x in tensors])
     return [part.view(x.shape) for part, x in zip(parts, tensors, strict=True)]
 
 
-def _select(mask: Tensor, a: Tensor, b: Tensor) -> Tensor:
-    if (
-        _reads_freely(mask)
-        and not modes.under_transform()
-        and len(choices := set(mask.tolist())) == 1
-    ):
-        return a if True in choices else b
-    return torch.where(mask[:, None], a, b)
+def _judge(progress: Progress, calls: list[Call], cycle: list[Tensor], backend: str) -> Any:
+    """Record the calls. Given the iterates of a whole cycle, it returns their `factor`.
 
-
-class _Progress:
-    """Each item's residuals, its best iterate, and whether it has stopped."""
-
-    def __init__(self, x: Tensor, tol: float, eps: float) -> None:
-        self.best, self.tol, self.eps = x, tol, eps
-        self.least = x.new_full((len(x),), math.inf)
-        self.last_gain = torch.zeros_like(self.least)
-        self.converged = self.stopped = self.least < 0
-        self.residuals: list[Tensor] = []
-
-    def _measure(self) -> None:
-        """The residuals at which an item has converged: as a rule, and once it gains no more."""
-        self.rounding = self.eps * torch.linalg.vector_norm(self.best, dim=1)
-        # In half precision, even the last few roundings are worth their steps.
-        floors = self.rounding * (0.25 if self.eps > HALF else 1), self.rounding * _ROUNDING_RANGE
-        self.goals = [x.maximum(self.tol * self.residuals[0]).nan_to_num() for x in floors]
-
-    def record(self, x: Tensor, residual: Tensor, on_trial: Tensor, measure: bool) -> None:
-        """The size of the iterates changes slowly, so it is taken anew only with `measure`."""
-        calls, going = len(self.residuals), ~self.stopped
-        residual = residual.where(going, self.residuals[-1]) if calls else residual
-        self.residuals.append(residual)
-        better = (residual < self.least) & going
-        self.best = _select(better, x, self.best)
-        self.least = residual.where(better, self.least)
-        self.last_gain = self.last_gain.masked_fill(better, calls)
-        if measure:
-            self._measure()
-        goal = self.goals[0]
-        if calls >= _PATIENCE:
-            goal = goal.where(self.last_gain > calls - _PATIENCE, self.goals[1])
-        self.converged = self.converged | ((self.least <= goal) & going)
-        self.stopped = self.converged | ~(going & ((residual < math.inf) | on_trial))
-
-    def is_far(self, calls: int) -> bool:
-        """Whether no item would converge in that many more calls, at its latest rate."""
-        before, now = self.residuals[-2:]
-        return bool(((now * (now / before) ** calls > self.goals[0]) | self.stopped).all())
-
-    def catch_up(self, iterates: list[Tensor], r: Tensor) -> None:
-        """Record all but a cycle's first two residuals, which are the lengths of R's columns."""
-        lengths = r.norm(dim=1).to(self.least.dtype)
-        for j in range(2, len(iterates) - 1):
-            # A column that is far shorter than the longest is lost in rounding, or stands for NaN.
-            known = ((lengths[:, j] > 1e-4 * lengths.amax(1)) | self.stopped).all()
-            residual = lengths[:, j] if known else distance(*iterates[j : j + 2])
-            self.record(iterates[j], residual, self.stopped, measure=False)
-
-
-class _Guard:
-    """Decides which extrapolated points are tried, and which of those are kept.
-
-    Far from the solution of a nonlinear map, a residual can be cut by stepping back along the
-    path, and cycles then undo their own progress. So unless a map behaves linearly, a point
-    must lie ahead, or promise much.
+    The residuals of a cycle's calls are the lengths of its differences, and so cost nothing.
     """
-
-    def __init__(self, progress: _Progress) -> None:
-        self.progress = progress
-        self.on_trial = self.nonlinear = self.sound = torch.zeros_like(progress.stopped)
-        self.estimate = torch.zeros_like(progress.least)
-
-    def propose(self, iterates: list[Tensor], r: Tensor, method: str, rounding: Tensor) -> Tensor:
-        """The points to try in place of the last iterate."""
-        x, found = iterates[-1], extrapolate(r, method, rounding / 4)
-        weights, self.estimate, ahead = (
-            y.to(x.dtype).to(x.device, non_blocking=x.is_cuda) for y in found
-        )
-        self.sound = (ahead > 0) | (self.estimate < _PROMISE * self.progress.least)
-        usable = weights.isfinite().all(1) & ~self.progress.stopped
-        self.on_trial = usable & (self.sound | ~self.nonlinear)
-        return _select(self.on_trial, move(iterates, weights), x)
-
-    def failed(self) -> Tensor:
-        """The items that go back to their plain sequence, now that the residual is known."""
-        before, residual = self.progress.residuals[-2:]
-        tried, self.on_trial = self.on_trial, torch.zeros_like(self.on_trial)
-        foreseen = (residual - self.estimate).abs() < _LINEAR * residual
-        self.nonlinear = self.nonlinear | (tried & ~foreseen)
-        return tried & ~((residual < before) & (self.sound | foreseen))
+    columns = range(len(cycle) - 1 - len(calls), len(cycle) - 1)
+    free = [j >= 0 and call.trial is None for j, call in zip(columns, calls, strict=True)]
+    figures = [
+        distance(call.x, call.fx, backend) if call.trial is None else call.trial
+        for call, is_free in zip(calls, free, strict=True)
+        if not is_free
+    ]
+    count, sized = len(figures), [call.x for call in calls if call.sized]
+    figures += [torch.linalg.vector_norm(x, dim=1) for x in (*sized, progress.best) if sized]
+    found = _read(*[summarise(cycle, backend) for _ in cycle[:1]], *figures)
+    r, lengths = factor(found.pop(0)) if cycle else (None, found[0])
+    measured = iter(found)
+    residuals = [lengths[:, j] if x else next(measured) for j, x in zip(columns, free, strict=True)]
+    progress.record(calls, residuals, found[count:])
+    calls.clear()
+    return r
 
 
 def iterate(fn: Map, x0: Tensor, first: list[Tensor], options: Options) -> Solution:
     """Iterate from `x0`. `first` holds fn(x0), and gives it up so that it can be freed."""
-    batch, size = len(x0), math.prod(x0.shape[1:])
+    batch, size, backend = len(x0), math.prod(x0.shape[1:]), options.backend
 
     def flat(x: Tensor) -> Tensor:
         return x.reshape(batch, size).to(_checks.working_dtype(x0.dtype))
@@ -182,48 +107,42 @@ def iterate(fn: Map, x0: Tensor, first: list[Tensor], options: Options) -> Solut
         return x.to(x0.dtype).reshape(x0.shape)
 
     x, fx = flat(x0), flat(first.pop())
-    progress = _Progress(x, options.tol, options.eps)
-    guard, fallback, length = _Guard(progress), None, options.n + options.k + 1
+    progress = Progress(x, options.tol, options.eps)
+    guard, length = Guard(progress), options.n + options.k + 1
     iterates: list[Tensor] = []
+    pending: list[Call] = []
     defers = False  # Whether this cycle's residuals are left until its end, where they are free.
     for calls in range(1, options.max_steps + 1):
         cycles, position = divmod(calls - 1, length)
-        if not defers:
-            progress.record(x, distance(x, fx), guard.on_trial, position == 0 or calls == 2)
-        if fallback is not None:
-            # A bad extrapolation costs one call: the item takes up its plain sequence again.
-            failed = guard.failed()
-            x = _select(failed, fallback[0], x)
-            fx = _select(failed, fallback[1], fx)
-            fallback = None
-        if cycles == options.cycles or calls == options.max_steps:
-            break
-        if _reads_freely(x) and progress.stopped.all():
-            break
-        if options.method != "plain" and position >= options.n:
-            iterates += [x] * (position == options.n)
-            iterates.append(_select(progress.stopped, progress.best, fx))
-        if len(iterates) == 3 and x.numel() >= _LARGE and _reads_freely(x):
-            defers = calls + options.k <= options.max_steps and progress.is_far(options.k)
-        x = iterates[-1] if iterates else _select(progress.stopped, progress.best, fx)
-        if position == length - 1:
-            r = factor(iterates) if iterates else progress.least
-            if defers:
-                progress.catch_up(iterates, r)
-                defers = False
-            r, rounding, stopped = _read(r, progress.rounding, progress.stopped)
-            if stopped.all():
+        trial = distance(x, fx, backend) if guard.is_trying else None
+        pending.append(Call(x, fx, trial, position == 0 or calls == 2))
+        if trial is not None:
+            x, fx = guard.verdict(x, fx, trial)
+        if options.method != "plain" and position == options.n:
+            iterates = [x]
+        is_last = cycles == options.cycles or calls == options.max_steps
+        is_full = not iterates and len(pending) > options.k
+        if is_last or is_full or (_reads_freely(x) and not defers):
+            _judge(progress, pending, [], backend)
+            fx = progress.held(fx)
+            if is_last or progress.stopped.all():
                 break
-            if iterates:
-                x = guard.propose(iterates, r, options.method, rounding)
-                fallback, iterates = iterates[-2:], []
+        x = fx
+        iterates += [x] * bool(iterates)
+        if len(iterates) == 3 and x.numel() >= _LARGE and _reads_freely(x):
+            defers = progress.is_far(options.k)
+        if iterates and position == length - 1:
+            r, defers = _judge(progress, pending, iterates, backend), False
+            if progress.stopped.all():
+                break
+            x, iterates = progress.held(guard.propose(iterates, r, options.method, backend)), []
         del fx
         fx = flat(fn(shaped(x)))
 
-    done = cycles == options.cycles
-    value = _select(progress.stopped, progress.best, fx) if done else progress.best
-    residuals = torch.stack(progress.residuals)
-    return Solution(shaped(copy_of(value)), len(residuals), residuals, progress.converged)
+    value = fx if cycles == options.cycles else progress.best
+    residuals, converged = torch.stack(progress.residuals), progress.converged
+    value = shaped(copy_of(value))
+    return Solution(value, len(residuals), residuals.to(x.device), converged.to(x.device))
 
 
 def has_diverged(solution: Solution) -> Tensor:

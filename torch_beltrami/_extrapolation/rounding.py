@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from .._kernels.pytorch import modes
-from .iterate import HALF, Map, Options, Solution
+from .iterate import Map, Options, Solution
+from .progress import HALF
 
 # In roundings of an item's largest value. With these, maps that contract by up to about 0.75 pass.
 _DISTURBANCE, _AGREEMENT = 16, 2

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from ..compiler.runner import Call
-from . import beltrami, conduction, contrast, monte, nonlinear, propagation
+from . import beltrami, conduction, contrast, monte, nonlinear, propagation, sequences
 
 FORMULAS: dict[str, Callable[..., Call | None]] = {
     "step": beltrami.step,
@@ -19,5 +19,7 @@ FORMULAS: dict[str, Callable[..., Call | None]] = {
     "edge_weights": conduction.edge_weights,
     "differences": contrast.differences,
     "nearby_differences": contrast.nearby_differences,
+    "products": sequences.products,
+    "combine": sequences.combine,
 }
 """Each takes the arguments of the operator of its name, and gives None if it cannot serve them."""

@@ -17,7 +17,7 @@ KERNELS = {
     "pull": cells.pull,
     "combine": sequences.combine,
     "distance": sequences.distance,
-    "factor": sequences.factor,
+    "products": sequences.products,
     "interleave": shuffle.interleave,
     "shuffle": shuffle.shuffle,
 }

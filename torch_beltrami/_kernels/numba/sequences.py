@@ -42,16 +42,21 @@ def _products(
                     out[item, part, i, j] += total(a + b)
 
 
-def _gram(xs: tuple[Tensor, ...]) -> Tensor:
-    """The lower triangle of the products of the differences, in float64."""
-    arrays, m = tuple(map(as_array, xs)), len(xs) - 1
-    out = np.zeros((len(xs[0]), -(-xs[0].shape[1] // _PART), m, m))
+def _vectors(xs: tuple[Tensor, ...]) -> tuple[np.ndarray, ...]:
+    return tuple(as_array(x).reshape(len(x), -1) for x in xs)
+
+
+def products(*xs: Tensor) -> Tensor:
+    if xs[0].dtype != torch.float32:
+        return NotImplemented
+    arrays, m = _vectors(xs), len(xs) - 1
+    out = np.zeros((len(xs[0]), -(-arrays[0].shape[1] // _PART), m, m))
 
     def work(first: int, last: int) -> None:
         _products(arrays, out, threads.scratch(m * _BLOCK, out.dtype), first, last)
 
     threads.share(work, out.shape[0] * out.shape[1], threads.thread_count(xs[0].numel()))
-    return torch.from_numpy(out.sum(1))
+    return torch.from_numpy(out.sum(1)[:, np.tri(m, dtype=bool)])
 
 
 @kernel
@@ -75,14 +80,6 @@ def distance(before: Tensor, after: Tensor) -> Tensor:
     out = np.empty((len(a), -(-a.shape[1] // _PART)))
     threads.share(partial(_squares, a, b, out), out.size, threads.thread_count(a.size))
     return torch.from_numpy(np.sqrt(out.sum(1)).astype(a.dtype))
-
-
-def factor(*xs: Tensor) -> Tensor:
-    """Products square the condition number, which float64 can afford only for float32 data."""
-    if xs[0].dtype != torch.float32:
-        return NotImplemented
-    values, vectors = torch.linalg.eigh(_gram(xs).nan_to_num(0, 0, 0))
-    return values.clamp(min=0).sqrt()[..., None] * vectors.mT
 
 
 @kernel
@@ -109,8 +106,9 @@ def _combine(
                     result[0, x, count - x] = value + change if i == len(xs) - 1 else change
 
 
-def combine(weights: Tensor, *xs: Tensor) -> Tensor:
-    out = allocate(xs[0])
-    work = partial(_combine, tuple(map(as_array, xs)), as_array(weights), as_array(out))
-    threads.share(work, len(out) * -(-out.shape[1] // _PART), threads.thread_count(out.numel()))
+def combine(*tensors: Tensor) -> Tensor:
+    count, out = len(tensors) // 2 + 1, allocate(tensors[0])
+    *xs, result = _vectors((*tensors[:count], out))
+    work = partial(_combine, tuple(xs), np.hstack(_vectors(tensors[count:])), result)
+    threads.share(work, len(out) * -(-result.shape[1] // _PART), threads.thread_count(out.numel()))
     return out
