@@ -3,6 +3,8 @@
 import statistics
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any
+from unittest import mock
 
 import cv2
 import torch
@@ -12,6 +14,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 import torch_beltrami as tb
+from torch_beltrami._layers.beltrami_flow import Flow
 
 
 def runners(layer: torch.nn.Module, u: Tensor) -> dict[str, Callable[[], object]]:
@@ -63,22 +66,25 @@ args = options.parse_args()
 table(["Step", "ms", "× OpenCV", "× Beltrami", "With backward, ms", "× forward"], rows())
 
 
-if args.only.lower() in "rre":
-    layer, u = tb.BeltramiDiffusion(10.0, 0.05, 1.0, learn=()), torch.rand(1, 3, 1024, 1024)
-    steady = tb.RRE(layer, cycles=6)
+def extrapolated(side: int) -> list[object]:
+    u = torch.rand(1, 3, side, side)
+    steady = tb.RRE(tb.BeltramiDiffusion(10.0, 0.05, 1.0, learn=()), cycles=6)
     plain = tb.BeltramiDiffusion(10.0, 0.05, 1.0, steady.solve(u).steps, learn=())
-    step, within, ratios = layer.step, [], []
+    step, within, ratios = Flow.step, [], []
 
-    def timed_step(*args: Tensor, **keywords: Tensor) -> Tensor:
-        result, seconds = timed(partial(step, *args, **keywords))
+    def timed_step(*args: Any) -> Tensor:
+        result, seconds = timed(partial(step, *args))
         within.append(seconds)
         return result
 
-    layer.step = timed_step
-    for _ in range(9):
-        within.clear()
-        whole = timed(partial(steady, u))[1]
-        ratios.append((whole / sum(within), whole / timed(partial(plain, u))[1]))
-    own, other = map(statistics.median, zip(*ratios, strict=True))
-    print(f"\nRRE takes {own:.2f}× the time of the steps that it calls,", end=" ")
-    print(f"and {other:.2f}× that of as many steps of the layer alone.")
+    with torch.no_grad(), mock.patch.object(Flow, "step", timed_step):
+        for _ in range(15):
+            within.clear()
+            whole, own = timed(partial(steady, u))[1], sum(within)
+            ratios.append((whole / own, whole / timed(partial(plain, u))[1]))
+    return [f"3×{side}×{side}", *map(statistics.median, zip(*ratios, strict=True))]
+
+
+if args.only.lower() in "rre":
+    header = ["RRE", "× the steps that it calls", "× as many steps of the layer alone"]
+    table(header, map(extrapolated, (1024, 500)))

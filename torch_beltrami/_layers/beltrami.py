@@ -2,7 +2,8 @@
 
 from __future__ import annotations  # PyTorch 2.6 fails to trace a repeated union otherwise.
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -236,10 +237,36 @@ class BeltramiDiffusion(UnrolledLayer):
         given: tuple[Value | None, ...],
         indices: Sequence[int],
     ) -> Iterator[Tensor]:
+        flow, schedule = self._flow(batch, observed, guide, given, indices)
+        u = flow.start
+        for values, dtype in zip(schedule, batch.step_types(len(schedule)), strict=True):
+            u = self._call(flow.step, u, *values, dtype)
+            yield u
+
+    def _repeated_step(
+        self,
+        observed: Tensor,
+        guide: Tensor | None = None,
+        mask: Tensor | None = None,
+        **given: Any,
+    ) -> Callable[[Tensor], Tensor]:
+        """`step` for many images like `observed`, with the work that they share done once."""
+        batch, values = self._batch(observed, mask), tuple(map(given.get, ("beta", "lam", "dt")))
+        flow, (values,) = self._flow(batch, None, guide, values, [0])
+        return lambda u: batch.restore(flow.step(u.reshape(batch.u.shape).contiguous(), *values))
+
+    def _flow(
+        self,
+        batch: Batch,
+        observed: Tensor | None,
+        guide: Tensor | None,
+        given: tuple[Value | None, ...],
+        indices: Sequence[int],
+    ) -> tuple[Flow, list[tuple[Any, ...]]]:
+        """The flow, and β, λ and Δt for each step."""
         method = Method(self.scheme, self.stencil, self.spacing, self.backend)
         lam = given[1] if self._expects_gaps else None
         flow = Flow(batch, observed, guide, self.fidelity, method, lam)
-        u = flow.start
         betas = self._schedule(batch, "beta", given[0], indices, zero=True)
         tied = "lam" in self._initial if given[1] is None else has_fidelity(given[1])
         lams = (
@@ -251,9 +278,7 @@ class BeltramiDiffusion(UnrolledLayer):
         dts = self._schedule(batch, "dt", given[2], indices)
         if guide is not None or given[1] is not None or given[2] is not None:
             self._check_steps(given[1], given[2], guide is not None)
-        for values in zip(betas, lams, dts, batch.step_types(len(dts)), strict=True):
-            u = self._call(flow.step, u, *values)
-            yield u
+        return flow, list(zip(betas, lams, dts, strict=True))
 
     def extra_repr(self) -> str:
         return self._describe(["beta", "lam", "dt"], ["steps", "scheme", "stencil", "ndim"])

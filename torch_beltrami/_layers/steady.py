@@ -1,6 +1,7 @@
 """Wrappers that run a layer to its steady state."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -113,6 +114,7 @@ class _SteadyState(Module):
             keywords["guide"] = batch.image("guide", keywords["guide"], channels="any")
         if batch.mask is not None:
             keywords["mask"] = batch.mask > 0
+        prepare = None
         if isinstance(layer, BeltramiDiffusion):
             keywords["observed"] = batch.u
             grouped = layer._batch(batch.u, keywords.get("mask"))
@@ -123,8 +125,13 @@ class _SteadyState(Module):
                     layer._check_steps(guided=keywords.get("guide") is not None)
                 own = layer.dt.view(-1, *[1] * layer.ndim)
                 keywords["dt"] = _with_zero_gradient(keywords.get("dt"), own)
-        options = Options(self._method, self.k, self.n, self.tol, self.max_steps, self.cycles)
-        solution = solve(lambda u: layer.step(u, **keywords), start, options)
+            # A subclass may do anything in a step, and gaps under a map of λ follow the iterate.
+            is_own = getattr(layer.step, "__func__", None) is BeltramiDiffusion.step
+            if is_own and not isinstance(keywords.get("lam"), Tensor):
+                prepare = partial(layer._repeated_step, **keywords)
+        settings = self._method, self.k, self.n, self.tol, self.max_steps, self.cycles
+        options = Options(*settings, backend=layer.backend)
+        solution = solve(partial(layer.step, **keywords), start, options, prepare)
         return replace(solution, value=batch.restore(solution.value))
 
     def extra_repr(self) -> str:
