@@ -4,6 +4,7 @@ import math
 import time
 from contextlib import nullcontext
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -77,6 +78,7 @@ class Trainer:
         self.optimisers = Optimisers(self.model, lr, steps)
         self.device = next(self.model.parameters()).device
         self.done, self.seconds = 0, 0.0
+        self._batch = lru_cache(1)(sampler.batch)
         self.halves = fast and _has_bfloat16(self.device)
         # The steps take planes, so images must not follow the convolutions into channels last.
         planar: dict[str, Any] = {"layout_optimization": False}
@@ -98,11 +100,13 @@ class Trainer:
 
     def update(self) -> None:
         start = time.perf_counter()
-        pairs, *rest = self.objective.prepare(self.sampler.batch(self.done), self.done)
+        pairs, *rest = self.objective.prepare(self._batch(self.done), self.done)
         loss = self.whole_loss(Pairs(*map(self.ranks.share, pairs)), *map(self.ranks.share, rest))
         self.model.zero_grad()
         loss.backward()
         norm = nn.utils.clip_grad_norm_(self.model.parameters(), 1.0)
+        if self.done + 1 < self.steps:  # Now a GPU is at work, and the next line waits for it.
+            self._batch(self.done + 1)
         if not self.ranks.total(loss + norm).isfinite():
             raise FloatingPointError(
                 f"training diverged at update {self.done + 1}: the loss or its gradient is not "

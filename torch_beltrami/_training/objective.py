@@ -45,8 +45,13 @@ def takes_sigma(model: nn.Module) -> bool:
 
 
 def moved(pairs: Pairs, model: nn.Module) -> Pairs:
+    """To the model's type and device, with one copy to another device."""
     like = next(model.parameters())
-    return Pairs(*(x.to(like.device, like.dtype) for x in pairs))
+    if pairs.clean.device == like.device:
+        return Pairs(*(x.to(like.dtype) for x in pairs))
+    packet = torch.cat([x.flatten().to(like.dtype) for x in pairs]).to(like.device)
+    parts = packet.split([x.numel() for x in pairs])
+    return Pairs(*(part.view(x.shape) for part, x in zip(parts, pairs, strict=True)))
 
 
 def _copied_state(model: nn.Module) -> dict[str, Tensor]:
