@@ -21,6 +21,9 @@ VIEWS = ["as_strided", "view", "_reshape_alias", "unfold", "view_as_real", "view
 WHOLE = ["copy_", "convolution", "convolution_backward"]
 TAKE_CPU_TENSORS = {"copy_", "_copy_from", "_to_copy", "index", "index_put_", "_index_put_impl_"}
 
+observers = []
+"""Each is called with an operator, its arguments as given and on the host, and its result there."""
+
 
 def describe(operator, *args, **keywords):
     return operator.redispatch(torch._C.DispatchKeySet(torch._C.DispatchKey.CPU), *args, **keywords)
@@ -72,7 +75,10 @@ def compute(operator, *args, **keywords):
         # An argument that was written to comes back itself, and may have been resized.
         return original if original is y else device_view(y, original)
 
-    return tree_map(returned, operator(*host_args, **host_keywords))
+    result = operator(*host_args, **host_keywords)
+    for observer in observers:
+        observer(operator, args, (host_args, host_keywords), result)
+    return tree_map(returned, result)
 
 
 def install():
