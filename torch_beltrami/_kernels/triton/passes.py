@@ -11,7 +11,7 @@ from . import launch
 from .launch import NARROW, SECTOR, WARP, Launch, as_argument, cdiv
 from .source import Form, generate
 
-_ROWS, _LANES, _THREADS = (1, 2, 4), (1, 2, 4, 8, 16, 32), (128, 64, 256)
+_ROWS, _LANES, _THREADS = (1, 2, 3, 4), (1, 2, 4, 8, 16, 32), (128, 64, 256)
 
 # The statements of one sample, with each load as three, times the rows. Triton's time to compile a
 # pass grows with the square of that, and passes of twice this length spill.
