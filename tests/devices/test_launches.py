@@ -51,6 +51,21 @@ def test_extrapolation_launches_little_beside_its_steps(wrapper, batch, device, 
 
 
 @on_the_stand_in
+@pytest.mark.full
+@pytest.mark.parametrize(("name", "most"), [("FeatureUpsample", 17), ("GuidedUpsample", 23)])
+def test_an_iteration_of_upsampling_takes_few_launches_in_any_batch(name, most, device, patch):
+    events, counts = watch(patch), []
+    for batch, steps in (1, 1), (1, 2), (2, 2):
+        layer = getattr(tb, name)(steps=steps, backend="triton", device=device)
+        inputs = [torch.rand(batch, 1, n, n).to(device) for n in (2, 4)]
+        events.clear()
+        with torch.no_grad():
+            layer(*inputs)
+        counts.append(len(events))
+    assert 0 < counts[1] - counts[0] <= most and counts[2] <= counts[1], counts
+
+
+@on_the_stand_in
 def test_fit_draws_the_next_batch_before_it_waits_and_uploads_it_once(device, patch):
     clean, layer = torch.rand(1, 10, 8), tb.BeltramiDiffusion(backend="torch", device=device)
     events, batch = watch(patch), Sampler.batch

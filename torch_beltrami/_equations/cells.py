@@ -22,6 +22,7 @@ class Cells:
         """`fine` is any batch on the fine grid."""
         self.mask, self._sizes = mask, list(zip(coarse, fine.shape[2:], strict=True))
         self._device = fine.device
+        self._owners: dict[int, Tensor] = {}
         self.counts = self.sums(torch.ones_like(fine[:1, :1]) if mask is None else mask)
         """Of the samples in each cell."""
 
@@ -46,7 +47,9 @@ class Cells:
     def owners(self, axis: int) -> Tensor:
         """Each sample's cell."""
         cells, samples = self._sizes[axis]
-        return (2 * self._count(samples) + 1) * cells // (2 * samples)
+        if axis not in self._owners:
+            self._owners[axis] = (2 * self._count(samples) + 1) * cells // (2 * samples)
+        return self._owners[axis]
 
     def split(self, x: Tensor, axis: int, dim: int | None = None) -> Tensor:
         """Turn that axis, which is `dim` of `x` if given, into two: the cell, and the place in it.

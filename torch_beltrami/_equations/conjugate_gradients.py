@@ -1,206 +1,85 @@
-"""Conjugate gradients, for the steady state of a linear diffusion with given means over cells.
+"""Preconditioned conjugate gradients, for each channel of each image by itself."""
 
-It minimises Σ w (δu)² + Σ k n (mean of u − v)², where the first sum is over the faces, and the
-second over the cells with their n samples. An exact constraint is the limit of a large penalty k.
-
-With Π for "replace each sample by its cell's mean", the matrix of the problem is
-A = −div(w δ) + kΠ. It is symmetric, so conjugate gradients solve it, with implicit sweeps as the
-preconditioner, and the gradient is one more solve with the same matrix.
-"""
-
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._grid import Grid, pad
 from .._kernels import in_inference
-from .._kernels.pytorch import flops, modes
-from .._kernels.pytorch.operators import TorchOperator
-from .cells import Cells
-from .conduction import conduct, relax
+from .._kernels.settings import least_square
 
-_CACHED_BYTES = 2 << 20
-_LEAST_CHANNELS = 5  # They share the work of eliminating in each sweep.
+Linear = Callable[[Tensor], Tensor]
 
 
-class Problem(NamedTuple):
-    weights: Tensor
-    """As `conduction` describes them."""
-    penalty: Tensor
-    """k, for each cell. If `exact`, it is one where the mean is held, and zero where it is free."""
-    dt: Tensor
-    """The preconditioner's time step, for each image. It changes only how fast the solve is."""
-    mask: Tensor | None
-    exact: bool
-    steps: int
-    backend: str
-    weak: bool = False
-    """With a small penalty, the preconditioner can leave out the cells. Then the iterates have no
-    steps at their borders."""
+class System(NamedTuple):
+    """A x = b, for a symmetric A that is positive definite on the range of a projection P."""
+
+    negated: Linear
+    """−A."""
+    precondition: Linear = torch.clone
+    """It gives a new tensor. The whole preconditioner is P, then this, and then P again."""
+    project: Linear = lambda x: x
+    constrained: bool = False
+    """Whether the residual counts only within the range of P."""
+    backend: str = "auto"
 
 
-def steady_state(
-    start: Tensor, values: Tensor, problem: Problem, source: Tensor | None = None
-) -> Tensor:
-    """From a first guess that is zero outside the mask, towards the cells' finite `values`.
-
-    A `source` is added to the diffusion's rate of change.
-    """
-    cells = Cells(start, values.shape[2:], problem.mask)
-    penalty = cells.spread(problem.penalty * (values - cells.means(start)))
-    if problem.exact:
-        start = start + penalty
-    else:
-        source = penalty if source is None else source + penalty
-    rate = conduct(start, problem.weights, problem.backend)
-    solve = _solve_weak if problem.weak else _solve
-    return start + solve.of(rate if source is None else rate + source, problem)
-
-
-class _Iterate(NamedTuple):
+class Iterate(NamedTuple):
     x: Tensor
     residual: Tensor
     direction: Tensor
     size: Tensor
     """The last residual's square, in the preconditioner's norm."""
 
-
-class _System:
-    """A and its preconditioner. Under exact constraints, both act on what has zero means."""
-
-    def __init__(self, problem: Problem, like: Tensor) -> None:
-        self.problem, self.cells = problem, Cells(like, problem.penalty.shape[2:], problem.mask)
-        # The share of each cell's mean that the preconditioner takes out, before and after.
-        penalty = problem.penalty
-        held = penalty if problem.exact else 1 - (1 + problem.dt * penalty).rsqrt()
-        self._held, self._pull = (x / self.cells.counts.clamp(min=1) for x in (held, penalty))
-        self._backend = problem.backend if problem.mask is None else "torch"
-
-    def project(
-        self, x: Tensor, other: Tensor | None = None, factor: Tensor | None = None
-    ) -> Tensor:
-        """With `other` times its `factor` added afterwards."""
-        if self.problem.weak and other is None:
-            return x
-        if self.problem.weak:
-            return in_inference("move", torch.addcmul, x, factor, other, backend=self._backend)
-
-        def definition(x: Tensor, held: Tensor, other: Any, factor: Any) -> Tensor:
-            x = x - self.cells.spread(held * self.cells.sums(x))
-            return x if other is None else x.addcmul(factor, other)
-
-        tensors = x, self._held, other, factor
-        return in_inference("project", definition, *tensors, backend=self._backend)
-
-    def pull(self, x: Tensor, other: Tensor) -> Tensor:
-        """other − kΠx."""
-
-        def definition(x: Tensor, pull: Tensor, other: Tensor) -> Tensor:
-            return other - self.cells.spread(pull * self.cells.sums(x))
-
-        return in_inference("pull", definition, x, self._pull, other, backend=self._backend)
-
-    def advance(self, last: _Iterate) -> _Iterate:
-        """One iteration of preconditioned conjugate gradients, for each channel by itself."""
-        weights, _, dt, _, exact, _, backend, _ = self.problem
-        projected = self.project(last.residual)
-        smoothed = relax(projected, weights, dt, backend)
-        size = in_inference("inner", _inner, projected, smoothed, backend=backend)
-        direction = self.project(smoothed, last.direction, _ratio(size, last.size))
-        change = conduct(direction, weights, backend)  # −A times the direction.
-        change = change if exact else self.pull(direction, change)
-        length = _ratio(size, -in_inference("inner", _inner, direction, change, backend=backend))
-        pairs = (last.x, direction), (projected if exact else last.residual, change)
-        x, residual = (
-            in_inference("move", torch.addcmul, a, length, b, backend=backend) for a, b in pairs
-        )
-        return _Iterate(x, residual, direction, size)
+    @classmethod
+    def at_zero(cls, rhs: Tensor) -> "Iterate":
+        size = rhs.new_zeros(*rhs.shape[:2], *[1] * (rhs.ndim - 2))
+        return cls(torch.zeros_like(rhs), rhs, torch.zeros_like(rhs), size)
 
 
-def _inner(a: Tensor, b: Tensor) -> Tensor:
-    return (a * b).sum(tuple(range(2, a.ndim)), keepdim=True)
+def advance(last: Iterate, system: System, stop: Callable[[Tensor], bool] | None = None) -> Iterate:
+    """One iteration, which may overwrite `last`.
+
+    If `stop` is true of the residual's `size`, it returns `last` itself, unchanged.
+    """
+    backend, projected = system.backend, system.project(last.residual)
+    smoothed = system.precondition(projected)
+    size = _inner(projected, smoothed, backend)
+    if stop is not None and stop(size):
+        return last
+    direction = _moved(system.project(smoothed), last.direction, size, last.size, 1, backend)
+    change = system.negated(direction)
+    curvature = _inner(direction, change, backend)
+    residual = projected if system.constrained else last.residual
+    pairs = (last.x, direction), (residual, change)
+    x, residual = (_moved(a, b, size, curvature, -1, backend) for a, b in pairs)
+    return Iterate(x, residual, direction, size)
 
 
-def _ratio(a: Tensor, b: Tensor) -> Tensor:
-    """Zero once the iteration has converged to nothing."""
-    alive = b > torch.finfo(b.dtype).tiny ** 0.75
-    return torch.where(alive, a, 0) / torch.where(alive, b, 1)
+def _planes(x: Tensor) -> Tensor:
+    """Each channel as an image of its own."""
+    return x.flatten(0, 1).unsqueeze(1)
 
 
-def _iterate(rhs: Tensor, *args: Any) -> Tensor:
-    """A⁻¹ rhs by a fixed number of iterations, so that no value is read on the host."""
-    problem, axes = Problem(*args), tuple(range(2, rhs.ndim))
-    system = _System(problem, rhs)
-    scale = rhs.detach().abs().amax(axes, keepdim=True)  # So that no square overflows or vanishes.
-    scale = torch.where(scale > 0, scale, 1)
-    state = _Iterate(
-        torch.zeros_like(rhs), rhs / scale, torch.zeros_like(rhs), torch.zeros_like(scale)
+def _inner(a: Tensor, b: Tensor, backend: str) -> Tensor:
+    def definition(a: Tensor, b: Tensor) -> Tensor:
+        return (a * b).sum(tuple(range(2, a.ndim)))
+
+    sums = in_inference("inner", definition, _planes(a), _planes(b), backend=backend)
+    return sums.view(*a.shape[:2], *[1] * (a.ndim - 2))
+
+
+def _moved(
+    x: Tensor, along: Tensor, top: Tensor, bottom: Tensor, sign: int, backend: str
+) -> Tensor:
+    """x + top/(sign · bottom) · along, or x once the iteration has converged to nothing."""
+
+    def definition(x: Tensor, along: Tensor, top: Tensor, bottom: Tensor, sign: int) -> Tensor:
+        alive = sign * bottom > least_square(bottom.dtype)
+        return x.addcmul(torch.where(alive, top, 0) / torch.where(alive, sign * bottom, 1), along)
+
+    tensors = map(_planes, (x, along, top, bottom))
+    return in_inference("move", definition, *tensors, options=(sign,), backend=backend).view(
+        x.shape
     )
-    if modes.wants_scans(rhs.shape[-1]):
-        state = _in_one_loop(state, problem)
-    else:
-        for _ in range(problem.steps):
-            state = system.advance(state)
-    return scale * (system.project(state.x) if problem.exact else state.x)
-
-
-def _in_one_loop(state: _Iterate, problem: Problem) -> _Iterate:
-    """The same iterations as one node of an exported graph. Its body may use only its arguments."""
-    tensors, options = [x for x in problem[:4] if x is not None], problem[4:]
-
-    def body(*args: Any) -> tuple[Tensor, ...]:
-        own = Problem._make([*[*args[5:], None][:4], *options])
-        return *_System(own, args[0]).advance(_Iterate(*args[:4])), args[4].clone()
-
-    return _Iterate(*modes.scan(body, state, [state.size.new_zeros(problem.steps)], tensors)[:4])
-
-
-class _Solve(TorchOperator):
-    """Takes the right-hand side, and the fields of `Problem` that its schema names."""
-
-    definition = staticmethod(_iterate)
-
-    def of(self, rhs: Tensor, problem: Problem) -> Tensor:
-        return self(rhs, *problem[: len(self.names) - 1])
-
-    def forward(self, rhs: Tensor, *args: Any) -> Tensor:
-        """Channels are independent, so a CPU takes a few at a time, which stay in its cache."""
-        count = max(_LEAST_CHANNELS, _CACHED_BYTES // max(rhs[:, 0].nbytes, 1))
-        with torch.no_grad():
-            if not rhs.is_cpu or rhs.shape[1] <= count:
-                return _iterate(rhs, *args).contiguous()
-            result = rhs.new_empty(rhs.shape)
-            for part, out in zip(rhs.split(count, 1), result.split(count, 1), strict=True):
-                out.copy_(_iterate(part.contiguous(), *args))
-            return result
-
-    def save(self, ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.save_for_backward(output, *inputs[1:5])
-        ctx.options = inputs[5:]
-
-    def backward(self, ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        """For x = A⁻¹b and y = A⁻¹ grad, the gradient of b is y, and that of A is −y xᵀ."""
-        x, *tensors = ctx.saved_tensors
-        problem, grid = Problem(*tensors, *ctx.options), Grid([1.0] * (x.ndim - 2))
-        y, of_weights, of_penalty = self.of(grad, problem), None, None
-        if ctx.needs_input_grad[1]:
-            faces = {q: grid.difference(x, q) * grid.difference(y, q) for q in grid.axes}
-            of_weights = -torch.stack([pad(p.sum(1, True), q, 0, 1) for q, p in faces.items()])
-        if ctx.needs_input_grad[2] and not problem.exact:
-            cells, shape = Cells(x, problem.penalty.shape[2:], problem.mask), problem.penalty.shape
-            of_penalty = -(cells.sums(x) * cells.means(y)).sum(1, True).sum_to_size(shape)
-        return y, of_weights, of_penalty, None, None, *[None] * len(ctx.options)
-
-
-def _flops(*args: Any) -> int:
-    return args[6] * flops.per_sample(26)(args[0])
-
-
-# Exported programs name the first operator, so its arguments stay as they are.
-_ARGUMENTS = (
-    "Tensor rhs, Tensor weights, Tensor pull, Tensor dt, Tensor? mask, bool exact, int steps, "
-    "str backend"
-)
-_solve = _Solve("steady_state", _ARGUMENTS, _flops)
-_solve_weak = _Solve("weak_steady_state", f"{_ARGUMENTS}, bool weak", _flops)

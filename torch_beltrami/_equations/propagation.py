@@ -16,7 +16,7 @@ from .._kernels.pytorch.fused import Fused
 from .._schemes.operator import Operator
 from .._schemes.rules import lod
 from .conduction import edge_weights
-from .conjugate_gradients import Problem, steady_state
+from .steady_state import Problem, steady_state
 
 SPREAD, FINISH = 3, 1
 """The powers of 1/(1 + β²|δ guide|²) that conduct. The first stops at edges, the second yields."""

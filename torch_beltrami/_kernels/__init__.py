@@ -96,11 +96,18 @@ def run(
     return definition(*tensors, *options) if result is NotImplemented else result
 
 
-def in_inference(name: str, definition: Function, *tensors: Any, backend: str = "auto") -> Any:
-    """`definition(*tensors)`, by a CPU kernel that is no operator, if nothing records or traces."""
-    if backend in ("auto", "numba") and modes.is_cpu_inference(tensors[0]):
-        return run(name, definition, tensors, (), backend)
-    return definition(*tensors)
+def in_inference(
+    name: str,
+    definition: Function,
+    *tensors: Any,
+    options: Sequence[Any] = (),
+    backend: str = "auto",
+) -> Any:
+    """`definition(*tensors, *options)`, by a kernel that is no operator, if nothing records it."""
+    if backend != "torch" and modes.is_inference(tensors):
+        trial = Trial(definition, lambda *given: given[: len(tensors)])
+        return run(name, definition, tensors, options, backend, trial)
+    return definition(*tensors, *options)
 
 
 def planned(

@@ -19,6 +19,11 @@ def least_dt(dtype: torch.dtype) -> float:
     return 1e-10 if dtype == torch.float32 else 1e-50
 
 
+def least_square(dtype: torch.dtype) -> float:
+    """Below this, an inner product of conjugate gradients has converged to nothing."""
+    return torch.finfo(dtype).tiny ** 0.75
+
+
 class Settings(NamedTuple):
     scheme: int
     central: bool

@@ -16,7 +16,7 @@ from ..._grid import Grid
 from ..._kernels.pytorch import modes
 from .. import contrast
 from ..cells import Cells
-from ..conjugate_gradients import Problem, steady_state
+from ..steady_state import Problem, steady_state
 from . import guides
 from .windows import SIDE, nearest
 

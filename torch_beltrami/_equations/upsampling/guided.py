@@ -9,7 +9,7 @@ from torch import Tensor
 from ..._grid import Grid
 from .. import propagation
 from ..cells import Cells
-from ..conjugate_gradients import Problem, steady_state
+from ..steady_state import Problem, steady_state
 from . import guides
 from .bounds import Bounds, bounded
 from .slopes import Slopes

@@ -239,7 +239,8 @@ class Runner:
             for slot in spent:
                 values[slot] = None
         if self._wanted is None and self._sums:
-            return torch.stack([values[i] for i in self._results], 1).sum(2)
+            parts = [values[i] for i in self._results]
+            return (torch.stack(parts, 1) if parts[1:] else parts[0][:, None]).sum(2)
         if self._wanted is None:
             return values[self._results[0]]
         results = iter(self._results)

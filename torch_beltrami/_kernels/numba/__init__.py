@@ -13,7 +13,6 @@ KERNELS = {
     "correlate": correlation.correlate,
     "inner": cells.inner,
     "move": cells.move,
-    "project": cells.project,
     "pull": cells.pull,
     "combine": sequences.combine,
     "distance": sequences.distance,

@@ -3,9 +3,11 @@
 from functools import partial
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..pytorch.memory import allocate
+from ..settings import least_square
 from .arrays import as_array
 from .jit import kernel
 from .runtime import threads
@@ -33,20 +35,18 @@ def inner(a: Tensor, b: Tensor) -> Tensor:
     threads.share(
         partial(_inner, left, right, parts), sums.numel(), threads.thread_count(a.numel())
     )
-    return sums.sum(1).view(*a.shape[:2], *[1] * (a.ndim - 2))
+    return sums.sum(1, keepdim=True)
 
 
 @kernel
-def _project(
-    arrays: tuple[np.ndarray, ...], keep: bool, scratch: np.ndarray, first: int, last: int
-) -> None:
+def _pull(arrays: tuple[np.ndarray, ...], scratch: np.ndarray, first: int, last: int) -> None:
     """A task is one row of cells of one channel, which stays in the cache."""
-    x, held, other, factor, out = arrays
+    x, held, other, out = arrays
     (_, channels, height, width), (down, across) = x.shape, held.shape[2:]
     line = view(scratch, 0, 0, 0)
     for task in range(first, last):
         index, i = task // down, task % down
-        image, c = index // channels, index % channels
+        image = index // channels
         top = (2 * height * i + down - 1) // (2 * down)
         bottom = (2 * height * (i + 1) + down - 1) // (2 * down)
         source = view(x, index * height * width, width, 0)
@@ -68,34 +68,26 @@ def _project(
             left = right
         for y in range(top, bottom):
             for column in range(0, width, LANES):
-                value = source[y, column, width - column] if keep else splat(line, 0.0)
-                value -= line[0, column]
-                if other.size:
-                    value += factor[image, c, 0, 0] * added[y, column, width - column]
-                result[y, column, width - column] = value
+                result[y, column, width - column] = (
+                    added[y, column, width - column] - line[0, column]
+                )
 
 
-def project(
-    x: Tensor, held: Tensor, other: Tensor | None, factor: Tensor | None, keep: bool = True
-) -> Tensor:
-    """Without `keep`, `x` itself is left out of the sum."""
+def pull(x: Tensor, held: Tensor, other: Tensor) -> Tensor:
     if x.ndim != 4 or held.shape[1] != 1:
         return NotImplemented
     out = allocate(x)
-    arrays = tuple(as_array(x[:0] if y is None else y) for y in (x, held, other, factor, out))
+    arrays = tuple(map(as_array, (x, held, other, out)))
 
     def work(first: int, last: int) -> None:
         scratch = threads.scratch(x.shape[3] + LANES, arrays[0].dtype)
-        _project(arrays, keep, scratch, first, last)
+        _pull(arrays, scratch, first, last)
 
     threads.share(work, x.shape[:2].numel() * held.shape[2], threads.thread_count(x.numel()))
     return out
 
 
-def pull(x: Tensor, held: Tensor, other: Tensor) -> Tensor:
-    return project(x, held, other, x.new_ones(*x.shape[:2], 1, 1), keep=False)
-
-
-def move(x: Tensor, length: Tensor, direction: Tensor) -> Tensor:
-    """In place, since an iteration has no further use for what it moves."""
-    return x.addcmul_(length, direction)
+def move(x: Tensor, along: Tensor, top: Tensor, bottom: Tensor, sign: int) -> Tensor:
+    """In place, which is faster than the formula's pass into new memory."""
+    signed = sign * bottom
+    return x.addcmul_(torch.where(signed > least_square(x.dtype), top / signed, 0), along)

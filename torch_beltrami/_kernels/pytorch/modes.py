@@ -174,9 +174,13 @@ def holds_cpu_values(tensor: torch.Tensor) -> bool:
     return is_eager([tensor]) and tensor.is_cpu
 
 
+def is_inference(tensors: Sequence[torch.Tensor]) -> bool:
+    """Whether these are plain, the first is float32, and not even autograd is at work."""
+    return tensors[0].dtype == torch.float32 and not torch.is_grad_enabled() and is_eager(tensors)
+
+
 def is_cpu_inference(x: torch.Tensor) -> bool:
-    """Whether `x` is plain float32 on the CPU, and not even autograd is at work."""
-    return x.dtype == torch.float32 and not torch.is_grad_enabled() and holds_cpu_values(x)
+    return is_inference([x]) and x.is_cpu
 
 
 def users(storage: torch.UntypedStorage) -> int | None:

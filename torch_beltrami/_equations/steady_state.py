@@ -1,0 +1,159 @@
+"""The steady state of a linear diffusion with given means over cells.
+
+It minimises Σ w (δu)² + Σ k n (mean of u − v)², where the first sum is over the faces, and the
+second over the cells with their n samples. An exact constraint is the limit of a large penalty k.
+
+With Π for "replace each sample by its cell's mean", the matrix of the problem is
+A = −div(w δ) + kΠ. It is symmetric, so conjugate gradients solve it, with implicit sweeps as the
+preconditioner, and the gradient is one more solve with the same matrix.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._grid import Grid, pad
+from .._kernels import in_inference
+from .._kernels.pytorch import flops, modes
+from .._kernels.pytorch.operators import TorchOperator
+from .cells import Cells
+from .conduction import conduct, relax
+from .conjugate_gradients import Iterate, System, advance
+
+_CACHED_BYTES = 2 << 20
+_LEAST_CHANNELS = 5  # They share the work of eliminating in each sweep.
+
+
+class Problem(NamedTuple):
+    weights: Tensor
+    """As `conduction` describes them."""
+    penalty: Tensor
+    """k, for each cell. If `exact`, it is one where the mean is held, and zero where it is free."""
+    dt: Tensor
+    """The preconditioner's time step, for each image. It changes only how fast the solve is."""
+    mask: Tensor | None
+    exact: bool
+    steps: int
+    backend: str
+    weak: bool = False
+    """With a small penalty, the preconditioner can leave out the cells. Then the iterates have no
+    steps at their borders."""
+
+
+def steady_state(
+    start: Tensor, values: Tensor, problem: Problem, source: Tensor | None = None
+) -> Tensor:
+    """From a first guess that is zero outside the mask, towards the cells' finite `values`.
+
+    A `source` is added to the diffusion's rate of change.
+    """
+    cells = Cells(start, values.shape[2:], problem.mask)
+    penalty = cells.spread(problem.penalty * (values - cells.means(start)))
+    if problem.exact:
+        start = start + penalty
+    else:
+        source = penalty if source is None else source + penalty
+    rate = conduct(start, problem.weights, problem.backend)
+    solve = _solve_weak if problem.weak else _solve
+    return start + solve.of(rate if source is None else rate + source, problem)
+
+
+def _system(problem: Problem, like: Tensor) -> System:
+    """A and its preconditioner. Under exact constraints, both act on what has zero means."""
+    weights, penalty, dt, mask, exact, _, backend, weak = problem
+    cells = Cells(like, penalty.shape[2:], mask)
+    counts = cells.counts.clamp(min=1)
+    # The share of each cell's mean that the preconditioner takes out, before and after.
+    held, pull = (penalty if exact else 1 - (1 + dt * penalty).rsqrt()) / counts, penalty / counts
+
+    def definition(x: Tensor, share: Tensor, other: Tensor) -> Tensor:
+        return other - cells.spread(share * cells.sums(x))
+
+    pulled = partial(in_inference, "pull", definition, backend=backend if mask is None else "torch")
+
+    def negated(x: Tensor) -> Tensor:
+        change = conduct(x, weights, backend)
+        return change if exact else pulled(x, pull, change)
+
+    def project(x: Tensor) -> Tensor:
+        return x if weak else pulled(x, held, x)
+
+    return System(negated, lambda x: relax(x, weights, dt, backend), project, exact, backend)
+
+
+def _iterate(rhs: Tensor, *args: Any) -> Tensor:
+    """A⁻¹ rhs by a fixed number of iterations, so that no value is read on the host."""
+    problem, axes = Problem(*args), tuple(range(2, rhs.ndim))
+    system = _system(problem, rhs)
+    scale = rhs.detach().abs().amax(axes, keepdim=True)  # So that no square overflows or vanishes.
+    scale = torch.where(scale > 0, scale, 1)
+    state = Iterate.at_zero(rhs / scale)
+    if modes.wants_scans(rhs.shape[-1]):
+        state = _in_one_loop(state, problem)
+    else:
+        for _ in range(problem.steps):
+            state = advance(state, system)
+    return scale * (system.project(state.x) if problem.exact else state.x)
+
+
+def _in_one_loop(state: Iterate, problem: Problem) -> Iterate:
+    """The same iterations as one node of an exported graph. Its body may use only its arguments."""
+    tensors, options = [x for x in problem[:4] if x is not None], problem[4:]
+
+    def body(*args: Any) -> tuple[Tensor, ...]:
+        own = Problem._make([*[*args[5:], None][:4], *options])
+        return *advance(Iterate(*args[:4]), _system(own, args[0])), args[4].clone()
+
+    return Iterate(*modes.scan(body, state, [state.size.new_zeros(problem.steps)], tensors)[:4])
+
+
+class _Solve(TorchOperator):
+    """Takes the right-hand side, and the fields of `Problem` that its schema names."""
+
+    definition = staticmethod(_iterate)
+
+    def of(self, rhs: Tensor, problem: Problem) -> Tensor:
+        return self(rhs, *problem[: len(self.names) - 1])
+
+    def forward(self, rhs: Tensor, *args: Any) -> Tensor:
+        """Channels are independent, so a CPU takes a few at a time, which stay in its cache."""
+        count = max(_LEAST_CHANNELS, _CACHED_BYTES // max(rhs[:, 0].nbytes, 1))
+        with torch.no_grad():
+            if not rhs.is_cpu or rhs.shape[1] <= count:
+                return _iterate(rhs, *args).contiguous()
+            result = rhs.new_empty(rhs.shape)
+            for part, out in zip(rhs.split(count, 1), result.split(count, 1), strict=True):
+                out.copy_(_iterate(part.contiguous(), *args))
+            return result
+
+    def save(self, ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.save_for_backward(output, *inputs[1:5])
+        ctx.options = inputs[5:]
+
+    def backward(self, ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        """For x = A⁻¹b and y = A⁻¹ grad, the gradient of b is y, and that of A is −y xᵀ."""
+        x, *tensors = ctx.saved_tensors
+        problem, grid = Problem(*tensors, *ctx.options), Grid([1.0] * (x.ndim - 2))
+        y, of_weights, of_penalty = self.of(grad, problem), None, None
+        if ctx.needs_input_grad[1]:
+            faces = {q: grid.difference(x, q) * grid.difference(y, q) for q in grid.axes}
+            of_weights = -torch.stack([pad(p.sum(1, True), q, 0, 1) for q, p in faces.items()])
+        if ctx.needs_input_grad[2] and not problem.exact:
+            cells, shape = Cells(x, problem.penalty.shape[2:], problem.mask), problem.penalty.shape
+            of_penalty = -(cells.sums(x) * cells.means(y)).sum(1, True).sum_to_size(shape)
+        return y, of_weights, of_penalty, None, None, *[None] * len(ctx.options)
+
+
+def _flops(*args: Any) -> int:
+    return args[6] * flops.per_sample(26)(args[0])
+
+
+# Exported programs name the first operator, so its arguments stay as they are.
+_ARGUMENTS = (
+    "Tensor rhs, Tensor weights, Tensor pull, Tensor dt, Tensor? mask, bool exact, int steps, "
+    "str backend"
+)
+_solve = _Solve("steady_state", _ARGUMENTS, _flops)
+_solve_weak = _Solve("weak_steady_state", f"{_ARGUMENTS}, bool weak", _flops)
