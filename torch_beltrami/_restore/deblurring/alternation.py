@@ -1,12 +1,13 @@
 """Half-quadratic splitting: a step towards the data and a denoiser take turns, at a falling σ."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
+from ..._equations.conjugate_gradients import Iterate, System, advance
 from .canvas import Canvas
 
 Prior = Callable[[Tensor, float, int], Tensor]
@@ -64,8 +65,8 @@ class _DataStep:
 
     def __init__(self, canvas: Canvas, variance: Tensor | float, penalty: float) -> None:
         self.canvas, self.back = canvas, canvas.spectrum.conj() * variance
-        self.matrix = self.back * canvas.spectrum + penalty
-        self.preconditioner = 1 / self.matrix
+        matrix = self.back * canvas.spectrum + penalty
+        self.negated, self.preconditioner = -matrix, 1 / matrix
 
     def move(self, x: Tensor, observed: Tensor, iterations: int, tolerance: float) -> None:
         """In place, and a channel at a time, which stays in the cache."""
@@ -77,20 +78,15 @@ class _DataStep:
     def _change(self, error: Tensor, seen: Tensor, iterations: int, enough: Tensor) -> Tensor:
         """Stops once the square of the distance to the exact d is known to be `enough` or less."""
 
-        def dot(a: Tensor, b: Tensor) -> Tensor:
-            return (a * b).sum() + 1e-30
+        def filtered(spectrum: Tensor, x: Tensor) -> Tensor:
+            return self.canvas.filter(x, spectrum).mul_(seen)
 
-        solution, direction = torch.zeros_like(error), torch.zeros_like(error)
-        before = error.new_ones(())
+        system = System(partial(filtered, self.negated), partial(filtered, self.preconditioner))
+        state = Iterate.at_zero(error[:, None])
         patience = 1 if error.is_cpu else 5  # Each test waits for a GPU.
         for i in range(iterations):
-            guess = self.canvas.filter(error, self.preconditioner).mul_(seen)
-            size = dot(error, guess)
-            if i and i % patience == 0 and size <= enough:
+            stop = (lambda size: bool(size <= enough)) if i and i % patience == 0 else None
+            last, state = state, advance(state, system, stop)
+            if state is last:
                 break
-            direction, before = guess.addcmul_(direction, size / before), size
-            moved = self.canvas.filter(direction, self.matrix).mul_(seen)
-            length = size / dot(direction, moved)
-            solution.addcmul_(direction, length)
-            error.addcmul_(moved, length, value=-1)
-        return self.canvas.filter(solution, self.back)
+        return self.canvas.filter(state.x[:, 0], self.back)

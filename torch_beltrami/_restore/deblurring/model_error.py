@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from ..._equations.conjugate_gradients import Iterate, System, advance
 from ..noise import patches
 from ..tiling import Region
 from .canvas import Canvas, frequencies, squared_length
@@ -135,10 +136,8 @@ def with_consistent_gaps(image: Tensor, known: Tensor, kernel: Tensor) -> Tensor
     canvas = Canvas(kernel, image[None], None)
     passing = error_filter(canvas.spectrum.abs().square(), canvas.size)
     x, free = canvas.extend(image[None]), canvas.embed(~known[None].expand(1, *image.shape))
-    residual = direction = -canvas.filter(x, passing) * free
+    system = System(lambda x: -canvas.filter(x, passing) * free)
+    state = Iterate.at_zero(system.negated(x))
     for _ in range(_FILLING_STEPS):
-        moved, before = canvas.filter(direction, passing) * free, residual.square().sum() + 1e-30
-        length = before / ((direction * moved).sum() + 1e-30)
-        x, residual = x + length * direction, residual - length * moved
-        direction = residual + residual.square().sum() / before * direction
-    return x[canvas.frame][0]
+        state = advance(state, system)
+    return (x + state.x)[canvas.frame][0]
