@@ -26,6 +26,8 @@ class Load(NamedTuple):
     offset: Offset
     """Along z, y and x."""
     mirrored: bool
+    cells: tuple[int, ...]
+    """As in `Field`."""
 
 
 class Let(NamedTuple):
@@ -66,6 +68,8 @@ class Output(NamedTuple):
     term: Term
     family: int
     summed: bool = False
+    literal: bool = False
+    """Whether its arithmetic must stay in the order that it was written in."""
 
 
 class Program(NamedTuple):
@@ -87,7 +91,10 @@ def _moved(offset: Offset, axis: int, by: int) -> Offset:
 
 def _load(source: Term, offset: Offset, mirrored: bool = False) -> Term:
     offset = HERE if source.uniform else offset
-    return make("load", options=Load(source, source.family, source.uniform, offset, mirrored))
+    cells = source.options.cells if source.op == "field" else HERE
+    return make(
+        "load", options=Load(source, source.family, source.uniform, offset, mirrored, cells)
+    )
 
 
 @cache
@@ -130,7 +137,7 @@ def write(outputs: tuple[Output, ...], rows: int = 1, nearest: bool = False) -> 
     anything.
     """
     slots = {x: i for i, x in enumerate(sources([output.term for output in outputs]))}
-    rewritten = simplified if nearest else lambda x: x
+    rewritten = simplified if nearest and not outputs[0].literal else lambda x: x
     stores = [
         (slot, rewritten(at(output.term, (0, row, 0), rows)), output, row)
         for row in range(rows)

@@ -52,13 +52,15 @@ class Pass(NamedTuple):
     numbers: Sequence[float]
     interleaved: bool
     """Whether the channels are last in memory, in all tensors."""
+    cells: Sequence[int] = ()
+    """See `terms.Field`."""
 
     def all_strides(self, length: int) -> list[int]:
-        """For all slots, where each image has that many partial sums."""
+        """For all slots, where each channel has that many partial sums."""
         given = iter(self.strides)
-        summed = [output.summed for output in self.outputs]
-        summed = [False] * (len(self.strides) - summed.count(False)) + summed
-        return [length if flag else next(given) for flag in summed]
+        sums = [output.summed * self.channels[output.family] for output in self.outputs]
+        sums = [0] * (len(self.strides) - sums.count(0)) + sums
+        return [length * count or next(given) for count in sums]
 
 
 class Sweep(NamedTuple):

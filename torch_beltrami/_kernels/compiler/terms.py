@@ -18,6 +18,12 @@ class Field(NamedTuple):
     place: int
     family: int
     uniform: bool
+    cells: tuple[int, ...] = (0, 0, 0)
+    """For z, y and x: zero if it has every sample. On a GPU it may also have `ONE_CELL`, or as many
+    as entry k of the pass's `cells`, which count from one."""
+
+
+ONE_CELL = -1
 
 
 class Term:

@@ -205,7 +205,7 @@ class Emitter:
         return address if channel is None else self.b.gep(address, [self.b.mul(channel, self.area)])
 
     def _load(self, channel: Any, load: Load) -> Any:
-        b, (slot, family, uniform, (dz, dy, dx), mirrored) = self.b, load
+        b, (slot, family, uniform, (dz, dy, dx), mirrored, _) = self.b, load
         if uniform:
             return spread(b, b.load(self.images[slot]), self.lanes)
         row = self._address(slot, channel if family else None, dz, dy)

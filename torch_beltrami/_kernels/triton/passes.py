@@ -61,7 +61,8 @@ def plan_pass(task: Pass) -> tuple[Launch, int]:
         n * (2 if kind == "loads" else 1) for (kind, _), n in _census(task.outputs, 1).items()
     )
     heights = [x for x in _ROWS if x == 1 or x <= min(size[1], _LONGEST / length)]
-    wides = (False, True) if max(task.channels) * math.prod(size) < NARROW else (True,)
+    largest = max(max(task.channels) * math.prod(size), max(size) * max(task.cells, default=0))
+    wides = (False, True) if largest < NARROW else (True,)
     forms = [
         Form(rows, lanes, threads, ragged, task.interleaved, wide)
         for rows, lanes, threads, ragged, wide in product(
@@ -72,7 +73,9 @@ def plan_pass(task: Pass) -> tuple[Launch, int]:
     ]
     form = launch.cheapest(forms, partial(_cost, task, size))
     blocks = _blocks(size, form)
-    function = generate(task.outputs, len(task.channels), len(task.numbers), task.dtype, form)
+    function = generate(
+        task.outputs, len(task.channels), len(task.cells), len(task.numbers), task.dtype, form
+    )
     numbers = [as_argument(x, task.dtype) for x in task.numbers]
-    fixed = (*task.all_strides(blocks), *size, *channels, blocks, *numbers)
+    fixed = (*task.all_strides(blocks), *size, *channels, *task.cells, blocks, *numbers)
     return Launch(function, task.shape[0] * blocks, *fixed, form=form), blocks

@@ -16,10 +16,12 @@ import triton
 import triton.language as tl
 
 from ..compiler.program import Let, Loop, Offset, Output, Statement, Store, write
-from .launch import as_number, kernel
+from ..compiler.terms import ONE_CELL
+from .launch import as_number, kernel  # noqa: F401, since generated source calls the first
 
 _SIZES, _PLACES, _STEPS = ("depth", "height", "width"), "zyx", ("height * width", "width", "1")
 _OPERATORS = {"add": "+", "sub": "-", "mul": "*", "div": "/", "less": "<"}
+_OPERATORS |= {"at_most": "<=", "equal": "=="}
 _TYPES = {torch.float32: "tl.float32", torch.float64: "tl.float64"}
 
 # The last strip of rows moves up until it fits, and stores only those that are its own.
@@ -73,6 +75,16 @@ def _over_lanes(x: tl.tensor, LEAST: tl.constexpr, F: tl.constexpr) -> tl.tensor
     return tl.reshape(tl.broadcast_to(joined, x.shape), (F.threads,))
 
 
+@triton.jit
+def _over_samples(
+    at: tl.tensor, x: tl.tensor, step: tl.tensor, count: tl.tensor, F: tl.constexpr
+) -> None:
+    """Store the sums of that many lanes. The channels must not be last in memory."""
+    lane = tl.arange(0, F.lanes)
+    sums = tl.sum(tl.reshape(x, (F.lanes, F.threads // F.lanes)), 1)
+    tl.store(at + lane * step, sums, lane < count)
+
+
 class _Writer:
     """The lines of a kernel's body. Addresses and masks get names, and are written once."""
 
@@ -111,6 +123,17 @@ class _Writer:
                 at = self.named(f"{at} + {move}")
         return at
 
+    def cell_address(self, slot: int, family: int, offset: Offset, cells: Sequence[int]) -> str:
+        index = "c" if family else "0"
+        for by, place, size, k in zip(offset, _PLACES, _SIZES, cells, strict=True):
+            at = f"({place} + {self.distance(by, place, size, False)})" if by else place
+            if k == 0:
+                index = f"({index}) * {size} + {at}"
+            elif k != ONE_CELL:
+                cell = self.named(f"(2 * {at} + 1) * cells{k} // (2 * {size})")
+                index = f"({index}) * cells{k} + {cell}"
+        return f"t{slot} + (0 * i + {index})"
+
     def value(self, op: str, names: Sequence[int], options: Any) -> str:
         args = [f"v{name}" for name in names]
         if op in _OPERATORS:
@@ -124,9 +147,11 @@ class _Writer:
             return f"{place} >= {-by}" if by < 0 else f"{place} < {_SIZES[options[0]]} - {by}"
         if op != "load":
             return f"tl.{op}({', '.join(args)})"
-        slot, family, uniform, offset, mirrored = options
+        slot, family, uniform, offset, mirrored, cells = options
         if uniform:
             return f"zero + tl.load(t{slot})"
+        if any(cells):
+            return f"tl.load({self.cell_address(slot, family, offset, cells)}).to(zero.dtype)"
         return f"tl.load({self.address(slot, family, offset, mirrored)}).to(zero.dtype)"
 
     def store(self, x: Store, family: int) -> None:
@@ -147,6 +172,9 @@ class _Writer:
         self.add("c = first + lane" if lanes > 1 else "c = first")
         self.add(f"mine = c < channels{family}\nc = tl.where(mine, c, 0)" * ragged)
         self.statements(body, family)
+        for slot in dict.fromkeys(x.slot for x in body if isinstance(x, Store) and x.summed):
+            at, parts = f"t{slot} + first * blocks + block", " + ".join(self.sums.pop(slot))
+            self.add(f"_over_samples({at}, {parts}, blocks, channels{family} - first, F)")
         for name, op, part in reductions:
             addend = f"tl.where(mine, v{part}, 0)" if ragged else f"v{part}"
             joined = f"tl.minimum(v{name}, v{part})" if op == "least" else f"v{name} + {addend}"
@@ -167,16 +195,22 @@ class _Writer:
 
 @cache
 def generate(
-    outputs: tuple[Output, ...], families: int, numbers: int, dtype: torch.dtype, form: Form
+    outputs: tuple[Output, ...],
+    families: int,
+    cells: int,
+    numbers: int,
+    dtype: torch.dtype,
+    form: Form,
 ) -> Any:
     """The kernel of a pass.
 
     It takes the tensors, their strides over the images, the sizes, the channels of each family but
-    the first, the programs for each image, the numbers, and the form.
+    the first, the numbers of cells, the programs for each image, the numbers, and the form.
     """
     program, writer = write(outputs, form.rows, nearest=True), _Writer(form)
     slots = range(program.inputs + len(program.summed))
     sizes = [*_SIZES, *(f"channels{i}" for i in range(1, families))]
+    sizes += [f"cells{k + 1}" for k in range(cells)]
     integers = [*(f"stride{i}" for i in slots), *sizes, "blocks"]
     arguments = [*(f"t{i}" for i in slots), *(f"{name}: tl.int64" for name in integers)]
     arguments += [*(f"number{i}" for i in range(numbers)), "F: tl.constexpr"]
@@ -193,6 +227,5 @@ def generate(
     # Triton reads a kernel's source, for which Python looks here first.
     source, file = f"def {name}{rest}", f"<{name}>"
     linecache.cache[file] = (len(source), None, source.splitlines(keepends=True), file)
-    names = {"tl": tl, "_mirror": _mirror, "_over_lanes": _over_lanes, "as_number": as_number}
-    exec(compile(source, file, "exec"), names := names | {"__name__": __name__})
+    exec(compile(source, file, "exec"), names := dict(globals()))
     return kernel(names[name])
