@@ -27,7 +27,7 @@ A100 = GPUTarget("cuda", 80, 32)
 SHAPES = ["1x3x1024x1024", "1x3x2160x3840", "8x3x256x256", "32x64x56x56", "32x256x14x14"]
 SHAPES += ["1x1x128x128x128"]
 _POINTERS = {torch.float64: "*fp64", torch.float32: "*fp32", torch.float16: "*fp16"}
-_POINTERS[torch.bfloat16] = "*bf16"
+_POINTERS |= {torch.bfloat16: "*bf16", torch.bool: "*u1"}
 APART = 1 << 40  # Each tensor gets an address range of its own, of this many bytes.
 
 

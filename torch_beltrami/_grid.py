@@ -5,7 +5,7 @@ lives on faces is zero on the two outer ones. Axes count from the end: −1 is t
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -63,8 +63,7 @@ def mirror(x: Tensor, axis: int, before: int, after: int) -> Tensor:
     return x.index_select(axis, torch.minimum(index, 2 * n - 1 - index))
 
 
-@dataclass(frozen=True)
-class Grid:
+class Grid(NamedTuple):
     spacing: Spacing
     mask: Tensor | None = None
     """One where the image is, and zero elsewhere. Its edge is a border like the outer faces."""

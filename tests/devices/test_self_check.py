@@ -12,6 +12,7 @@ from tests.helpers import after_launches
 from torch_beltrami import _kernels
 from torch_beltrami._cli import check as command
 from torch_beltrami._cli import main
+from torch_beltrami._kernels.pytorch import modes
 
 
 def step(device, scale=1.0):
@@ -156,14 +157,14 @@ def test_a_passing_shortage_of_memory_is_no_fault(device, patch):
 
 
 def test_a_first_call_during_the_capture_of_a_graph_warns(device, patch):
-    check, launches = _kernels.load("triton").check, record_launches(patch)
+    launches = record_launches(patch)
     with patch.context() as capture, pytest.warns(RuntimeWarning, match="before the capture"):
-        capture.setattr(check, "_is_capturing", lambda _: True)
+        capture.setattr(modes, "is_capturing", lambda _: True)
         assert_same([step(device)], [step("cpu")], 1e-5)
     assert not launches
     step(device)
     launches.clear()
-    patch.setattr(check, "_is_capturing", lambda _: True)
+    patch.setattr(modes, "is_capturing", lambda _: True)
     step(device)
     assert launches
 

@@ -7,6 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._kernels.layout import owners
+from .._kernels.tracing.graph import as_kernel
+
 
 def _edge(cell: Any, cells: int, samples: int) -> Any:
     return (2 * samples * cell + cells - 1) // (2 * cells)
@@ -21,10 +24,19 @@ class Cells:
     def __init__(self, fine: Tensor, coarse: Sequence[int], mask: Tensor | None) -> None:
         """`fine` is any batch on the fine grid."""
         self.mask, self._sizes = mask, list(zip(coarse, fine.shape[2:], strict=True))
-        self._device = fine.device
+        self._device, self._one = fine.device, fine.new_ones((1,) * fine.ndim)
         self._owners: dict[int, Tensor] = {}
-        self.counts = self.sums(torch.ones_like(fine[:1, :1]) if mask is None else mask)
+
+    @property
+    def counts(self) -> Tensor:
         """Of the samples in each cell."""
+        if self.mask is not None:
+            return self.sums(self.mask)
+        counts = self._one
+        for axis in range(-len(self._sizes), 0):
+            edges = self.edges(axis).to(counts.dtype)
+            counts = counts * (edges[1:] - edges[:-1]).view(-1, *[1] * (-axis - 1))
+        return counts
 
     def _count(self, n: int) -> Tensor:
         return torch.arange(n, device=self._device)
@@ -48,7 +60,7 @@ class Cells:
         """Each sample's cell."""
         cells, samples = self._sizes[axis]
         if axis not in self._owners:
-            self._owners[axis] = (2 * self._count(samples) + 1) * cells // (2 * samples)
+            self._owners[axis] = owners(cells, samples, self._device)
         return self._owners[axis]
 
     def split(self, x: Tensor, axis: int, dim: int | None = None) -> Tensor:
@@ -75,9 +87,8 @@ class Cells:
         return x.index_select(dim, owners * longest + places)
 
     def sums(self, x: Tensor) -> Tensor:
-        for axis in range(-len(self._sizes), 0):
-            x = self.split(x, axis).sum(axis)
-        return x
+        coarse = tuple(cells for cells, _ in self._sizes)
+        return as_kernel("cell_sums", _sums, x, coarse, (*x.shape[:2], *coarse))
 
     def means(self, x: Tensor) -> Tensor:
         """Of an `x` that is zero outside the mask."""
@@ -88,3 +99,10 @@ class Cells:
         for axis in range(-1, -len(self._sizes) - 1, -1):
             values = values.index_select(axis, self.owners(axis))
         return values if self.mask is None else values * self.mask
+
+
+def _sums(x: Tensor, coarse: Sequence[int]) -> Tensor:
+    cells = Cells(x, coarse, None)
+    for axis in range(-len(coarse), 0):
+        x = cells.split(x, axis).sum(axis)
+    return x

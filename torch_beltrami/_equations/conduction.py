@@ -4,6 +4,7 @@ Weights live on the faces, and each is stored at the sample before its face. The
 tensor `(axes, N, 1, *spatial)`, with the width's first, and are zero on the last face of an axis.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -75,11 +76,11 @@ def edge_weights(
     )
 
 
-def _each(weights: Tensor) -> list[Tensor | None]:
-    return [*weights.unbind(), None, None][:3]
+def _each(weights: Tensor | Sequence[Tensor]) -> list[Tensor | None]:
+    return [*(weights.unbind() if isinstance(weights, Tensor) else weights), None, None][:3]
 
 
-def conduct(u: Tensor, weights: Tensor, backend: str) -> Tensor:
+def conduct(u: Tensor, weights: Tensor | Sequence[Tensor], backend: str) -> Tensor:
     """div(w δu)."""
     return _fused_flow(u, *_each(weights), u.ndim - 2, backend)
 

@@ -54,32 +54,25 @@ def advance(last: Iterate, system: System, stop: Callable[[Tensor], bool] | None
     residual = projected if system.constrained else last.residual
     pairs = (last.x, direction), (residual, change)
     x, residual = (_moved(a, b, size, curvature, -1, backend) for a, b in pairs)
-    return Iterate(x, residual, direction, size)
-
-
-def _planes(x: Tensor) -> Tensor:
-    """Each channel as an image of its own."""
-    return x.flatten(0, 1).unsqueeze(1)
+    # In `fused`, this writes them to memory. They would otherwise be sums over all iterations.
+    return Iterate(x.contiguous(), residual.contiguous(), direction.contiguous(), size)
 
 
 def _inner(a: Tensor, b: Tensor, backend: str) -> Tensor:
-    def definition(a: Tensor, b: Tensor) -> Tensor:
-        return (a * b).sum(tuple(range(2, a.ndim)))
+    return in_inference("inner", _inner_product, a, b, backend=backend)
 
-    sums = in_inference("inner", definition, _planes(a), _planes(b), backend=backend)
-    return sums.view(*a.shape[:2], *[1] * (a.ndim - 2))
+
+def _inner_product(a: Tensor, b: Tensor) -> Tensor:
+    return (a * b).sum(tuple(range(2, a.ndim)), keepdim=True)
 
 
 def _moved(
     x: Tensor, along: Tensor, top: Tensor, bottom: Tensor, sign: int, backend: str
 ) -> Tensor:
+    return in_inference("move", _move, x, along, top, bottom, options=(sign,), backend=backend)
+
+
+def _move(x: Tensor, along: Tensor, top: Tensor, bottom: Tensor, sign: int) -> Tensor:
     """x + top/(sign · bottom) · along, or x once the iteration has converged to nothing."""
-
-    def definition(x: Tensor, along: Tensor, top: Tensor, bottom: Tensor, sign: int) -> Tensor:
-        alive = sign * bottom > least_square(bottom.dtype)
-        return x.addcmul(torch.where(alive, top, 0) / torch.where(alive, sign * bottom, 1), along)
-
-    tensors = map(_planes, (x, along, top, bottom))
-    return in_inference("move", definition, *tensors, options=(sign,), backend=backend).view(
-        x.shape
-    )
+    alive = sign * bottom > least_square(bottom.dtype)
+    return x.addcmul(torch.where(alive, top, 0) / torch.where(alive, sign * bottom, 1), along)

@@ -19,6 +19,8 @@ from .compiler.runner import Runner, Types
 from .formulas import FORMULAS
 from .layout import HALVES
 from .pytorch import modes
+from .tracing.graph import found, mapped
+from .tracing.program import Program
 
 BACKENDS = ("auto", "torch", "numba", "triton")
 
@@ -40,6 +42,8 @@ class Trial(NamedTuple):
 
 _MOST_PLANS = 2048
 _plans: dict[tuple[Any, ...], Function | None] = {}
+_captured: set[Function] = set()
+"""A CUDA graph reads the constants of these programs, so they are never freed."""
 
 
 @cache
@@ -104,10 +108,43 @@ def in_inference(
     backend: str = "auto",
 ) -> Any:
     """`definition(*tensors, *options)`, by a kernel that is no operator, if nothing records it."""
-    if backend != "torch" and modes.is_inference(tensors):
-        trial = Trial(definition, lambda *given: given[: len(tensors)])
-        return run(name, definition, tensors, options, backend, trial)
-    return definition(*tensors, *options)
+    if backend == "torch" or not modes.is_inference(tensors):
+        return definition(*tensors, *options)
+    if choose(backend, tensors[0].device) == "triton":
+        return fused(definition, *tensors, *options, backend=backend)
+    return run(name, definition, tensors, options, backend)
+
+
+def fused(function: Function, *args: Any, backend: str) -> Any:
+    """`function(*args)`. In inference on a GPU, its small operations are joined into a few passes.
+
+    It must depend on nothing but its arguments, which are tensors, hashable values and tuples.
+    """
+    if backend == "torch" or torch.is_grad_enabled() or torch.compiler.is_compiling():
+        return function(*args)
+    tensors = found(Tensor, args)
+    if not modes.is_inference(tensors) or choose(backend, tensors[0].device) != "triton":
+        return function(*args)
+    is_capturing, layouts = modes.is_capturing(tensors[0]), mapped(_layout, Tensor | list, args)
+    key = (function, backend, tensors[0].device, layouts)
+    if not all(x.numel() for x in tensors) or (is_capturing and key not in _plans):
+        return function(*args)
+    with modes.no_autocast():
+        if (program := _plans.get(key)) is None:
+            program = Program(function, args, partial(_run_checked, backend))
+            _keep(key, program)
+        if is_capturing:
+            _captured.add(program)
+        return program(tensors)
+
+
+def _layout(x: Any) -> Any:
+    return mapped(_layout, Tensor | list, tuple(x)) if isinstance(x, list) else (x.shape, x.dtype)
+
+
+def _run_checked(backend: str, name: str, definition: Function, option: Any, *tensors: Any) -> Any:
+    """For a kernel that any random tensors suit."""
+    return run(name, definition, tensors, (option,), backend, Trial(definition, lambda *x: x[:-1]))
 
 
 def planned(
@@ -136,12 +173,16 @@ def planned(
             if sound is None:
                 return None  # The next call tries again.
             kernel = plan(tensors) if sound else None
-        if len(_plans) >= _MOST_PLANS:
-            _plans.clear()
-        _plans[key] = kernel
+        _keep(key, kernel)
     if kernel is not None and modes.is_profiling():
         return torch.profiler.record_function(f"torch_beltrami::{name}")(kernel)
     return kernel
+
+
+def _keep(key: tuple[Any, ...], kernel: Function | None) -> None:
+    if len(_plans) >= _MOST_PLANS:
+        _plans.clear()
+    _plans[key] = kernel
 
 
 def _plan(
@@ -159,7 +200,7 @@ def _plan(
     if ready := kernels.KERNELS.get(name):
         return lambda *given: ready(*given, *options)
     first, present = tensors[0], [x for x in tensors if x is not None]
-    working = {x.dtype for x in present}
+    working = {x.dtype for x in present} - {torch.bool}
     if kernels.AS_GIVEN and torch.float32 in working:
         working -= set(HALVES)
     if working not in ({torch.float32}, {torch.float64}) or len({x.device for x in present}) > 1:

@@ -43,6 +43,11 @@ def is_arranged(x: Tensor, interleaved: bool) -> bool:
     return (x.movedim(1, -1) if interleaved else x).is_contiguous()
 
 
+def owners(cells: int, samples: int, device: torch.device | str) -> Tensor:
+    """For each sample of an axis, the cell that holds its centre."""
+    return (2 * torch.arange(samples, device=device) + 1) * cells // (2 * samples)
+
+
 def map_shape(parameter: Tensor, u: Tensor) -> torch.Size:
     """With one value per image or one per sample, and a batch of one or all."""
     uniform = parameter.numel() == len(parameter)

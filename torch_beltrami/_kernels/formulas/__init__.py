@@ -21,7 +21,5 @@ FORMULAS: dict[str, Callable[..., Call | None]] = {
     "nearby_differences": contrast.nearby_differences,
     "products": sequences.products,
     "combine": sequences.combine,
-    "inner": sequences.inner,
-    "move": sequences.move,
 }
 """Each takes the arguments of the operator of its name, and gives None if it cannot serve them."""

@@ -1,4 +1,4 @@
-"""The vector operations of iterative solvers, each in one pass."""
+"""The sums over a sequence of iterates that extrapolation needs, each in one pass."""
 
 from itertools import pairwise
 from typing import Any
@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from ..compiler.runner import Call
-from ..compiler.terms import Term, add, total, where
-from ..settings import least_square
+from ..compiler.terms import Term, add, total
 
 
 def _products(*arguments: Any) -> list[Term]:
@@ -30,21 +29,3 @@ def _combine(*arguments: Any) -> Term:
 def combine(*tensors: Tensor) -> Call:
     count = len(tensors) // 2 + 1
     return Call(_combine, tensors[:count], tensors[count:], [], (count,))
-
-
-def _inner(a: Term, b: Term, numbers: list[Term], keep: bool) -> list[Term]:
-    return [a * b]
-
-
-def inner(a: Tensor, b: Tensor) -> Call:
-    return Call(_inner, (a, b), (), [], ())
-
-
-def _move(x: Term, along: Term, top: Term, bottom: Term, numbers: list[Term], keep: bool) -> Term:
-    signed = numbers[0] * bottom
-    alive = numbers[1] < signed
-    return x + where(alive, top, 0) / where(alive, signed, 1) * along
-
-
-def move(x: Tensor, along: Tensor, top: Tensor, bottom: Tensor, sign: int) -> Call:
-    return Call(_move, (x, along), (top, bottom), [sign, least_square(x.dtype)], ())

@@ -35,7 +35,7 @@ def inner(a: Tensor, b: Tensor) -> Tensor:
     threads.share(
         partial(_inner, left, right, parts), sums.numel(), threads.thread_count(a.numel())
     )
-    return sums.sum(1, keepdim=True)
+    return sums.sum(1).view(*a.shape[:2], *[1] * (a.ndim - 2))
 
 
 @kernel

@@ -9,6 +9,8 @@ from torch import Tensor
 
 from .. import Function, Tensors, Trial, planned, require, run
 from ..layout import widened
+from ..tracing.graph import as_one, is_recorded
+from ..tracing.operations import stencil_of
 from . import flops as counting
 from . import modes
 from .memory import allocate
@@ -50,6 +52,9 @@ class Fused(TorchOperator):
         if args[-1] == "torch":
             return self.definition(*args)
         tensors = args[: self.count]
+        if is_recorded(args[0]):
+            stencil = stencil_of(self.name, tensors, args[self.count : -1])
+            return as_one(self._for_any_mask if stencil else self, args, args[0].shape, stencil)
         # In an ordinary call, the dispatcher would take longer than a small step.
         return self.bound(*args)(*tensors) if modes.is_eager(tensors) else super().__call__(*args)
 
@@ -82,6 +87,11 @@ class Fused(TorchOperator):
 
     def _reference(self, backend: str, *args: Any) -> Tensor:
         return self.definition(*args, backend)
+
+    def _for_any_mask(self, *args: Any) -> Tensor:
+        """The definition. As in a formula, every positive value of a mask counts as one."""
+        pairs = zip(self.names, args, strict=True)
+        return self.definition(*((x > 0).to(x) if name == "inside" else x for name, x in pairs))
 
     def _reference_back(self, backend: str, grad: Tensor, *args: Any) -> list[Tensor | None]:
         return _vjp(self.definition, grad, args[: self.count], (*args[self.count :], backend))

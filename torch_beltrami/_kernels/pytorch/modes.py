@@ -170,6 +170,11 @@ def is_eager(tensors: Sequence[torch.Tensor | None]) -> bool:
     return True
 
 
+def is_capturing(x: torch.Tensor) -> bool:
+    """Whether a CUDA graph is being recorded, which forbids waits and copies from the host."""
+    return x.is_cuda and torch.cuda.is_current_stream_capturing()
+
+
 def holds_cpu_values(tensor: torch.Tensor) -> bool:
     return is_eager([tensor]) and tensor.is_cpu
 

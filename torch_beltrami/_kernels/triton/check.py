@@ -28,10 +28,6 @@ _passed: set[Hashable] = set()
 _rejected: set[tuple[str, torch.device]] = set()
 
 
-def _is_capturing(x: Tensor) -> bool:
-    return x.is_cuda and torch.cuda.is_current_stream_capturing()
-
-
 def _variants(records: Sequence[Record]) -> tuple[Hashable, ...]:
     return tuple(x.variant for x in records)
 
@@ -96,7 +92,7 @@ class Check(NamedTuple):
         key = (self.name, self.wanted, like.device, _variants(needed))
         if not needed or key in _passed:
             return bool(needed)
-        if _is_capturing(like):
+        if modes.is_capturing(like):
             return None  # The check reads values, which the capture of a graph forbids.
         for small in self._trials(shapes, needed):
             for seed in range(_DRAWS):
@@ -134,6 +130,8 @@ class Check(NamedTuple):
         generator = torch.Generator("cpu").manual_seed(seed)
 
         def draw(x: Tensor) -> Tensor:
+            if x.dtype == torch.bool:
+                return draw(x.float()) < 0.8
             return torch.rand(x.shape, generator=generator, dtype=x.dtype, device="cpu")
 
         given = self.trial.sample(*(x if x is None else draw(x) for x in shapes), *self.options)
@@ -144,15 +142,22 @@ class Check(NamedTuple):
         found, given = self.plan(moved)(*moved), [*map(widened, given)]
         right = self.trial.reference(*given, *self.options)
         if self.wanted is None:
-            results = [(found, right, 1.0)]
+            pairs = zip(found, right, strict=True) if isinstance(right, list) else [(found, right)]
+            results = [(a, b, 1.0) for a, b in pairs]
         else:
             rows = zip(found, right, given[1:], self.wanted, strict=True)
             results = [(a, b, x.abs().max()) for a, b, x, wanted in rows if wanted]
         # A gradient can be a sum that cancels, so a tenth of its usual size is added to its own.
         usual = 0.1 * given[0].norm() + 1e-12
-        # A result in half precision may be off by its rounding.
-        errors = [
-            (a.cpu() - b).norm() / (b.norm() + usual / unit) - torch.finfo(a.dtype).eps
-            for a, b, unit in results
-        ]
-        return torch.stack(errors).max().item()
+        return (
+            torch.stack([_distance(a.cpu(), b, usual / unit) for a, b, unit in results])
+            .max()
+            .item()
+        )
+
+
+def _distance(found: Tensor, right: Tensor, usual: Tensor) -> Tensor:
+    """Relative, and beyond the rounding of a half type. Equal infinities and NaNs agree."""
+    found, right = (x if x.is_floating_point() else x.float() for x in (found, right))
+    errors = (found - right).masked_fill(found.isclose(right.to(found.dtype), 0, 0, True), 0)
+    return errors.norm() / (right.nan_to_num(0, 0, 0).norm() + usual) - torch.finfo(found.dtype).eps
