@@ -10,6 +10,7 @@ from torch.utils._pytree import tree_leaves
 import torch_beltrami as tb
 from tests.devices import stand_in
 from tests.helpers import ROOT, after_launches, close, sampled
+from torch_beltrami import _kernels
 from torch_beltrami._training.sampler import Sampler
 
 on_the_stand_in = pytest.mark.skipif(torch.cuda.is_available(), reason="counts on the stand-in")
@@ -51,18 +52,25 @@ def test_extrapolation_launches_little_beside_its_steps(wrapper, batch, device, 
 
 
 @on_the_stand_in
-@pytest.mark.full
-@pytest.mark.parametrize(("name", "most"), [("FeatureUpsample", 17), ("GuidedUpsample", 23)])
-def test_an_iteration_of_upsampling_takes_few_launches_in_any_batch(name, most, device, patch):
-    events, counts = watch(patch), []
-    for batch, steps in (1, 1), (1, 2), (2, 2):
-        layer = getattr(tb, name)(steps=steps, backend="triton", device=device)
-        inputs = [torch.rand(batch, 1, n, n).to(device) for n in (2, 4)]
+@pytest.mark.parametrize(
+    ("name", "most"), [("FeatureUpsample", 200), ("GuidedUpsample", 300), ("Propagate", 50)]
+)
+@torch.no_grad()
+def test_a_guided_layer_launches_little_in_any_batch(name, most, device, patch):
+    layer, events = getattr(tb, name)(backend="triton", device=device), watch(patch)
+    patch.setattr(
+        _kernels.load("triton").launch.Launch, "__call__", lambda *_: events.append("kernel")
+    )
+    counts = []
+    for batch in 1, 4:
+        values, guide = (torch.rand(batch, 3, *x).to(device) for x in ((7, 9), (100, 130)))
+        inputs = (guide, guide[:, :1] > 0.9, guide) if name == "Propagate" else (values, guide)
+        layer(*inputs)
         events.clear()
-        with torch.no_grad():
-            layer(*inputs)
+        layer(*inputs)
+        assert set(events) == {"kernel", "operation"}
         counts.append(len(events))
-    assert 0 < counts[1] - counts[0] <= most and counts[2] <= counts[1], counts
+    assert counts[1] <= counts[0] <= most, counts
 
 
 @on_the_stand_in

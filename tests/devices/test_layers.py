@@ -78,6 +78,44 @@ def test_results_and_gradients_are_the_cpus(name, device, patch):
     assert launches
 
 
+HOLED, GAPS = U.masked_fill(~MASK, torch.nan), COARSE.masked_fill(COARSE > 0.8, torch.inf)
+IN_INFERENCE = {
+    name: x for name, x in CASES.items() if name.startswith(("prop", "ups", "feat"))
+} | {
+    "propagate, with holes": lambda: (
+        tb.Propagate(beta=3.0, steps=1, keep_samples=True, finish=None),
+        [HOLED.repeat(2, 1, 1, 1), torch.cat([MASK, MASK & ~MASK]), HOLED.repeat(2, 1, 1, 1)],
+        {},
+    ),
+    "upsample, with holes": lambda: (tb.GuidedUpsample(steps=2), [1e30 * GAPS, HOLED], {}),
+    "upsample, signals": lambda: (
+        tb.GuidedUpsample(steps=2, ndim=1, groups=2, bounds=(0.2, None)),
+        [SIGNAL[..., :2], SIGNAL],
+        {},
+    ),
+    "upsample, a volume": lambda: (
+        tb.GuidedUpsample(steps=2, ndim=3, spacing=nn.Parameter(torch.tensor([2.0, 1, 1]))),
+        [image(2, 1, 2, 1, 7), VOLUME.repeat(2, 1, 1, 1, 1)],
+        {},
+    ),
+    "features, with holes": lambda: (
+        tb.FeatureUpsample(steps=1),
+        [GAPS.contiguous(memory_format=torch.channels_last), HOLED[..., :3]],
+        {},
+    ),
+}
+
+
+@pytest.mark.parametrize("name", sampled(list(IN_INFERENCE), "propagate"))
+@torch.inference_mode()
+def test_joined_operations_give_the_cpus_results(name, device, patch):
+    launches, (layer, inputs, keywords) = record_launches(patch), IN_INFERENCE[name]()
+    expected = layer(*inputs, **keywords)
+    keywords = {name: x.to(device) for name, x in keywords.items()}
+    assert_same([layer.to(device)(*(x.to(device) for x in inputs), **keywords)], [expected])
+    assert launches and expected.isfinite().all()
+
+
 def train(model, batch, updates):
     optimiser = torch.optim.SGD(model.parameters(), 0.1)
     for _ in range(updates):

@@ -29,6 +29,9 @@ for layer, u in [
     (tb.NonlinearDiffusion(**options), features),
 ]:
     records += sum(passes(layer, u), [])
+with torch.no_grad():
+    upsample = tb.GuidedUpsample(steps=1, lam=0.1, backend="triton")
+    records += dry_run(lambda: upsample(image[:, :2, :3, :9], image))
 for record in records:
     assert build(record, target).asm["cubin" if vendor == "cuda" else "hsaco"]
-    print(record.launch.kernel.__name__.partition("_")[0])
+    print(record.launch.kernel.__name__.strip("_").partition("_")[0])

@@ -47,8 +47,7 @@ def gain(z: Tensor, mask: Tensor | None, backend: str) -> Tensor:
     if mask is None:
         faces = torch.ones_like(total) * _faces(z.shape[2:])
     else:
-        grid = Grid([1.0] * len(axes), mask)
-        faces = torch.stack([grid.open(q).sum(axes, keepdim=True) for q in grid.axes]).sum(0)
+        faces = _differences(mask, _chequered(mask), _TINY, backend).sum(axes, keepdim=True)
     mean = total / faces.clamp(min=1)
     return PHOTOGRAPH / torch.where(mean > _FLAT, mean, PHOTOGRAPH)
 
@@ -78,6 +77,15 @@ def nearby(z: Tensor, mask: Tensor | None, backend: str) -> Tensor:
     """For each sample, the mean of ‖δz‖ over the faces of the samples around it."""
     inside = torch.ones_like(z[:, :1]) if mask is None else mask
     return _fused_nearby(inside, z, _REACH, _TINY, backend)
+
+
+def _chequered(like: Tensor) -> Tensor:
+    """Neighbours differ by one, so the sum of its differences counts faces."""
+    result = torch.zeros_like(like)
+    for axis in range(2 - like.ndim, 0):
+        index = torch.arange(like.shape[axis], device=like.device)
+        result = result + (index - index // 2 * 2).to(like.dtype).view(-1, *[1] * (-axis - 1))
+    return result
 
 
 def _faces(size: Sequence[int]) -> int:

@@ -7,6 +7,7 @@ factors are then positive, so the ratio is a weighted mean of the samples.
 
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,6 +17,7 @@ from .._kernels.pytorch.fused import Fused
 from .._schemes.operator import Operator
 from .._schemes.rules import lod
 from .conduction import edge_weights
+from .contrast import gain, without_holes
 from .steady_state import Problem, steady_state
 
 SPREAD, FINISH = 3, 1
@@ -135,6 +137,45 @@ def refined(
     return steady_state(
         start, samples.values, Problem(weights, held, dt, grid.mask, True, steps, backend)
     )
+
+
+class Options(NamedTuple):
+    steps: int
+    refine: int
+    keep_samples: bool
+    normalize: bool
+    call: Callable[..., Tensor]
+    """Calls a step with its arguments."""
+    backend: str
+
+
+def propagate(
+    values: Tensor,
+    confidence: Tensor,
+    guide: Tensor | None,
+    beta: Tensor,
+    dt: Tensor,
+    finish: Tensor | None,
+    grid: Grid,
+    options: Options,
+) -> Tensor:
+    """All tensors are batched."""
+    where = grid, options.backend
+    if guide is not None:
+        guide, seen = without_holes(guide, grid.mask)
+        if options.normalize:  # These steps take means over channels, not sums.
+            beta = beta * gain(guide, seen, options.backend) * (guide.shape[1] / 3) ** 0.5
+    samples = Samples(values, confidence, *where)
+    pair, dt = samples.pair, dt * samples.area
+    for _ in range(options.steps):
+        pair = options.call(step, (pair, guide, beta, dt), SPREAD, *where)
+    result = samples.ratio(pair)
+    if finish is not None:
+        result = options.call(step, (result, guide, beta, finish * samples.area), FINISH, *where)
+    if options.refine:
+        result = refined(result, samples, guide, beta, options.refine, *where)
+    result = samples.restore(result)
+    return values.where(samples.known, result) if options.keep_samples else result
 
 
 def _nonzero(x: Tensor) -> Tensor:

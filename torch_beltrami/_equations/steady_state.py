@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from .._grid import Grid, pad
-from .._kernels import in_inference
+from .._kernels import fused, in_inference
 from .._kernels.pytorch import flops, modes
 from .._kernels.pytorch.operators import TorchOperator
 from .cells import Cells
@@ -122,10 +122,10 @@ class _Solve(TorchOperator):
         count = max(_LEAST_CHANNELS, _CACHED_BYTES // max(rhs[:, 0].nbytes, 1))
         with torch.no_grad():
             if not rhs.is_cpu or rhs.shape[1] <= count:
-                return _iterate(rhs, *args).contiguous()
+                return fused(_iterate, rhs, *args, backend=args[6]).contiguous()
             result = rhs.new_empty(rhs.shape)
             for part, out in zip(rhs.split(count, 1), result.split(count, 1), strict=True):
-                out.copy_(_iterate(part.contiguous(), *args))
+                out.copy_(fused(_iterate, part.contiguous(), *args, backend=args[6]))
             return result
 
     def save(self, ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:

@@ -144,10 +144,10 @@ class UnrolledLayer(Module):
             return [batch.own(values[i]) for i in indices]
         return [batch.own(values)] * len(indices)
 
-    def _call(self, step: Callable[..., Any], *args: Any) -> Any:
-        if self.checkpoint and torch.is_grad_enabled() and not modes.under_transform():
-            return recompute(step, *args, use_reentrant=False)
-        return step(*args)
+    @property
+    def _call(self) -> Callable[..., Any]:
+        """Calls a step with its arguments."""
+        return _checkpointed if self.checkpoint else _called
 
     def _largest(self, name: str, given: Value | None = None) -> float:
         """The number `given`, or the largest that the value was set to. No tensor is read."""
@@ -169,6 +169,16 @@ class UnrolledLayer(Module):
         parts = [f"{name}={text(name)}" for name in values]
         settings = [*settings, *["normalize"] * self.normalize, *["groups"] * (self.groups > 1)]
         return ", ".join(parts + [f"{name}={getattr(self, name)!r}" for name in settings])
+
+
+def _called(step: Callable[..., Any], *args: Any) -> Any:
+    return step(*args)
+
+
+def _checkpointed(step: Callable[..., Any], *args: Any) -> Any:
+    if torch.is_grad_enabled() and not modes.under_transform():
+        return recompute(step, *args, use_reentrant=False)
+    return step(*args)
 
 
 def positive(name: str, meaning: str, absent: Callable[[Any], Any] = lambda layer: None) -> Any:

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from .. import _checks
 from .._equations.upsampling import guides
-from .._equations.upsampling.features import mended, window_weights
+from .._equations.upsampling.features import cell_values, window_weights
 from .._equations.upsampling.windows import SIDE, blend
 from .._interop import fx_leaf, plain, recorded
-from .._kernels import BACKENDS
+from .._kernels import BACKENDS, fused
 from .._kernels.pytorch.modes import in_onnx, without_guards
 from .base import Device, UnrolledLayer, positive
 from .upsampling_checks import warn_of_shapes
@@ -122,7 +122,8 @@ class FeatureUpsample(UnrolledLayer):
         beta, lam = (self._schedule(batch, name, None, [0])[0] for name in ("beta", "lam"))
         cells = guides.at_most(size, batch.u.shape[2:])[0]
         with without_guards(batch.u):
-            windows = window_weights(batch.u, cells, beta, lam, self.steps, self.backend)
+            given = batch.u, cells, beta, lam, self.steps, self.backend
+            windows = fused(window_weights, *given, backend=self.backend)
         return Weights(windows, (size[0], size[1]))
 
     @fx_leaf
@@ -152,9 +153,7 @@ class FeatureUpsample(UnrolledLayer):
         batch.check_device("the image", windows)
         last = batch.batched and features.shape[1] > 1 and features.stride(1) == 1 and not in_onnx()
         with without_guards(windows):
-            values = guides.no_finer_than(
-                windows, mended(batch.u), torch.ones_like(batch.u[:, :1])
-            )[0]
+            values = fused(cell_values, batch.u, windows, backend=self.backend)
             result = blend(values.to(features.dtype), windows.to(values.dtype), last, self.backend)
             return batch.restore(result, kind)
 

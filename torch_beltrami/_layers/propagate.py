@@ -6,11 +6,10 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._equations.contrast import gain, without_holes
-from .._equations.propagation import FINISH, SPREAD, Samples, refined, step
+from .._equations.propagation import Options, propagate
 from .._grid import Grid, Spacing, current
 from .._interop import recorded
-from .._kernels import BACKENDS
+from .._kernels import BACKENDS, fused
 from .base import Device, UnrolledLayer, positive
 from .inputs import Value
 
@@ -121,24 +120,13 @@ class Propagate(UnrolledLayer):
         guide = None if guide is None else batch.image("guide", guide, channels="any")
         beta = batch.parameter("beta", self.beta if beta is None else beta, zero=True)
         dt = batch.parameter("dt", self.dt if dt is None else dt)
-        where = (Grid(current(self.spacing, batch.u), batch.mask), self.backend)
-        if guide is not None:
-            guide, seen = without_holes(guide, batch.mask)
-            if self.normalize:  # This layer takes means over channels, not sums.
-                beta = beta * gain(guide, seen, self.backend) * (guide.shape[1] / 3) ** 0.5
-
-        samples = Samples(batch.u, confidence, *where)
-        pair, dt = samples.pair, dt * samples.area
-        for _ in range(self.steps):
-            pair = self._call(step, (pair, guide, beta, dt), SPREAD, *where)
-        result = samples.ratio(pair)
-        if (finish := self.finish if finish is None else finish) is not None:
-            last = batch.parameter("finish", finish, zero=True) * samples.area
-            result = self._call(step, (result, guide, beta, last), FINISH, *where)
-        if self.refine:
-            result = refined(result, samples, guide, beta, self.refine, *where)
-        result = samples.restore(result)
-        return batch.restore(batch.u.where(samples.known, result) if self.keep_samples else result)
+        finish = self.finish if finish is None else finish
+        finish = None if finish is None else batch.parameter("finish", finish, zero=True)
+        grid = Grid(current(self.spacing, batch.u), batch.mask)
+        flags = self.keep_samples, self.normalize
+        options = Options(self.steps, self.refine, *flags, self._call, self.backend)
+        tensors = batch.u, confidence, guide, beta, dt, finish
+        return batch.restore(fused(propagate, *tensors, grid, options, backend=self.backend))
 
     def extra_repr(self) -> str:
         return self._describe(

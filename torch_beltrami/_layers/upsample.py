@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection
+from functools import partial
 from numbers import Real
 
 import torch
@@ -12,7 +13,7 @@ from .._equations.upsampling.bounds import Bounds
 from .._equations.upsampling.guided import Options, upsample
 from .._grid import Grid, Spacing, current
 from .._interop import plain, recorded
-from .._kernels import BACKENDS
+from .._kernels import BACKENDS, fused
 from .._kernels.pytorch.modes import without_guards
 from .base import Device, UnrolledLayer, positive
 from .inputs import Batch, Value
@@ -143,7 +144,9 @@ class GuidedUpsample(UnrolledLayer):
         tensors = coarse.u, confidence, fine.u, beta, lam, self.local.to(fine.u.dtype)
         options = Options(self.steps, self.bounds, self.slopes, self.backend)
         with without_guards(fine.u):
-            result = self._call(upsample, *tensors, grid, options)
+            result = self._call(
+                partial(fused, upsample, backend=self.backend), *tensors, grid, options
+            )
             return coarse.restore(result, guide)  # Metadata such as an affine are the fine grid's.
 
     def extra_repr(self) -> str:

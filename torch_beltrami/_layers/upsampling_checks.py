@@ -41,7 +41,7 @@ def warn_of_soft(confidence: Tensor) -> bool:
     """Warn if only its zeros will count, although it has shades. Says whether it could be read."""
     if not confidence.is_floating_point() or not modes.is_eager([confidence]):
         return False
-    if confidence.is_cuda and torch.cuda.is_current_stream_capturing():
+    if modes.is_capturing(confidence):
         return False
     values = confidence.detach()
     if values.numel() and ((values > 0) & (values < values.max())).any():

@@ -82,7 +82,12 @@ class _Axis(NamedTuple):
         return cls((nearest(numbers) == numbers).to(like), taper, spline / spline.sum(0))
 
 
-def mended(features: Tensor) -> Tensor:
+def cell_values(features: Tensor, weights: Tensor) -> Tensor:
+    """What the weights apply to: finite features, on a grid that is no finer than theirs."""
+    return guides.no_finer_than(weights, _finite(features), torch.ones_like(features[:, :1]))[0]
+
+
+def _finite(features: Tensor) -> Tensor:
     """A value that is not finite becomes the mean of the finite ones around it, or of all."""
     finite = features.isfinite()
     values, count = features.where(finite, 0), finite.to(features.dtype)

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from ..._grid import Grid, sample_mean
+from ..._grid import Grid
 from .. import contrast
 from ..cells import Cells
-from ..conduction import edge_weights
+from ..conduction import conduct, edge_weights
 
 _DT = 4.0  # The preconditioner's time step, for each sample of a cell's side.
 _LINEAR = {2: "bilinear", 3: "trilinear"}
@@ -27,9 +27,8 @@ def conductance(
     gain, nearby = contrast.gain(guide, known, backend), contrast.nearby(guide, known, backend)
     beta = beta * gain / torch.addcmul(1 - local, local * gain / contrast.PHOTOGRAPH, nearby)
     holes = (1 if grid.mask is None else grid.mask) - known
-    plain = Grid([1.0] * (guide.ndim - 2))
-    near = sum((sample_mean(plain.difference(holes, q).abs(), q) for q in plain.axes), holes)
-    return edge_weights(guide, hint, beta.where(near == 0, 0), grid, backend)
+    beside = conduct(holes, [torch.ones_like(holes)] * len(grid.axes), backend)
+    return edge_weights(guide, hint, beta.where(holes + beside.abs() == 0, 0), grid, backend)
 
 
 def cell_side(coarse: Sequence[int], fine: Tensor) -> Tensor:

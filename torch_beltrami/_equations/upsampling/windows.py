@@ -1,15 +1,18 @@
 """Each pixel as a weighted sum of the 5×5 cells around its own, by matrix products."""
 
+import math
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..._kernels import fused
 from ..._kernels.pytorch import memory, modes
 from ..._kernels.pytorch.operators import TorchOperator
 from ..cells import Cells
 
 SIDE = 5
+_AT_ONCE = 1 << 28  # Up to this many samples, a GPU saves launches and not memory.
 
 
 def nearest(cells: Tensor) -> Tensor:
@@ -84,9 +87,17 @@ class _Blend(TorchOperator):
     def follows_definition(self) -> bool:
         return modes.under_transform()
 
-    def forward(self, features: Tensor, weights: Tensor, channels_last: bool, _: str) -> Tensor:
+    def forward(
+        self, features: Tensor, weights: Tensor, channels_last: bool, backend: str
+    ) -> Tensor:
         """One row of cells at a time, so that nothing else is as large as the result."""
-        result = memory.allocate(features, self._shape(features, weights, channels_last))
+        shape = self._shape(features, weights, channels_last)
+        if not features.is_cpu and math.prod(shape) <= _AT_ONCE:
+            with torch.no_grad():
+                return fused(
+                    _definition, features, weights, channels_last, backend, backend=backend
+                )
+        result = memory.allocate(features, shape)
         cells = Cells(weights, features.shape[2:], None)
         flat, out = _flat(features, weights), result.movedim(-1, 1) if channels_last else result
         heights, widths = cells.lengths(-2), cells.lengths(-1)
