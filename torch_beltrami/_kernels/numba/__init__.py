@@ -11,12 +11,6 @@ KERNELS = {
     "solve": tridiagonal.solve,
     "pivoted": banded.pivoted,
     "correlate": correlation.correlate,
-    "inner": cells.inner,
-    "move": cells.move,
-    "pull": cells.pull,
-    "combine": sequences.combine,
-    "distance": sequences.distance,
-    "products": sequences.products,
     "interleave": shuffle.interleave,
     "shuffle": shuffle.shuffle,
 }
@@ -25,6 +19,12 @@ PLANNERS = {
     "robust_step": plan_step,
     "step_backward": plan_step_backward,
     "differences": plan_differences,
+    "inner": cells.plan_inner,
+    "move": cells.plan_move,
+    "pull": cells.plan_pull,
+    "combine": sequences.plan_combine,
+    "distance": sequences.plan_distance,
+    "products": sequences.plan_products,
 }
 """Each makes a hand-written kernel for given shapes, or returns None to leave it to the formula."""
 AS_GIVEN = LEAN = False

@@ -1,57 +1,101 @@
 """The vector operations of conjugate gradients under constraints on cells, each in one pass."""
 
-from functools import partial
+import math
+from collections.abc import Callable
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ..pytorch.memory import allocate
 from ..settings import least_square
-from .arrays import as_array
-from .jit import kernel
-from .runtime import threads
+from .arrays import Addresses, planes_at
+from .parallel import parallel
+from .runtime.threads import Stage, on_tensors
 from .simd import LANES, peek, poke, splat, total, view
 
-_PART = 1 << 14  # Samples of a task of `inner`.
+_PART = 1 << 14  # Samples of a task.
 
 
-@kernel
-def _inner(a: np.ndarray, b: np.ndarray, sums: np.ndarray, first: int, last: int) -> None:
-    n, parts = a.shape[1], sums.shape[1]
+def _parts(x: Tensor) -> tuple[int, int, int]:
+    """The channels of all images, the samples of each, and its tasks."""
+    size = math.prod(x.shape[2:])
+    return x.shape[0] * x.shape[1], size, -(-size // _PART)
+
+
+@parallel
+def _inner(at: Addresses, size: int, parts: int, like: np.ndarray, first: int, last: int) -> None:
+    for task in range(first, last):
+        start = task % parts * _PART
+        a = planes_at(at[0], like, task // parts * size + start, 0, 0)
+        b = planes_at(at[1], like, task // parts * size + start, 0, 0)
+        count, products = min(_PART, size - start), splat(a, 0.0)
+        for i in range(0, count, LANES):
+            products += a[0, i, count - i] * b[0, i, count - i]
+        poke(planes_at(at[2], like, task, 0, 0), 0, 0, total(products))
+
+
+def plan_inner(a: Tensor, b: Tensor) -> Callable[..., Tensor]:
+    (rows, size, parts), ones = _parts(a), [1] * (a.ndim - 3)
+    start, shape = on_tensors(Stage(_inner, (size, parts), 1, rows * parts), 3, a), a.shape[:2]
+
+    def inner(a: Tensor, b: Tensor) -> Tensor:
+        start(a, b, sums := a.new_empty(*shape, parts, *ones))
+        return sums.sum(2, keepdim=True)
+
+    return inner
+
+
+@parallel
+def _move(
+    at: Addresses,
+    size: int,
+    parts: int,
+    numbers: tuple[float, float],
+    like: np.ndarray,
+    first: int,
+    last: int,
+) -> None:
+    sign, least = numbers
     for task in range(first, last):
         row, start = task // parts, task % parts * _PART
-        x, y = view(a, row * n + start, 0, 0), view(b, row * n + start, 0, 0)
-        count, products = min(_PART, n - start), splat(x, 0.0)
+        x = planes_at(at[0], like, row * size + start, 0, 0)
+        along = planes_at(at[1], like, row * size + start, 0, 0)
+        top = peek(planes_at(at[2], like, row, 0, 0), 0, 0)
+        bottom = sign * peek(planes_at(at[3], like, row, 0, 0), 0, 0)
+        count, step = min(_PART, size - start), splat(x, top / bottom if bottom > least else 0.0)
         for i in range(0, count, LANES):
-            products += x[0, i, count - i] * y[0, i, count - i]
-        sums[row, task % parts] = total(products)
+            x[0, i, count - i] = x[0, i, count - i] + step * along[0, i, count - i]
 
 
-def inner(a: Tensor, b: Tensor) -> Tensor:
-    rows = a.shape[:2].numel()
-    sums = a.new_empty(rows, -(-a.numel() // (rows * _PART)))
-    left, right, parts = (as_array(x).reshape(rows, -1) for x in (a, b, sums))
-    threads.share(
-        partial(_inner, left, right, parts), sums.numel(), threads.thread_count(a.numel())
-    )
-    return sums.sum(1).view(*a.shape[:2], *[1] * (a.ndim - 2))
+def plan_move(
+    x: Tensor, along: Tensor, top: Tensor, bottom: Tensor, sign: int
+) -> Callable[..., Tensor]:
+    """It works in place, which is faster than a pass into new memory."""
+    (rows, size, parts), numbers = _parts(x), (float(sign), least_square(x.dtype))
+    start = on_tensors(Stage(_move, (size, parts, numbers), 1, rows * parts), 4, x)
+
+    def move(x: Tensor, *others: Tensor) -> Tensor:
+        start(x := x.contiguous(), *others)
+        return x
+
+    return move
 
 
-@kernel
-def _pull(arrays: tuple[np.ndarray, ...], scratch: np.ndarray, first: int, last: int) -> None:
+@parallel
+def _pull(
+    at: Addresses, shape: tuple[int, ...], scratch: np.ndarray, first: int, last: int
+) -> None:
     """A task is one row of cells of one channel, which stays in the cache."""
-    x, held, other, out = arrays
-    (_, channels, height, width), (down, across) = x.shape, held.shape[2:]
+    channels, height, width, images, down, across = shape
     line = view(scratch, 0, 0, 0)
     for task in range(first, last):
         index, i = task // down, task % down
-        image = index // channels
         top = (2 * height * i + down - 1) // (2 * down)
         bottom = (2 * height * (i + 1) + down - 1) // (2 * down)
-        source = view(x, index * height * width, width, 0)
-        added = view(other, index * height * width, width, 0)
-        result = view(out, index * height * width, width, 0)
+        source = planes_at(at[0], scratch, index * height * width, width, 0)
+        held = planes_at(at[1], scratch, index // channels % images * down * across, across, 0)
+        added = planes_at(at[2], scratch, index * height * width, width, 0)
+        result = planes_at(at[3], scratch, index * height * width, width, 0)
         for column in range(0, width, LANES):
             sums = splat(line, 0.0)
             for y in range(top, bottom):
@@ -62,7 +106,7 @@ def _pull(arrays: tuple[np.ndarray, ...], scratch: np.ndarray, first: int, last:
             right, part = (2 * width * (j + 1) + across - 1) // (2 * across), peek(line, 0, left)
             for column in range(left + 1, right):
                 part += peek(line, 0, column)
-            part *= held[min(image, len(held) - 1), 0, i, j]
+            part *= peek(held, i, j)
             for column in range(left, right):
                 poke(line, 0, column, part)
             left = right
@@ -73,21 +117,14 @@ def _pull(arrays: tuple[np.ndarray, ...], scratch: np.ndarray, first: int, last:
                 )
 
 
-def pull(x: Tensor, held: Tensor, other: Tensor) -> Tensor:
+def plan_pull(x: Tensor, held: Tensor, other: Tensor) -> Callable[..., Tensor] | None:
     if x.ndim != 4 or held.shape[1] != 1:
-        return NotImplemented
-    out = allocate(x)
-    arrays = tuple(map(as_array, (x, held, other, out)))
+        return None
+    shape, tasks = (*x.shape[1:], len(held), *held.shape[2:]), _parts(x)[0] * held.shape[2]
+    start = on_tensors(Stage(_pull, (shape,), x.shape[3] + LANES, tasks), 4, x)
 
-    def work(first: int, last: int) -> None:
-        scratch = threads.scratch(x.shape[3] + LANES, arrays[0].dtype)
-        _pull(arrays, scratch, first, last)
+    def pull(*tensors: Tensor) -> Tensor:
+        start(*tensors, out := allocate(tensors[0]))
+        return out
 
-    threads.share(work, x.shape[:2].numel() * held.shape[2], threads.thread_count(x.numel()))
-    return out
-
-
-def move(x: Tensor, along: Tensor, top: Tensor, bottom: Tensor, sign: int) -> Tensor:
-    """In place, which is faster than the formula's pass into new memory."""
-    signed = sign * bottom
-    return x.addcmul_(torch.where(signed > least_square(x.dtype), top / signed, 0), along)
+    return pull

@@ -1,114 +1,126 @@
 """Sums over a sequence of iterates, each in one pass over them."""
 
-from functools import partial
+from collections.abc import Callable
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..pytorch.memory import allocate
-from .arrays import as_array
-from .jit import kernel
-from .runtime import threads
-from .simd import LANES, double, prefetch, splat, total, view
+from .arrays import Addresses, planes_at
+from .parallel import parallel
+from .runtime.threads import Stage, on_tensors
+from .simd import LANES, double, peek, poke, prefetch, splat, total, view
 
 _BLOCK = 256
 _PART = 1 << 16  # Partial sums are of fixed lengths, so the threads' number does not matter.
 
 
-@kernel
+def _stage(kernel: Callable[..., None], x: Tensor, scratch: int = LANES) -> tuple[Stage, int]:
+    """It has that many tasks for each item."""
+    size = x.numel() // len(x)
+    parts = -(-size // _PART)
+    return Stage(kernel, (size, parts), scratch, len(x) * parts), parts
+
+
+@parallel
 def _products(
-    xs: tuple[np.ndarray, ...], out: np.ndarray, scratch: np.ndarray, first: int, last: int
+    at: Addresses, size: int, parts: int, like: np.ndarray, first: int, last: int
 ) -> None:
-    m, size, rows = len(xs) - 1, xs[0].shape[1], view(scratch, 0, _BLOCK, 0)
+    m, scratch = len(at) - 2, like.view(np.float64)
+    rows = view(scratch, 0, _BLOCK, 0)
     for task in range(first, last):
-        item, part = task // out.shape[1], task % out.shape[1]
+        item, part = task // parts, task % parts
+        out = planes_at(at[-1], scratch, task * m * (m + 1) // 2, 0, 0)
         for start in range(part * _PART, min((part + 1) * _PART, size), _BLOCK):
-            count, at = size - start, item * size + start
+            count, here = size - start, item * size + start
             for x in range(0, _BLOCK, LANES):
-                before = view(xs[0], at, 0, 0)[0, x, count - x]
+                before = planes_at(at[0], like, here, 0, 0)[0, x, count - x]
                 for i in range(m):
-                    after = view(xs[i + 1], at, 0, 0)[0, x, count - x]
+                    after = planes_at(at[i + 1], like, here, 0, 0)[0, x, count - x]
                     rows[i, x], before = double(after - before), after
             for i in range(m):
                 for j in range(i + 1):
                     a = b = splat(rows, 0.0)
-                    soon = view(xs[i + 1 if j else 0], at + _BLOCK, 0, 0)
+                    ahead = planes_at(at[i + 1 if j else 0], like, here + _BLOCK, 0, 0)
                     for x in range(0, _BLOCK, 2 * LANES):
                         a += rows[i, x] * rows[j, x]
                         b += rows[i, x + LANES] * rows[j, x + LANES]
-                        prefetch(soon, 0, x)
-                        prefetch(soon, 0, x + LANES)
-                    out[item, part, i, j] += total(a + b)
+                        prefetch(ahead, 0, x)
+                        prefetch(ahead, 0, x + LANES)
+                    place = i * (i + 1) // 2 + j
+                    poke(out, 0, place, peek(out, 0, place) + total(a + b))
 
 
-def _vectors(xs: tuple[Tensor, ...]) -> tuple[np.ndarray, ...]:
-    return tuple(as_array(x).reshape(len(x), -1) for x in xs)
-
-
-def products(*xs: Tensor) -> Tensor:
+def plan_products(*xs: Tensor) -> Callable[..., Tensor] | None:
     if xs[0].dtype != torch.float32:
-        return NotImplemented
-    arrays, m = _vectors(xs), len(xs) - 1
-    out = np.zeros((len(xs[0]), -(-arrays[0].shape[1] // _PART), m, m))
+        return None
+    m = len(xs) - 1
+    stage, parts = _stage(_products, xs[0], 2 * m * _BLOCK)
+    start = on_tensors(stage, m + 2, xs[0])
 
-    def work(first: int, last: int) -> None:
-        _products(arrays, out, threads.scratch(m * _BLOCK, out.dtype), first, last)
+    def products(*xs: Tensor) -> Tensor:
+        start(*xs, out := xs[0].new_zeros(len(xs[0]), parts, m * (m + 1) // 2, dtype=torch.float64))
+        return out.sum(1)
 
-    threads.share(work, out.shape[0] * out.shape[1], threads.thread_count(xs[0].numel()))
-    return torch.from_numpy(out.sum(1)[:, np.tri(m, dtype=bool)])
+    return products
 
 
-@kernel
-def _squares(before: np.ndarray, after: np.ndarray, out: np.ndarray, first: int, last: int) -> None:
-    size = before.shape[1]
+@parallel
+def _squares(at: Addresses, size: int, parts: int, like: np.ndarray, first: int, last: int) -> None:
     for task in range(first, last):
-        item, part = task // out.shape[1], task % out.shape[1]
-        a = view(before, item * size, 0, 0)
-        b = view(after, item * size, 0, 0)
+        item, part = task // parts, task % parts
+        a, b = planes_at(at[0], like, item * size, 0, 0), planes_at(at[1], like, item * size, 0, 0)
+        out = planes_at(at[2], like.view(np.float64), task, 0, 0)
         sums = splat(out, 0.0)
         for x in range(part * _PART, min((part + 1) * _PART, size), LANES):
             prefetch(a, 0, x + 2 * _BLOCK)
             prefetch(b, 0, x + 2 * _BLOCK)
             change = double(b[0, x, size - x] - a[0, x, size - x])
             sums += change * change
-        out[item, part] = total(sums)
+        poke(out, 0, 0, total(sums))
 
 
-def distance(before: Tensor, after: Tensor) -> Tensor:
-    a, b = as_array(before), as_array(after)
-    out = np.empty((len(a), -(-a.shape[1] // _PART)))
-    threads.share(partial(_squares, a, b, out), out.size, threads.thread_count(a.size))
-    return torch.from_numpy(np.sqrt(out.sum(1)).astype(a.dtype))
+def plan_distance(before: Tensor, after: Tensor) -> Callable[..., Tensor]:
+    stage, parts = _stage(_squares, before)
+    start = on_tensors(stage, 3, before)
+
+    def distance(before: Tensor, after: Tensor) -> Tensor:
+        start(before, after, out := before.new_empty(len(before), parts, dtype=torch.float64))
+        return out.sum(1).sqrt().to(before.dtype)
+
+    return distance
 
 
-@kernel
-def _combine(
-    xs: tuple[np.ndarray, ...], weights: np.ndarray, out: np.ndarray, first: int, last: int
-) -> None:
-    size = out.shape[1]
-    parts = (size + _PART - 1) // _PART
+@parallel
+def _combine(at: Addresses, size: int, parts: int, like: np.ndarray, first: int, last: int) -> None:
+    """Takes the iterates, a weight for each difference, and the result."""
+    iterates = len(at) // 2
     for task in range(first, last):
         item, part = task // parts, task % parts
         for start in range(part * _PART, min((part + 1) * _PART, size), _BLOCK):
-            count, at = size - start, item * size + start
-            result = view(out, at, 0, 0)
-            for i in range(1, len(xs)):
-                before, after = view(xs[i - 1], at, 0, 0), view(xs[i], at, 0, 0)
-                soon, weight = before if i == 1 else result, weights[item, i - 1]
+            count, here = size - start, item * size + start
+            result = planes_at(at[-1], like, here, 0, 0)
+            for i in range(1, iterates):
+                before = planes_at(at[i - 1], like, here, 0, 0)
+                after = planes_at(at[i], like, here, 0, 0)
+                ahead = before if i == 1 else result
+                weight = peek(planes_at(at[iterates + i - 1], like, item, 0, 0), 0, 0)
                 for x in range(0, _BLOCK, LANES):
                     prefetch(after, 0, x + _BLOCK)
-                    prefetch(soon, 0, x + _BLOCK)
+                    prefetch(ahead, 0, x + _BLOCK)
                     value = after[0, x, count - x]
                     change = weight * (value - before[0, x, count - x])
                     if i > 1:
                         change += result[0, x, count - x]
-                    result[0, x, count - x] = value + change if i == len(xs) - 1 else change
+                    result[0, x, count - x] = value + change if i == iterates - 1 else change
 
 
-def combine(*tensors: Tensor) -> Tensor:
-    count, out = len(tensors) // 2 + 1, allocate(tensors[0])
-    *xs, result = _vectors((*tensors[:count], out))
-    work = partial(_combine, tuple(xs), np.hstack(_vectors(tensors[count:])), result)
-    threads.share(work, len(out) * -(-result.shape[1] // _PART), threads.thread_count(out.numel()))
-    return out
+def plan_combine(*tensors: Tensor) -> Callable[..., Tensor]:
+    start = on_tensors(_stage(_combine, tensors[0])[0], len(tensors) + 1, tensors[0])
+
+    def combine(*tensors: Tensor) -> Tensor:
+        start(*tensors, out := allocate(tensors[0]))
+        return out
+
+    return combine

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from ..arrays import Addresses, aligned
+from ..arrays import Addresses, addresses, aligned
 from ..jit import compiled_for
 from .team import ALONE, native, together
 
@@ -97,6 +98,18 @@ def launcher(stage: Stage, tensors: int, dtype: np.dtype, images: int, threads: 
             )
 
     return launch
+
+
+def on_tensors(stage: Stage, tensors: int, like: Tensor) -> Callable[..., None]:
+    """A `launcher` for all tasks of a stage, whose inputs may have gaps."""
+    dtype, threads = np.dtype(f"f{like.itemsize}"), thread_count(like.numel())
+    launch = launcher(stage, tensors, dtype, 1, threads)
+
+    def start(*given: Tensor) -> None:
+        kept = [x.contiguous() for x in given]
+        launch(addresses(kept))
+
+    return start
 
 
 def in_order(
