@@ -85,8 +85,8 @@ def _judge(progress: Progress, calls: list[Call], cycle: list[Tensor], backend: 
         for call, is_free in zip(calls, free, strict=True)
         if not is_free
     ]
-    count, sized = len(figures), [call.x for call in calls if call.sized]
-    figures += [torch.linalg.vector_norm(x, dim=1) for x in (*sized, progress.best) if sized]
+    count, sized = len(figures), [call.typical for call in calls if call.typical is not None]
+    figures += [torch.linalg.vector_norm(x, dim=1) for x in sized]
     found = _read(*[summarise(cycle, backend) for _ in cycle[:1]], *figures)
     r, lengths = factor(found.pop(0)) if cycle else (None, found[0])
     measured = iter(found)
@@ -115,7 +115,8 @@ def iterate(fn: Map, x0: Tensor, first: list[Tensor], options: Options) -> Solut
     for calls in range(1, options.max_steps + 1):
         cycles, position = divmod(calls - 1, length)
         trial = distance(x, fx, backend) if guard.is_trying else None
-        pending.append(Call(x, fx, trial, position == 0 or calls == 2))
+        typical = x if calls <= 2 else progress.best if position == 0 else None
+        pending.append(Call(x, fx, trial, typical))
         if trial is not None:
             x, fx = guard.verdict(x, fx, trial)
         if options.method != "plain" and position == options.n:
@@ -129,8 +130,8 @@ def iterate(fn: Map, x0: Tensor, first: list[Tensor], options: Options) -> Solut
                 break
         x = fx
         iterates += [x] * bool(iterates)
-        if len(iterates) == 3 and x.numel() >= _LARGE and _reads_freely(x):
-            defers = progress.is_far(options.k)
+        if len(iterates) == 2 + (cycles == 0) and x.numel() >= _LARGE and _reads_freely(x):
+            defers = progress.is_far(options.k + (cycles > 0), length - 1 if cycles else 0)
         if iterates and position == length - 1:
             r, defers = _judge(progress, pending, iterates, backend), False
             if progress.stopped.all():

@@ -27,8 +27,8 @@ class Call(NamedTuple):
     fx: Tensor
     trial: Tensor | None
     """The residual, if `x` was extrapolated."""
-    sized: bool
-    """The length of the iterates changes slowly, so only some calls measure it."""
+    typical: Tensor | None
+    """An iterate whose length to measure. That changes slowly, so only some calls have one."""
 
 
 def _upload(x: Tensor, like: Tensor) -> Tensor:
@@ -48,20 +48,22 @@ class Progress:
     def __init__(self, x: Tensor, tol: float, eps: float) -> None:
         self.best, self.tol, self.eps = x, tol, eps
         self.least = torch.full((len(x),), math.inf, dtype=x.dtype, device="cpu")
-        self.last_gain = torch.zeros_like(self.least)
+        self.size = self.last_gain = torch.zeros_like(self.least)
         self.converged = self.stopped = self.on_trial = self.least < 0
         self.residuals: list[Tensor] = []
 
     def record(
         self, calls: Sequence[Call], residuals: Sequence[Tensor], sizes: Sequence[Tensor]
     ) -> None:
-        """`sizes` has the length of each `x` that is `sized`, and then that of the best so far."""
+        """`sizes` has the length of each `typical` iterate."""
         winners, own = torch.full_like(self.least, -1), iter(sizes)
         for i, (call, residual) in enumerate(zip(calls, residuals, strict=True)):
             better = self._improves(residual.to(self.least.dtype))
             winners = winners.masked_fill(better, i)
-            if call.sized:
-                self._set_goals(next(own).where(better, sizes[-1]).to(self.least.dtype))
+            if call.typical is not None:
+                size = next(own).to(self.least.dtype)
+                self.size = size.where(better, self.size) if call.typical is call.x else size
+                self._set_goals(self.size)
             self._decide(self.on_trial & (call.trial is not None))
         for i, call in enumerate(calls):
             self.best = _select(winners == i, call.x, self.best)
@@ -92,10 +94,10 @@ class Progress:
         """With the items that have stopped at their best."""
         return _select(self.stopped, self.best, x)
 
-    def is_far(self, calls: int) -> bool:
-        """Whether no item would converge in that many more calls, at its latest rate."""
-        before, now = self.residuals[-2:]
-        return bool(((now * (now / before) ** calls > self.goals[0]) | self.stopped).all())
+    def is_far(self, calls: int, ago: int) -> bool:
+        """Whether no item would converge in that many more calls, at its rate some calls `ago`."""
+        rate = self.residuals[-1 - ago] / self.residuals[-2 - ago]
+        return bool(((self.residuals[-1] * rate**calls > self.goals[0]) | self.stopped).all())
 
 
 class Guard:
