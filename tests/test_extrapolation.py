@@ -231,7 +231,7 @@ def test_another_device_is_read_once_in_a_cycle_and_gives_the_same_result(method
 def test_between_those_reads_no_value_is_needed(monkeypatch):
     x = torch.empty(2, 9, device="meta")
     monkeypatch.setattr(
-        iterate, "_read", lambda *xs: [1 + torch.rand(x.shape).double() for x in xs]
+        iterate, "_read", lambda *xs: [1 + torch.rand(x.shape).double().numpy() for x in xs]
     )
     solution = iterate.iterate(torch.cos, x, [x.cos()], iterate.Options("rre", 3, 1, 1e-4, 17))
     assert solution.steps == 17 and solution.value.is_meta
@@ -244,7 +244,7 @@ def test_the_kernels_for_float32_agree_with_pytorch(backend, size):
     xs, weights = list(torch.randn(5, 2, size, device=device).cumsum(0)), torch.randn(4, 2)
     summaries = [cycle.summarise(xs, name).cpu().double() for name in (backend, "torch")]
     assert [x.ndim for x in summaries] == [2, 3]
-    (ours, lengths), (plain, _) = map(cycle.factor, summaries)
+    (ours, lengths), (plain, _) = (map(torch.tensor, cycle.factor(x.numpy())) for x in summaries)
     close(ours.mT @ ours / size, plain.mT @ plain / size, 1e-5)
     close(*(cycle.move(xs, weights.to(device), name) for name in (backend, "torch")), 1e-5)
     close(cycle.distance(*xs[:2], backend), (xs[1] - xs[0]).norm(dim=1), 1e-5)

@@ -1,7 +1,8 @@
 """One cycle of RRE or MPE (Rosman, Dascal, Sidi and Kimmel, sections 4.4 and 4.5).
 
 A cycle is k + 2 iterates, with the k + 1 differences U between them. Vectors are the rows of
-(batch, size) tensors on any device. The small matrices are float64 on the CPU, one for each item.
+(batch, size) tensors on any device. The small matrices are NumPy's, one for each item: a
+device waits while they are worked on, and NumPy starts an operation several times sooner.
 """
 
 import math
@@ -9,12 +10,15 @@ from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import Any
 
+import numpy as np
 import torch
+from numpy.linalg import norm
 from torch import Tensor
-from torch.linalg import solve_triangular
 
 from .. import _kernels
 from .._kernels.pytorch import modes
+
+Array = np.ndarray
 
 _PARTS = 8  # The differences are made for a part of the vectors at a time, to save memory.
 _MOST_CHANNELS = 32
@@ -61,11 +65,7 @@ def _stacked_triangles(*xs: Tensor) -> Tensor:
 def _products(*xs: Tensor) -> Tensor:
     """The lower triangle of UᵀU in float64, row by row."""
     u = torch.stack(xs, 1).flatten(2).double().diff(dim=1)
-    return (u @ u.mT)[:, _lower(len(xs) - 1)]
-
-
-def _lower(m: int) -> Tensor:
-    return torch.ones(m, m, dtype=torch.bool, device="cpu").tril()
+    return (u @ u.mT)[:, torch.from_numpy(np.tri(len(xs) - 1, dtype=bool))]
 
 
 def summarise(iterates: list[Tensor], backend: str) -> Tensor:
@@ -77,14 +77,17 @@ def summarise(iterates: list[Tensor], backend: str) -> Tensor:
     return _stacked_triangles(*iterates) if found is NotImplemented else found
 
 
-def factor(summary: Tensor) -> tuple[Tensor, Tensor]:
+@np.errstate(all="ignore")
+def factor(summary: Array) -> tuple[Array, Array]:
     """A small R with RᵀR = UᵀU, which stands for U from here on; and U's columns' lengths."""
     if summary.ndim == 3:
-        return summary, summary.norm(dim=1)
+        return summary, norm(summary, axis=1)
     m = math.isqrt(2 * summary.shape[1])
-    gram = summary.new_zeros(len(summary), m, m).masked_scatter(_lower(m), summary)
-    values, vectors = torch.linalg.eigh(gram.nan_to_num(0, 0, 0))
-    return values.clamp(min=0).sqrt()[..., None] * vectors.mT, gram.diagonal(0, 1, 2).sqrt()
+    gram = np.zeros((len(summary), m, m))
+    gram[:, np.tri(m, dtype=bool)] = summary
+    values, vectors = np.linalg.eigh(np.where(np.isfinite(gram), gram, 0))
+    r = np.sqrt(values.clip(0))[..., None] * vectors.swapaxes(1, 2)
+    return r, np.sqrt(gram.diagonal(0, 1, 2))
 
 
 def _add_differences(*tensors: Tensor) -> Tensor:
@@ -102,32 +105,39 @@ def move(iterates: list[Tensor], weights: Tensor, backend: str) -> Tensor:
     return (_add_differences(*tensors) if found is NotImplemented else found).flatten(1)
 
 
-def _rre(r: Tensor) -> Tensor:
+def _solved(upper: Array, b: Array) -> Array:
+    """By back substitution. Unlike NumPy's solver, it gives NaN for a singular item and goes on."""
+    x = np.zeros_like(b)
+    for i in reversed(range(b.shape[1])):
+        x[:, i] = (b[:, i] - (upper[:, i] * x).sum(1)) / upper[:, i, i]
+    return x
+
+
+def _rre(r: Array) -> Array:
     """Minimise ‖Uγ‖ with Σγ = 1."""
-    ones = torch.ones_like(r[..., :1])
-    return solve_triangular(r, solve_triangular(r.mT, ones, upper=False), upper=True)[..., 0]
+    reversed_transpose = r.swapaxes(1, 2)[:, ::-1, ::-1]
+    return _solved(r, _solved(reversed_transpose, np.ones(r.shape[:2]))[:, ::-1])
 
 
-def _mpe(r: Tensor) -> Tensor:
+def _mpe(r: Array) -> Array:
     """Minimise ‖Uc‖ with the last c = 1."""
-    c = solve_triangular(r[:, :-1, :-1], -r[:, :-1, -1:], upper=True)[..., 0]
-    return torch.cat([c, torch.ones_like(c[:, :1])], 1)
+    return np.hstack([_solved(r[:, :-1, :-1], -r[:, :-1, -1]), np.ones((len(r), 1))])
 
 
-METHODS: dict[str, Callable[[Tensor], Tensor]] = {"rre": _rre, "mpe": _mpe}
+METHODS: dict[str, Callable[[Array], Array]] = {"rre": _rre, "mpe": _mpe}
 
 
-def extrapolate(r: Tensor, method: str, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def extrapolate(r: Array, method: str, noise: Array) -> tuple[Array, Array, Array]:
     """The weights for `move`; that point's residual if the map is linear; whether it lies ahead.
 
     The differences carry rounding errors of length `noise`, which the weights would amplify.
     Counting them into the least-squares problem also gives it full rank.
     """
-    identity = torch.eye(r.shape[-1], dtype=r.dtype, device=r.device)
-    stacked = torch.cat([r, noise[:, None, None] * identity], 1).nan_to_num()
-    c = METHODS[method](torch.linalg.qr(stacked / r[..., :1].norm(dim=1, keepdim=True), mode="r").R)
-    gamma = c / c.sum(1, keepdim=True)
-    weights = -gamma @ torch.ones_like(identity).triu()  # `cumsum` is not deterministic on CUDA.
+    stacked = np.hstack([r, noise[:, None, None] * np.eye(r.shape[2])])
+    triangle: Any = np.linalg.qr(stacked / norm(r[..., :1], axis=1, keepdims=True), "r")
+    c = METHODS[method](triangle)
+    gamma = c / c.sum(1, keepdims=True)
+    weights = -gamma.cumsum(1)
     heading = r[..., -2:].sum(-1)  # Over two steps, so that oscillation cancels.
     ahead = ((r @ weights[..., None])[..., 0] * heading).sum(1) > 0
-    return weights, (r @ gamma[..., None]).norm(dim=(1, 2)), ahead
+    return weights, norm(r @ gamma[..., None], axis=(1, 2)), ahead

@@ -9,13 +9,14 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .. import _checks
 from .._kernels.pytorch.memory import copy_of
-from .cycle import METHODS, distance, factor, summarise
-from .progress import Call, Guard, Progress
+from .cycle import METHODS, Array, distance, factor, summarise
+from .progress import Call, Guard, Progress, upload
 
 Map = Callable[[Tensor], Tensor]
 
@@ -66,11 +67,11 @@ def _reads_freely(x: Tensor) -> bool:
     return x.is_cpu
 
 
-def _read(*tensors: Tensor) -> list[Tensor]:
-    """In float64 on the CPU, with one wait for the device."""
-    packet = torch.cat([x.flatten() for x in tensors]).cpu().double()
-    parts = packet.split([x.numel() for x in tensors])
-    return [part.view(x.shape) for part, x in zip(parts, tensors, strict=True)]
+def _read(*tensors: Tensor) -> list[Array]:
+    """In float64 on the host, with one wait for the device."""
+    packet = np.array(torch.cat([x.flatten() for x in tensors]).tolist())
+    parts = np.split(packet, np.cumsum([x.numel() for x in tensors[:-1]], dtype=int))
+    return [part.reshape(x.shape) for part, x in zip(parts, tensors, strict=True)]
 
 
 def _judge(progress: Progress, calls: list[Call], cycle: list[Tensor], backend: str) -> Any:
@@ -141,9 +142,8 @@ def iterate(fn: Map, x0: Tensor, first: list[Tensor], options: Options) -> Solut
         fx = flat(fn(shaped(x)))
 
     value = fx if cycles == options.cycles else progress.best
-    residuals, converged = torch.stack(progress.residuals), progress.converged
-    value = shaped(copy_of(value))
-    return Solution(value, len(residuals), residuals.to(x.device), converged.to(x.device))
+    residuals, converged = upload(np.stack(progress.residuals), x), upload(progress.converged, x)
+    return Solution(shaped(copy_of(value)), len(residuals), residuals, converged)
 
 
 def has_diverged(solution: Solution) -> Tensor:

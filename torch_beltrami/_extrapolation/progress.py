@@ -1,16 +1,17 @@
 """What an iteration has reached, and which extrapolated points it tries.
 
-The decisions are small tensors on the CPU, so they cost a GPU no launch.
+The decisions are small arrays on the host, so they cost a GPU no launch.
 """
 
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .cycle import extrapolate, move
+from .cycle import Array, extrapolate, move
 
 HALF = 1e-4
 """The half types have a machine epsilon above this."""
@@ -20,6 +21,8 @@ HALF = 1e-4
 _ROUNDING_RANGE, _PATIENCE = 32, 16
 _LINEAR = 1e-3  # A map counts as linear while the free estimate of its residual is this good.
 _PROMISE = 0.05  # Of the least residual so far. From 0.2 up, some Beltrami flows never converge.
+
+_quietly = np.errstate(all="ignore")  # An item that meets NaN or infinity is reported at the end.
 
 
 class Call(NamedTuple):
@@ -31,15 +34,15 @@ class Call(NamedTuple):
     """An iterate whose length to measure. That changes slowly, so only some calls have one."""
 
 
-def _upload(x: Tensor, like: Tensor) -> Tensor:
-    return x.to(like.device, non_blocking=like.is_cuda)
+def upload(x: Array, like: Tensor) -> Tensor:
+    return torch.from_numpy(x).to(like.device, non_blocking=like.is_cuda)
 
 
-def _select(mask: Tensor, a: Tensor, b: Tensor) -> Tensor:
-    """A mask on the CPU that is the same for all items needs no pass over them."""
-    if mask.is_cpu and (mask.all() or not mask.any()):
+def _select(mask: Array, a: Tensor, b: Tensor) -> Tensor:
+    """A mask that is the same for all items needs no pass over them."""
+    if mask.all() or not mask.any():
         return a if mask.all() else b
-    return torch.where(_upload(mask, a)[:, None], a, b)
+    return torch.where(upload(mask, a)[:, None], a, b)
 
 
 class Progress:
@@ -47,46 +50,45 @@ class Progress:
 
     def __init__(self, x: Tensor, tol: float, eps: float) -> None:
         self.best, self.tol, self.eps = x, tol, eps
-        self.least = torch.full((len(x),), math.inf, dtype=x.dtype, device="cpu")
-        self.size = self.last_gain = torch.zeros_like(self.least)
-        self.converged = self.stopped = self.on_trial = self.least < 0
-        self.residuals: list[Tensor] = []
+        self.least = np.full(len(x), math.inf, f"f{x.itemsize}")
+        self.size = self.last_gain = np.zeros(len(x))
+        self.converged = self.stopped = self.on_trial = np.zeros(len(x), bool)
+        self.residuals: list[Array] = []
 
+    @_quietly
     def record(
-        self, calls: Sequence[Call], residuals: Sequence[Tensor], sizes: Sequence[Tensor]
+        self, calls: Sequence[Call], residuals: Sequence[Array], sizes: Sequence[Array]
     ) -> None:
         """`sizes` has the length of each `typical` iterate."""
-        winners, own = torch.full_like(self.least, -1), iter(sizes)
-        for i, (call, residual) in enumerate(zip(calls, residuals, strict=True)):
-            better = self._improves(residual.to(self.least.dtype))
-            winners = winners.masked_fill(better, i)
+        gains, own = [], iter(sizes)
+        for call, residual in zip(calls, residuals, strict=True):
+            gains.append(better := self._improves(residual.astype(self.least.dtype)))
             if call.typical is not None:
-                size = next(own).to(self.least.dtype)
-                self.size = size.where(better, self.size) if call.typical is call.x else size
-                self._set_goals(self.size)
+                self.size = np.where(better | (call.typical is not call.x), next(own), self.size)
+                self._set_goals()
             self._decide(self.on_trial & (call.trial is not None))
-        for i, call in enumerate(calls):
-            self.best = _select(winners == i, call.x, self.best)
+        later = np.zeros_like(self.stopped)
+        for call, better in zip(calls[::-1], gains[::-1], strict=True):
+            self.best, later = _select(better & ~later, call.x, self.best), later | better
 
-    def _improves(self, residual: Tensor) -> Tensor:
+    def _improves(self, residual: Array) -> Array:
         calls, going = len(self.residuals), ~self.stopped
-        self.residuals.append(residual.where(going, self.residuals[-1]) if calls else residual)
+        self.residuals.append(np.where(going, residual, self.residuals[-1]) if calls else residual)
         better = (residual < self.least) & going
-        self.least = residual.where(better, self.least)
-        self.last_gain = self.last_gain.masked_fill(better, calls)
+        self.least = np.where(better, residual, self.least)
+        self.last_gain = np.where(better, calls, self.last_gain)
         return better
 
-    def _set_goals(self, size: Tensor) -> None:
+    def _set_goals(self) -> None:
         """The residuals at which an item has converged: as a rule, and once it gains no more."""
-        self.rounding = self.eps * size
+        self.rounding = self.eps * self.size
         # In half precision, even the last few roundings are worth their steps.
         floors = self.rounding * (0.25 if self.eps > HALF else 1), self.rounding * _ROUNDING_RANGE
-        self.goals = [x.maximum(self.tol * self.residuals[0]).nan_to_num() for x in floors]
+        self.goals = np.nan_to_num(np.maximum(floors, self.tol * self.residuals[0]))
 
-    def _decide(self, on_trial: Tensor) -> None:
-        calls, going, goal = len(self.residuals) - 1, ~self.stopped, self.goals[0]
-        if calls >= _PATIENCE:
-            goal = goal.where(self.last_gain > calls - _PATIENCE, self.goals[1])
+    def _decide(self, on_trial: Array) -> None:
+        calls, going = len(self.residuals) - 1, ~self.stopped
+        goal = np.where(self.last_gain > calls - _PATIENCE, *self.goals)
         self.converged = self.converged | ((self.least <= goal) & going)
         self.stopped = self.converged | ~(going & ((self.residuals[-1] < math.inf) | on_trial))
 
@@ -94,6 +96,7 @@ class Progress:
         """With the items that have stopped at their best."""
         return _select(self.stopped, self.best, x)
 
+    @_quietly
     def is_far(self, calls: int, ago: int) -> bool:
         """Whether no item would converge in that many more calls, at its rate some calls `ago`."""
         rate = self.residuals[-1 - ago] / self.residuals[-2 - ago]
@@ -117,30 +120,33 @@ class Guard:
     def is_trying(self) -> bool:
         return bool(self.fallback)
 
-    def propose(self, iterates: list[Tensor], r: Tensor, method: str, backend: str) -> Tensor:
+    @_quietly
+    def propose(self, iterates: list[Tensor], r: Array, method: str, backend: str) -> Tensor:
         """The points to try in place of the last iterate."""
         progress, x = self.progress, iterates[-1]
         last = progress.residuals[self.tried_at]
-        foreseen = (last - self.estimate).abs() < _LINEAR * last
+        foreseen = abs(last - self.estimate) < _LINEAR * last
         self.nonlinear = self.nonlinear | (progress.on_trial & ~foreseen)
 
-        weights, estimate, ahead = extrapolate(r, method, progress.rounding.double() / 4)
-        weights, self.estimate = weights.to(x.dtype), estimate.to(x.dtype)
+        weights, self.estimate, ahead = extrapolate(r, method, progress.rounding / 4)
+        weights = weights.astype(last.dtype)
         sound = ahead | (self.estimate < _PROMISE * progress.least)
-        usable = weights.isfinite().all(1) & ~progress.stopped
+        usable = np.isfinite(weights).all(1) & ~progress.stopped
         progress.on_trial = tried = usable & (sound | ~self.nonlinear)
         if not tried.any():
             return x
         # A point is kept if its residual is lower than the last, and is sound or was foreseen.
-        low = torch.where(sound, -1, self.estimate / (1 + _LINEAR))
-        high = torch.where(sound, math.inf, self.estimate / (1 - _LINEAR))
-        limits = torch.stack([tried.to(x.dtype), low, high.minimum(progress.residuals[-1])])
-        self.limits, weights = _upload(torch.cat([limits, weights.T]), x).tensor_split([3])
+        low = np.where(sound, -1, self.estimate / (1 + _LINEAR))
+        high = np.where(sound, math.inf, self.estimate / (1 - _LINEAR))
+        rows = [tried, low, np.minimum(high, progress.residuals[-1]), *weights.T]
+        self.limits, moves = upload(np.array(rows, last.dtype), x).tensor_split([3])
         self.fallback, self.tried_at = iterates[-2:], len(progress.residuals)
-        return _select(tried, move(iterates, weights, backend), x)
+        return _select(tried, move(iterates, moves, backend), x)
 
     def verdict(self, x: Tensor, fx: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
         """A bad point costs one call: its item takes up the plain sequence again, on the device."""
         (tried, low, high), (before, after), self.fallback = self.limits, self.fallback, []
         kept = ((low < residual) & (residual < high)) | (tried == 0)
-        return _select(kept, x, before), _select(kept, fx, after)
+        if kept.is_cpu and len(alike := set(kept.tolist())) == 1:
+            return (x, fx) if alike.pop() else (before, after)
+        return x.where(kept[:, None], before), fx.where(kept[:, None], after)
