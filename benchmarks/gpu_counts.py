@@ -64,7 +64,8 @@ def _resources(cubin: bytes) -> tuple[int, ...]:
 def trace(record: Record, program: int) -> ptx.Work:
     """It raises if the program leaves its tensors."""
     launch, tensors = record
-    parameters = [APART * (1 + i) for i in range(len(tensors))] + [*map(int, launch.fixed[:-1])]
+    parameters = [APART * (1 + i) for i in range(len(tensors))]
+    parameters += [x if isinstance(x, int) else 0 for x in launch.fixed[:-1]]
     work = ptx.trace(build(record).asm["ptx"], [*parameters, 0, 0], program, launch.form.threads)
     owners, offsets = divmod(work.touched * ptx.SECTOR, APART)
     if not (offsets < np.array([0] + [x.nbytes for x in tensors])[owners]).all():

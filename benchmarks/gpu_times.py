@@ -113,6 +113,19 @@ def _propagate(setup: Setup) -> dict[str, Any]:
     return _race(setup, partial(layer, image[:, :1], known, image), {"copy": image.clone})
 
 
+def _fit(setup: Setup) -> dict[str, Any]:
+    clean, updates = _picture(setup, max(4, setup.side // 4))[0].cpu(), max(1, setup.side // 50)
+    noisy = clean + 0.1 * torch.randn_like(clean)
+    layer = tb.BeltramiDiffusion(lam=0.1, steps=min(5, updates), device=setup.device)
+
+    @torch.enable_grad()
+    def fit() -> Tensor:
+        tb.fit(layer, [clean], [noisy], steps=updates, progress=False)
+        return layer.log_beta
+
+    return {"updates": updates} | _race(setup, fit, {}, graph=False)
+
+
 def _named(shape: tuple[int, ...]) -> str:
     return "×".join(map(str, shape))
 
@@ -136,6 +149,7 @@ def beside_kernels(setup: Setup) -> Iterator[Row]:
         name = f"{make.__name__}, {channels}×{half}²"
         yield Row(name, partial(_upsampling, setup, make, channels, half))
     yield Row(f"Propagate, {setup.side}²", partial(_propagate, setup))
+    yield Row("fit", partial(_fit, setup))
 
 
 @torch.no_grad()
