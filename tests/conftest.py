@@ -11,7 +11,7 @@ if not torch.cuda.is_available():
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
 # A machine that is borrowed for its GPU often lacks the codecs, which only files need.
-collect_ignore = [] if find_spec("imagecodecs") else ["files"]
+collect_ignore = [] if find_spec("imagecodecs") else ["cli", "files"]
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")

@@ -27,3 +27,13 @@ def assert_same(found, expected, tol=1e-3):
     """Each tensor to within a share of its own largest value."""
     for a, b in zip(found, expected, strict=True):
         torch.testing.assert_close(a.cpu(), b, rtol=0, atol=tol * b.abs().max().item() + 1e-7)
+
+
+def spoil_launches(patch, name, spoil=lambda x: x.mul_(1.02), only=lambda form: True):
+    """After each launch of the kernel of that name, spoil its result."""
+
+    def action(launch, tensors):
+        if launch.kernel.fn.__name__ == name and only(launch.form):
+            spoil(tensors[-2])
+
+    after_launches(patch, action)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.devices.test_self_check import spoil_launches
+from tests.devices.helpers import spoil_launches
 from tests.helpers import ROOT
 
 

@@ -7,8 +7,7 @@ import pytest
 import torch
 
 import torch_beltrami as tb
-from tests.devices.helpers import assert_same, record_launches
-from tests.helpers import after_launches
+from tests.devices.helpers import assert_same, record_launches, spoil_launches
 from torch_beltrami import _kernels
 from torch_beltrami._cli import check as command
 from torch_beltrami._cli import main
@@ -27,16 +26,6 @@ def solve(device, scale=1.0, length=5):
 
 KERNEL = {step: "sweep", solve: "banded"}
 each_call = pytest.mark.parametrize("call", [step, solve])
-
-
-def spoil_launches(patch, name, spoil=lambda x: x.mul_(1.02), only=lambda form: True):
-    """After each launch of the kernel of that name, spoil its result."""
-
-    def action(launch, tensors):
-        if launch.kernel.fn.__name__ == name and only(launch.form):
-            spoil(tensors[-2])
-
-    after_launches(patch, action)
 
 
 @each_call

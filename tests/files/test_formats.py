@@ -6,13 +6,11 @@ import imagecodecs
 import numpy as np
 import pytest
 import tifffile
-import torch
 from numpy.testing import assert_allclose, assert_array_equal
-from PIL import Image, ImageCms, ImageOps, PngImagePlugin
+from PIL import Image, ImageOps, PngImagePlugin
 
 import torch_beltrami as tb
-
-ICC = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
+from tests.files.helpers import ICC, smoothed
 
 
 @pytest.mark.parametrize("suffix", ["png", "webp", "bmp", "tif"])
@@ -137,10 +135,6 @@ def test_no_page_of_a_tiff_is_lost(run, pixels):
     assert "no volume" in run("smooth in.tif -o volume.tif --volume", code=1)
     Path("cut.tif").write_bytes(Path("in.tif").read_bytes()[:800])
     assert "cut.tif" in run("denoise cut.tif -o cut-out.tif", code=1)
-
-
-def smoothed(array, **options):
-    return tb.BeltramiDiffusion(learn=(), **options)(torch.tensor(array)[None])[0].numpy()
 
 
 @pytest.mark.parametrize("suffix", ["tif", "npy"])

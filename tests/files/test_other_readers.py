@@ -12,7 +12,7 @@ import tifffile
 from numpy.testing import assert_array_equal
 from PIL import Image
 
-from tests.files.test_formats import ICC
+from tests.files.helpers import ICC
 
 COPY = "denoise --strength 0"
 UUID = "urn:uuid:11111111-2222-3333-4444-55555555555"

@@ -10,7 +10,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 import torch_beltrami as tb
 from tests.helpers import noisy, report
-from tests.layers.test_pytorch import MODELS, Blind
+from tests.layers.models import MODELS, Blind
 from torch_beltrami import _kernels
 
 

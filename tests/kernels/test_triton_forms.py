@@ -5,7 +5,7 @@ import torch
 
 import torch_beltrami as tb
 from tests.helpers import close, rand, sampled
-from tests.kernels.test_agreement import GPU, assert_agree
+from tests.kernels.helpers import GPU, assert_agree
 
 pytest.importorskip("triton", "3.4")
 

@@ -7,7 +7,7 @@ import torch
 
 import torch_beltrami as tb
 from tests.helpers import after_launches, close, sampled
-from tests.kernels.test_agreement import GPU
+from tests.kernels.helpers import GPU
 
 pytest.importorskip("triton", "3.4")
 

@@ -12,7 +12,7 @@ from torch.utils._pytree import tree_leaves
 
 import torch_beltrami as tb
 from tests.helpers import close, sampled
-from tests.layers.test_pytorch import MODELS, Blind, with_gradients
+from tests.layers.models import MODELS, Blind, in_onnxruntime, with_gradients
 
 recent = pytest.mark.skipif(torch.__version__ < "2.9", reason="needs PyTorch's present exporters")
 
@@ -34,14 +34,6 @@ class Volume(nn.Module):
 
 PORTABLE = {**MODELS, "general": General, "volume": Volume, "blind": Blind}
 del PORTABLE["plain"]
-
-
-def in_onnxruntime(model, example, u, path, **options):
-    onnxruntime, onnx = map(pytest.importorskip, ("onnxruntime", "onnx"))
-    torch.onnx.export(model.eval(), (example,), path := str(path / "model.onnx"), **options)
-    assert {node.domain for node in onnx.load(path).graph.node} == {""}
-    session = onnxruntime.InferenceSession(path)
-    return torch.from_numpy(session.run(None, {session.get_inputs()[0].name: u.numpy()})[0])
 
 
 FREE = ["solve", "features", "nonlinear", "propagate", "upsample", "backbone", "blind"]

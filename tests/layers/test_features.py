@@ -4,16 +4,15 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from skimage import data
 from torch import nn
 from torch.nn import functional as F
 
 import torch_beltrami as tb
 from tests.helpers import close, rand
+from tests.layers.upsampling import PICTURE
 from torch_beltrami._equations.upsampling import features as equations
 from torch_beltrami._equations.upsampling import windows
 
-PICTURE = torch.from_numpy(data.astronaut()).permute(2, 0, 1)[None, :, :256:2, 128:384:2] / 255
 axes = st.tuples(st.integers(1, 7), st.integers(0, 9))
 
 

@@ -7,7 +7,7 @@ from torch.nn.utils import prune
 
 import torch_beltrami as tb
 from tests.helpers import ROOT, close, sampled, torchrun
-from tests.layers.test_pytorch import MODELS, Blind, with_gradients
+from tests.layers.models import MODELS, Blind, with_gradients
 
 
 class Pieces(nn.Module):

@@ -8,84 +8,14 @@ import weakref
 
 import pytest
 import torch
-from torch import nn
 from torch.autograd import gradgradcheck
 
 import torch_beltrami as tb
 from tests.helpers import close, rand, sampled
+from tests.layers.models import MODELS, Enlarging, Net, Solve, saved_images, with_gradients
 
-
-class Solve(nn.Module):
-    def __init__(self):
-        super().__init__()
-        self.coupling = nn.Parameter(torch.tensor(-0.5))
-
-    def forward(self, u):
-        return tb.solve_tridiagonal(self.coupling, 2 + u[:, :1], self.coupling, u, -2)
-
-
-class Net(nn.Module):
-    def __init__(self):
-        super().__init__()
-        self.net = tb.BeltramiNet(width=4, dilations=((1,), ()))
-
-    def forward(self, u):
-        return self.net(u, 0.1)
-
-
-class Blind(nn.Module):
-    def __init__(self):
-        super().__init__()
-        self.net = tb.BeltramiNet(
-            width=4, dilations=((),), steps=1, coarse=4, blind=True, structure=True
-        )
-
-    def forward(self, u):
-        return self.net(u)
-
-
-class Sparse(nn.Module):
-    def __init__(self, **options):
-        super().__init__()
-        self.layer = tb.Propagate(beta=3.0, steps=1, **options)
-
-    def forward(self, u):
-        return self.layer(u, u[:, :1].relu(), u)
-
-
-class Features(nn.Module):
-    def __init__(self):
-        super().__init__()
-        self.layer = tb.BeltramiDiffusion(3.0, 0.2, steps=1, normalize=True, groups=3)
-
-    def forward(self, u):
-        return self.layer(u, mask=u[:, :1].detach() > 0.1)
-
-
-class Enlarging(nn.Module):
-    def __init__(self, kind=tb.GuidedUpsample, **options):
-        super().__init__()
-        self.layer = kind(beta=10.0, **{"steps": 2} | options)
-
-    def forward(self, u):
-        return self.layer(u[..., ::2, ::2], u)
-
-
-MODELS = {
-    "solve": Solve,
-    "beltrami": lambda **kw: tb.BeltramiDiffusion(3.0, 0.2, steps=2, per_step=True, **kw),
-    "plain": lambda **kw: tb.BeltramiDiffusion(3.0, 0.2, steps=1, backend="torch", **kw),
-    "blur": lambda **kw: tb.BeltramiDiffusion(
-        3.0, 0.2, steps=1, fidelity=tb.Blur(torch.ones(3, 4) / 12), **kw
-    ),
-    "nonlinear": lambda **kw: tb.NonlinearDiffusion(0.3, steps=1, presmooth=0.4, **kw),
-    "monte": lambda **kw: tb.MONTE(0.3, steps=2, **kw),
-    "propagate": Sparse,
-    "features": Features,
-    "upsample": Enlarging,
-    "backbone": lambda **kw: Enlarging(tb.FeatureUpsample, **kw),
-    "net": Net,
-}
+QUICK_TO_TRACE = "solve", "beltrami"
+traced = pytest.mark.parametrize("model", sampled(MODELS, *QUICK_TO_TRACE), indirect=True)
 
 
 @pytest.fixture(params=MODELS)
@@ -93,20 +23,10 @@ def model(request):
     return MODELS[request.param]()
 
 
-QUICK_TO_TRACE = "solve", "beltrami"
-traced = pytest.mark.parametrize("model", sampled(MODELS, *QUICK_TO_TRACE), indirect=True)
-
-
 @pytest.fixture
 def dynamic(model):
     if torch.__version__ < "2.7" and isinstance(getattr(model, "fidelity", None), tb.Blur):
         pytest.skip("this PyTorch has no FFT of a symbolic size")
-
-
-def with_gradients(run, model, u):
-    u = u.clone().requires_grad_()
-    out = run(u)
-    return out, torch.autograd.grad(out.square().mean(), [u, *model.parameters()])
 
 
 @pytest.mark.slow
@@ -233,20 +153,6 @@ def test_inference_mode_copies_and_pickles_give_the_same_values(model):
     close(model(u), expected, 1e-5)
     for twin in (copy.deepcopy(model), pickle.loads(pickle.dumps(model))):
         close(twin(u), model(u), 0)
-
-
-def saved_images(model, u):
-    storages = {}
-
-    def keep(x):
-        # Holding the storage keeps its address from being given to another.
-        storages[x.untyped_storage().data_ptr()] = x.untyped_storage()
-        return x
-
-    with torch.autograd.graph.saved_tensors_hooks(keep, lambda x: x):
-        out = model(u)
-    assert out.requires_grad
-    return sum(x.nbytes() for x in storages.values()) / u.nbytes
 
 
 @pytest.mark.parametrize("name", ["beltrami", "plain", "blur", "nonlinear", "monte"])

@@ -1,7 +1,5 @@
 """`GuidedUpsample`."""
 
-import math
-
 import pytest
 import torch
 from hypothesis import given
@@ -10,30 +8,9 @@ from torch.nn import functional as F
 
 import torch_beltrami as tb
 from tests.helpers import close, rand
-from tests.layers.test_pytorch import saved_images
+from tests.layers.models import saved_images
+from tests.layers.upsampling import means, membership, problem, sizes
 from torch_beltrami._equations.upsampling import guided
-
-sizes = st.lists(st.tuples(st.integers(1, 4), st.integers(0, 7)), min_size=1, max_size=3)
-
-
-def membership(coarse, fine):
-    """(cells, samples): one where the cell holds the sample's centre."""
-    result = torch.ones(1, 1, dtype=torch.float64)
-    for m, n in zip(coarse, fine, strict=True):
-        cell = torch.tensor([math.floor((2 * i + 1) * m / (2 * n)) for i in range(n)])
-        result = torch.kron(result, (cell == torch.arange(m)[:, None]).double())
-    return result
-
-
-def means(x, coarse):
-    member = membership(coarse, x.shape[2:])
-    return (x.flatten(2) @ member.T / member.sum(1)).unflatten(2, coarse)
-
-
-def problem(size, channels=2, **options):
-    coarse, fine = [m for m, _ in size], [m + more for m, more in size]
-    layer = tb.GuidedUpsample(ndim=len(size), **options).double()
-    return layer, rand(2, channels, *coarse), rand(2, 3, *fine)
 
 
 @given(sizes, st.integers(1, 25))

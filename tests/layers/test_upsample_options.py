@@ -8,8 +8,7 @@ from torch.nn import functional as F
 
 import torch_beltrami as tb
 from tests.helpers import close, rand
-from tests.layers.test_features import PICTURE
-from tests.layers.test_upsample import means, problem, sizes
+from tests.layers.upsampling import PICTURE, means, problem, sizes
 
 
 @given(sizes, st.sampled_from([(0, None), (None, 1), (0, 1), "neighbours"]))

@@ -5,6 +5,7 @@ from scipy import ndimage, signal
 
 import torch_beltrami as tb
 from tests.helpers import close, decibels, noisy, psnr
+from tests.restore.helpers import best_richardson_lucy, gaussian
 
 SHAKE = torch.eye(9)[:, 1:] * torch.linspace(1, 3, 8) / 16
 
@@ -34,12 +35,6 @@ def test_a_flat_image_stays_flat():
     np.testing.assert_array_equal(tb.deblur(flat, SHAKE), flat)
 
 
-def gaussian(*sigmas, radius=6):
-    grids = np.meshgrid(*[np.arange(-radius, radius + 1)] * len(sigmas), indexing="ij")
-    kernel = np.exp(-sum((x / sigma) ** 2 for x, sigma in zip(grids, sigmas, strict=True)) / 2)
-    return kernel / kernel.sum()
-
-
 def photographed(scene, kernel, sigma=0.01):
     """With light from outside the frame: the image, and the part of the scene in its frame."""
     image = signal.fftconvolve(scene, kernel, "valid")
@@ -48,13 +43,6 @@ def photographed(scene, kernel, sigma=0.01):
         for k, n in zip(kernel.shape, image.shape, strict=True)
     )
     return image + np.random.default_rng(0).normal(0, sigma, image.shape), scene[frame]
-
-
-def best_richardson_lucy(image, kernel, clean):
-    restoration = pytest.importorskip("skimage.restoration")
-    padded, inner = np.pad(image, 8, "reflect").clip(0), (slice(8, -8),) * image.ndim
-    results = (restoration.richardson_lucy(padded, kernel, n, clip=False) for n in (3, 10, 30, 100))
-    return max(decibels(result[inner], clean) for result in results)
 
 
 def test_it_beats_the_flow_in_the_whole_image_and_at_the_frame(scene):

@@ -11,7 +11,7 @@ from scipy import ndimage, signal
 
 import torch_beltrami as tb
 from tests.helpers import decibels
-from tests.restore.test_deblur import best_richardson_lucy, gaussian
+from tests.restore.helpers import best_richardson_lucy, gaussian
 from torch_beltrami._cli import main
 from torch_beltrami._restore.deblurring import gamma
 

@@ -7,9 +7,8 @@ from PIL import Image
 
 import torch_beltrami as tb
 from tests.helpers import ROOT, close, noisy
+from tests.training.helpers import QUICK
 from torch_beltrami._cli import main
-
-QUICK = {"batch_size": 2, "patch_size": 16, "progress": False}
 
 
 def ramps():

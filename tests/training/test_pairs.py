@@ -15,6 +15,7 @@ from torch import nn
 
 import torch_beltrami as tb
 from tests.helpers import close, decibels, torchrun
+from tests.layers.models import in_onnxruntime
 from torch_beltrami._cli import main
 from torch_beltrami._restore.units import Units
 from torch_beltrami._training import examples, pairing, sources
@@ -281,7 +282,6 @@ def test_a_result_that_the_inputs_type_cannot_hold_gets_a_wider_one(calibrated):
 @pytest.mark.full
 @pytest.mark.skipif(torch.__version__ < "2.9", reason="needs PyTorch's present exporters")
 def test_a_calibrated_model_runs_in_onnxruntime(tmp_path):
-    from tests.layers.test_deployment import in_onnxruntime
 
     model, x = (
         tb.Calibrated(tb.BeltramiDiffusion(steps=1), 9, 20, [1, 2, 3], 5),

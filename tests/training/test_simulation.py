@@ -4,7 +4,7 @@ import torch
 
 import torch_beltrami as tb
 from tests.helpers import close
-from tests.training.test_fit import QUICK
+from tests.training.helpers import QUICK
 from torch_beltrami._training.simulation import KINDS, Random, camera, simulate
 
 

@@ -7,10 +7,9 @@ import torch
 
 import torch_beltrami as tb
 from tests.helpers import ROOT, close
+from tests.released.inputs import FIT, IMAGE, SMALL
 
 FOLDER = ROOT / "tests/data/release_2"
-IMAGE = torch.arange(3 * 19 * 21.0).view(1, 3, 19, 21).mul(0.37).sin().mul(0.2).add(0.4)
-SMALL = {"width": 4, "dilations": ((1,),), "blind": True}
 MODULES = {
     "beltrami": lambda: tb.BeltramiDiffusion(3.0, 0.2, steps=2),
     "per_step": lambda: tb.BeltramiDiffusion([3.0], steps=1, per_step=True, learn=("dt",)),
@@ -20,7 +19,6 @@ MODULES = {
     "propagate": lambda: tb.Propagate(beta=3.0, steps=1),
     "blind": lambda: tb.BeltramiNet(**SMALL),
 }
-FIT = {"batch_size": 2, "patch_size": 8, "validation": 0, "progress": False}
 
 
 def arguments(name):

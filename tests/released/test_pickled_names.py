@@ -5,7 +5,7 @@ import torch
 
 import torch_beltrami as tb
 from tests.helpers import ROOT, close
-from tests.test_storage import MODULES, run
+from tests.models.examples import MODULES, run
 
 FOLDER = ROOT / "tests/data/objects_v1"
 RESULTS = torch.load(FOLDER / "results.pt")

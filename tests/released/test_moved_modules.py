@@ -8,7 +8,7 @@ from torch import nn
 
 import torch_beltrami as tb
 from tests.helpers import ROOT, close
-from tests.test_second_release import FIT, IMAGE, SMALL
+from tests.released.inputs import FIT, IMAGE, SMALL
 
 FOLDER = ROOT / "tests/data/release_4"
 KNOWN = IMAGE[:, :1] > 0.3

@@ -7,8 +7,8 @@ import torch
 
 import torch_beltrami as tb
 from tests.helpers import ROOT, close
-from tests.layers.test_pytorch import Enlarging
-from tests.test_second_release import FIT, IMAGE
+from tests.layers.models import Enlarging
+from tests.released.inputs import FIT, IMAGE
 
 FOLDER = ROOT / "tests/data/release_3"
 INPUTS = IMAGE[..., ::4, ::4].contiguous(), IMAGE**3

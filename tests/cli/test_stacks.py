@@ -8,7 +8,7 @@ import tifffile
 from numpy.testing import assert_allclose, assert_array_equal
 
 import torch_beltrami as tb
-from tests.files.test_formats import smoothed
+from tests.files.helpers import smoothed
 
 GREEN = np.array([[0], [257], [0]], "u2") * np.arange(256, dtype="u2")
 IMAGEJ = {"imagej": True, "resolution": (5, 5), "metadata": {"spacing": 0.6, "unit": "um"}}

@@ -1,0 +1,1 @@
+from tests.cli.fixtures import folder, pixels, run  # noqa: F401
