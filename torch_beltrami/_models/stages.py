@@ -64,8 +64,7 @@ def _look(layer: Conv | VolumeConv, x: Tensor, sharpness: Tensor) -> Tensor:
     """
     margin, axes = layer.kernel_size[0] // 2 - 1, tuple(range(2, x.ndim))
     x = F.pad(x, [margin, margin + 1] * len(axes), mode="replicate")  # One more, for odd sizes.
-    x = _kernels.in_inference("interleave", channels_last, x)
-    return layer(x, gain=every_other(sharpness) / 2)
+    return layer(channels_last(x), gain=every_other(sharpness) / 2)
 
 
 def _shuffle(maps: Tensor) -> Tensor:

@@ -1,9 +1,8 @@
-"""Between planes and channels last, as the networks need it."""
+"""From channels last to planes of twice the size, as the networks need it."""
 
 from functools import partial
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ..pytorch.memory import allocate
@@ -33,8 +32,3 @@ def shuffle(maps: Tensor) -> Tensor:
     work = partial(_shuffle, as_array(maps.movedim(1, -1)), blocks)
     threads.share(work, n * height, threads.thread_count(maps.numel()))
     return out
-
-
-def interleave(x: Tensor) -> Tensor:
-    """From planes to channels last. For few channels, stacking them is the fastest route."""
-    return torch.stack(x.unbind(1), -1).movedim(-1, 1)
