@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from .._grid import Grid, face_mean, sides
+from .._grid import Grid
 from .._tridiagonal import solve_diffusion
 
 
@@ -43,7 +43,7 @@ class Operator:
         """A₀u + q(F − u): all that no single axis accounts for."""
         result = torch.zeros_like(u) if self.target is None else self.rate * (self.target - u)
         for (q, r), shear in self.shear.items():
-            flux = face_mean(shear * self.grid.central(u, r), q)
+            flux = self.grid.face_mean(shear * self.grid.central(u, r), q)
             result = result + self._per_volume(self.grid.divergence(flux, q))
         return result
 
@@ -54,7 +54,7 @@ class Operator:
     def couplings(self, axis: int, scale: Tensor) -> tuple[Tensor, Tensor]:
         """The two off-diagonals of scale · Aₗ, whose rows sum to zero."""
         scale = self._per_volume(scale / self.grid.spacing[axis] ** 2)
-        before, after = sides(self.grid.closed(self.conductance[axis], axis), axis)
+        before, after = self.grid.sides(self.grid.closed(self.conductance[axis], axis), axis)
         return scale * before, scale * after
 
     def solve(self, axis: int, dt: Tensor, rhs: Tensor) -> Tensor:
