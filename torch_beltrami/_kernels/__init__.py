@@ -32,12 +32,14 @@ Wanted = tuple[bool, ...] | None
 
 
 class Trial(NamedTuple):
-    """What the self-check of a GPU kernel needs. Both functions take its tensors and options."""
+    """What is checked before a kernel runs. Each function takes its tensors and options."""
 
     reference: Function
     """Gives the right result on the CPU, without any kernel."""
     sample: Function
     """Turns tensors that are uniform in [0, 1) into arguments that suit the operator."""
+    fits: Function = lambda *_: True
+    """Whether kernels can take tensors of these shapes."""
 
 
 _MOST_PLANS = 2048
@@ -166,7 +168,8 @@ def planned(
     kernel = _plans.get(key, ...)
     if kernel is ...:
         chosen, kernel = choose(backend, device), None
-        if chosen != "torch" and all(x is None or x.numel() for x in tensors):
+        fits = trial is None or trial.fits(*tensors, *options)
+        if fits and chosen != "torch" and all(x is None or x.numel() for x in tensors):
             plan, sound = partial(_plan, name, load(chosen), wanted, dtype, options), True
             if chosen == "triton" and backend != "triton":
                 sound = load(chosen).Check(name, plan, trial, options, wanted).passes(tensors)

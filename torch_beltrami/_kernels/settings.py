@@ -7,6 +7,8 @@ import torch
 
 FUSED_SCHEMES = ("explicit", "lod", "aos", "douglas")
 EXPLICIT, LOD, AOS, DOUGLAS = range(4)
+TINY = 1e-36
+"""Under the root of a norm, it gives equal neighbours a gradient of zero."""
 
 
 def pivot_floor(dtype: torch.dtype) -> float:
@@ -39,11 +41,15 @@ class Settings(NamedTuple):
 def make_settings(
     dtype: torch.dtype,
     backward: bool,
+    mask: object,
+    spacing: Sequence[float],
     scheme: str,
     stencil: str,
-    spacing: Sequence[float],
-    eps: float = 0.0,
-) -> Settings:
+    eps: float,
+) -> Settings | None:
+    """For the hand-written 2-D step, or None if that does not serve."""
+    if len(spacing) != 2 or mask is not None or scheme not in FUSED_SCHEMES:
+        return None
     hy, hx = spacing
     return Settings(
         scheme=FUSED_SCHEMES.index(scheme),

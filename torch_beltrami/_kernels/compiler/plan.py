@@ -149,10 +149,11 @@ def make_plan(
     terms = [make("number", options=(i,)) for i in range(numbers)]
     result = formula(*(fields if wanted is None else fields[:-1]), terms, keep, *options)
     given: list[Any] = fields
-    outputs = [Output(result, given[0].family)]
     if isinstance(result, list):
         outputs = [Output(x, x.family, summed=True) for x in result]
-    elif wanted is not None:
+    elif wanted is None:
+        outputs = [Output(result, result.family)]
+    else:
         asked = [given[i] for i in wanted]
         grads = gradients(with_least_steps(result, least_dt), given[-1], asked, keep)
         outputs = [Output(g, x.family, x.uniform) for g, x in zip(grads, asked, strict=True)]

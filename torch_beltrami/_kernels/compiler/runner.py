@@ -25,15 +25,17 @@ Launch = Callable[[Sequence[Any]], None]
 
 
 class Call(NamedTuple):
-    """A formula with its arguments. The first tensor has the result's shape."""
+    """A formula with its arguments."""
 
     formula: Formula
-    images: Sequence[Tensor | None]
-    parameters: Sequence[Tensor | None]
-    """Have one channel, and broadcast to the images."""
     numbers: Sequence[float]
     """Changing them compiles nothing new, unlike `options`."""
     options: tuple[Any, ...]
+    images: Sequence[Tensor | None] = ()
+    parameters: Sequence[Tensor | None] = ()
+    """Have one channel, and broadcast to the images."""
+    is_plane: bool = False
+    """Whether the result has one channel. Otherwise it is shaped like the first image."""
     double: bool = False
     """Whether to compute in float64, whatever the tensors' type. It needs `AS_GIVEN`."""
 
@@ -130,7 +132,7 @@ class Runner:
             if x is not None
             and (x.shape != self._shapes[i] or not is_arranged(x, self._interleaved))
         ]
-        self._shapes += [] if wanted is None else [u.shape]
+        self._shapes += [] if wanted is None else [u[:, :1].shape if call.is_plane else u.shape]
         self._channels = list(dict.fromkeys([1, *(shape[1] for shape in self._shapes if shape)]))
 
         plan = self._plan(call, range(len(call.images), len(given)))

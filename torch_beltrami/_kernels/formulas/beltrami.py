@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from itertools import combinations
+from typing import Any
 
 from torch import Tensor
 
@@ -25,8 +26,8 @@ from ..compiler.terms import (
     total,
     where,
 )
-from ..settings import pivot_floor
-from .faces import Faces, unmasked
+from ..settings import FUSED_SCHEMES, pivot_floor
+from .faces import Faces
 from .splitting import averaged, axes_of, in_turn
 
 Matrix = dict[tuple[int, int], Term]
@@ -130,27 +131,14 @@ def _formula(
     return u + change if scheme == "explicit" else finish(u, in_turn(solve, change, axes))
 
 
-def masked_step(
-    u: Tensor,
-    target: Tensor | None,
-    guide: Tensor | None,
-    beta: Tensor,
-    lam: Tensor,
-    dt: Tensor,
-    mask: Tensor | None,
-    scheme: str,
-    stencil: str,
-    spacing: Sequence[float],
-    eps: float = 0.0,
-) -> Call:
-    """An `eps` of zero is L2."""
+def step(
+    u: Tensor, spacing: Sequence[float], scheme: str, stencil: str, eps: float, **_: Any
+) -> Call | None:
+    if scheme not in FUSED_SCHEMES:
+        return None
     theta = 1.0 if (scheme == "aos" and len(spacing) == 2) or len(spacing) == 3 else 0.5
     factors = [0.5 * theta / h**2 for h in spacing]
     numbers = [pivot_floor(u.dtype), eps, *factors, *(1 / h for h in spacing)]
     # Along one axis, all three implicit schemes are Crank–Nicolson's.
     scheme = "douglas" if len(spacing) == 1 and scheme != "explicit" else scheme
-    options = (scheme, stencil, eps > 0, len(spacing))
-    return Call(_formula, (u, target, guide), (beta, lam, dt, mask), numbers, options)
-
-
-step = robust_step = unmasked(masked_step)
+    return Call(_formula, numbers, (scheme, stencil, eps > 0, len(spacing)))

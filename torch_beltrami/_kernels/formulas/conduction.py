@@ -5,19 +5,25 @@ from typing import Any
 from torch import Tensor
 
 from ..compiler.runner import Call
-from ..compiler.terms import Term, add, cut, difference, divergence, face_sum, sqrt, sweep, total
+from ..compiler.terms import (
+    Term,
+    add,
+    cut,
+    difference,
+    divergence,
+    face_sum,
+    inside,
+    sqrt,
+    sweep,
+    total,
+    where,
+)
 from .faces import Faces
 from .splitting import axes_of
 
 
 def _edges(
-    inside: Term,
-    guide: Term,
-    hint: Term | None,
-    beta: Term,
-    numbers: list[Term],
-    keep: bool,
-    axis: int,
+    guide: Term, hint: Any, beta: Term, mask: Any, numbers: Any, keep: bool, axis: int
 ) -> Term:
     def squares(x: Term) -> Term:
         slope = difference(x, axis)
@@ -26,45 +32,32 @@ def _edges(
     sharpness = 0.5 * cut(face_sum(beta, axis), gradient=not beta.uniform)
     edge = sharpness * sharpness * squares(guide)
     x = 1 + (edge if hint is None else edge * (1 + sqrt(squares(hint) + numbers[0])))
-    return Faces(inside).closed(1 / (x * sqrt(sqrt(x))), axis)
+    weight = where(inside(axis, 1), 1 / (x * sqrt(sqrt(x))), 0)
+    return Faces(mask).closed(weight, axis)
 
 
-def edge_weights(
-    inside: Tensor, guide: Tensor, hint: Tensor | None, beta: Tensor, axis: int, tiny: float
-) -> Call:
-    return Call(_edges, (inside, guide, hint), (beta,), [tiny], (axis,))
+def edges(axis: int, tiny: float, **_: Any) -> Call:
+    return Call(_edges, [tiny], (axis,))
 
 
-def _conduct(
-    u: Term, across: Term, down: Any, through: Any, numbers: list[Term], keep: bool, ndim: int
-) -> Term:
-    weights = zip(axes_of(ndim), (across, down, through), strict=False)
-    return add(divergence(w * difference(u, axis), axis) for axis, w in weights)
+def _conduct(u: Term, *arguments: Any) -> Term:
+    *weights, mask, _, _, ndim = arguments
+    pairs = zip(axes_of(ndim), weights, strict=False)
+    return add(divergence(w * Faces(mask).difference(u, axis), axis) for axis, w in pairs)
 
 
-def conduct(
-    u: Tensor, across: Tensor, down: Tensor | None, through: Tensor | None, ndim: int
-) -> Call:
-    return Call(_conduct, (u, across, down, through), (), [], (ndim,))
+def conduct(u: Tensor, **_: Any) -> Call:
+    return Call(_conduct, [], (u.ndim - 2,))
 
 
-def _relax(
-    u: Term,
-    across: Term,
-    down: Any,
-    through: Any,
-    dt: Term,
-    numbers: list[Term],
-    keep: bool,
-    ndim: int,
-) -> Term:
-    (half, whole), weights, (*outer, inner) = numbers, (across, down, through), axes_of(ndim)
+def _relax(u: Term, *arguments: Any) -> Term:
+    *weights, dt, mask, (half, whole), _, ndim = arguments
+    *outer, inner = axes_of(ndim)
     for axis in (*outer, inner, *reversed(outer)):
-        u = sweep(u, axis, weights[-axis - 1], dt, whole if axis == inner else half, on_faces=True)
+        faces = Faces(mask).closed(weights[-axis - 1], axis)
+        u = sweep(u, axis, faces, dt, whole if axis == inner else half, on_faces=True)
     return u
 
 
-def relax(
-    u: Tensor, across: Tensor, down: Tensor | None, through: Tensor | None, dt: Tensor, ndim: int
-) -> Call:
-    return Call(_relax, (u, across, down, through), (dt,), [0.5, 1.0], (ndim,))
+def relax(u: Tensor, **_: Any) -> Call:
+    return Call(_relax, [0.5, 1.0], (u.ndim - 2,))

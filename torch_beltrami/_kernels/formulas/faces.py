@@ -1,12 +1,9 @@
 """The faces between samples, of which a mask closes some."""
 
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 from ..compiler import terms
 from ..compiler.terms import ZERO, Term, face_sum, move, sweep, where
-
-T = TypeVar("T")
 
 
 class Faces(NamedTuple):
@@ -28,9 +25,3 @@ class Faces(NamedTuple):
             return sweep(rhs, axis, weights, gain, factor, on_faces=False)
         weights = self.closed(face_sum(weights, axis), axis)
         return sweep(rhs, axis, weights, gain, factor, on_faces=True)
-
-
-def unmasked(function: Callable[..., T]) -> Callable[..., T]:
-    """A function of an operator's arguments, for the operator that is the same without `mask`."""
-    place = function.__code__.co_varnames.index("mask")
-    return lambda *args: function(*args[:place], None, *args[place:])

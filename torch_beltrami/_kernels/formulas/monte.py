@@ -1,8 +1,7 @@
 """A step of MONTE."""
 
 from collections.abc import Sequence
-
-from torch import Tensor
+from typing import Any
 
 from ..compiler.runner import Call
 from ..compiler.terms import (
@@ -24,7 +23,7 @@ from .splitting import axes_of
 
 
 def _formula(
-    u: Term, noisy: Term, eta: Term, numbers: list[Term], keep: bool, model: str, ndim: int
+    u: Term, noisy: Term, eta: Term, _: None, numbers: list[Term], keep: bool, model: str, ndim: int
 ) -> Term:
     power, eps_squared, per_contrast, *scales = numbers
     axes, net_flux, centre = axes_of(ndim), ZERO, ZERO
@@ -67,14 +66,7 @@ def _formula(
     return u + (net_flux + rate * error) / (centre + rate)
 
 
-def monte_step(
-    u: Tensor,
-    noisy: Tensor,
-    eta: Tensor,
-    model: str,
-    constants: Sequence[float],
-    spacing: Sequence[float],
-) -> Call:
+def step(mask: Any, spacing: Sequence[float], model: str, constants: Any, **_: Any) -> Call | None:
     power, eps, contrast = constants
     numbers = [-power / 2, eps**2, contrast**-2, *(1 / h**2 for h in spacing)]
-    return Call(_formula, (u, noisy), (eta,), numbers, (model, len(spacing)))
+    return Call(_formula, numbers, (model, len(spacing))) if mask is None else None

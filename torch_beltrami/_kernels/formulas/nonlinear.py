@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 from torch import Tensor
 
@@ -20,7 +21,7 @@ from ..compiler.terms import (
     total,
     where,
 )
-from .faces import Faces, unmasked
+from .faces import Faces
 from .splitting import averaged, axes_of, in_turn
 
 _WIDEST = 40  # A longer blur would take longer to compile than to run.
@@ -82,18 +83,14 @@ def _formula(
     return (averaged if scheme == "aos" else in_turn)(solve, u, axes)
 
 
-def masked_nonlinear_step(
-    u: Tensor,
-    guide: Tensor | None,
-    contrast: Tensor,
-    dt: Tensor,
-    at_edges: Tensor | None,
+def step(
     mask: Tensor | None,
+    spacing: Sequence[float],
     scheme: str,
     diffusivity: str,
     presmooth: float,
     radii: Sequence[int],
-    spacing: Sequence[float],
+    **_: Any,
 ) -> Call | None:
     if max(radii) > (_WIDEST if mask is None else 0):  # A blur is mirrored at the frame alone.
         return None
@@ -104,13 +101,4 @@ def masked_nonlinear_step(
             math.exp(-0.5 * (i * spacing[axis] / presmooth) ** 2) for i in range(radii[axis] + 1)
         ]
         numbers += [tap / (2 * sum(taps) - 1) for tap in taps]
-    return Call(
-        _formula,
-        (u, guide),
-        (contrast, dt, at_edges, mask),
-        numbers,
-        (scheme, diffusivity, tuple(radii)),
-    )
-
-
-nonlinear_step = unmasked(masked_nonlinear_step)
+    return Call(_formula, numbers, (scheme, diffusivity, tuple(radii)))

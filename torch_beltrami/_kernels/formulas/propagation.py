@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 from torch import Tensor
 
 from ..compiler.runner import Call
 from ..compiler.terms import ONE, Term, cut, difference, face_sum, sweep, total
-from .faces import Faces, unmasked
+from .faces import Faces
 from .splitting import axes_of, in_turn
 
 
@@ -42,18 +43,7 @@ def _formula(
     return in_turn(solve, u, axes_of(ndim))
 
 
-def masked_propagate_step(
-    u: Tensor,
-    guide: Tensor | None,
-    beta: Tensor,
-    dt: Tensor,
-    mask: Tensor | None,
-    power: int,
-    spacing: Sequence[float],
-) -> Call:
+def step(guide: Tensor | None, spacing: Sequence[float], power: int, **_: Any) -> Call:
     channels = 1 if guide is None else guide.shape[1]
     numbers = [0.5 / h**2 for h in spacing] + [0.25 / (channels * h**2) for h in spacing]
-    return Call(_formula, (u, guide), (beta, dt, mask), numbers, (power, len(spacing)))
-
-
-propagate_step = unmasked(masked_propagate_step)
+    return Call(_formula, numbers, (power, len(spacing)))

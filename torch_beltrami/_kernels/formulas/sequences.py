@@ -17,7 +17,7 @@ def _products(*arguments: Any) -> list[Term]:
 
 def products(*iterates: Tensor) -> Call | None:
     suited = iterates[0].dtype == torch.float32
-    return Call(_products, iterates, (), [], (), double=True) if suited else None
+    return Call(_products, [], (), iterates, double=True) if suited else None
 
 
 def _combine(*arguments: Any) -> Term:
@@ -28,4 +28,4 @@ def _combine(*arguments: Any) -> Term:
 
 def combine(*tensors: Tensor) -> Call:
     count = len(tensors) // 2 + 1
-    return Call(_combine, tensors[:count], tensors[count:], [], (count,))
+    return Call(_combine, [], (count,), tensors[:count], tensors[count:])

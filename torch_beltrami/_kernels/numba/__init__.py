@@ -11,14 +11,12 @@ KERNELS = {
     "solve": tridiagonal.solve,
     "pivoted": banded.pivoted,
     "correlate": correlation.correlate,
-    "interleave": shuffle.interleave,
     "shuffle": shuffle.shuffle,
 }
 PLANNERS = {
-    "step": plan_step,
-    "robust_step": plan_step,
-    "step_backward": plan_step_backward,
-    "differences": plan_differences,
+    "beltrami_step": plan_step,
+    "beltrami_step_backward": plan_step_backward,
+    "difference_norms": plan_differences,
     "inner": cells.plan_inner,
     "move": cells.plan_move,
     "pull": cells.plan_pull,

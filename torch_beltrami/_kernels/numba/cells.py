@@ -118,7 +118,7 @@ def _pull(
 
 
 def plan_pull(x: Tensor, held: Tensor, other: Tensor) -> Callable[..., Tensor] | None:
-    if x.ndim != 4 or held.shape[1] != 1:
+    if x.ndim != 4 or held.shape[:2] not in ((1, 1), (len(x), 1)):
         return None
     shape, tasks = (*x.shape[1:], len(held), *held.shape[2:]), _parts(x)[0] * held.shape[2]
     start = on_tensors(Stage(_pull, (shape,), x.shape[3] + LANES, tasks), 4, x)

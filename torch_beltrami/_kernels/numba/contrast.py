@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..settings import TINY
 from .arrays import Addresses, addresses, planes_at
 from .jit import routine
 from .parallel import parallel
@@ -92,20 +93,23 @@ def _differences(
     swap_float_mode(mode)
 
 
-def plan_differences(inside: Tensor, z: Tensor, tiny: float) -> Callable[..., Tensor] | None:
+def plan_differences(
+    z: Tensor, mask: Tensor | None, spacing: object
+) -> Callable[..., Tensor] | None:
     if z.ndim != 4 or z.shape[1] < LANES:
         return None
     images, channels, height, width = z.shape
     interleaved = z.is_contiguous(memory_format=torch.channels_last)
-    settings, bands = ((channels, height, width), interleaved, tiny), -(-height * width // _BAND)
+    settings, bands = ((channels, height, width), interleaved, TINY), -(-height * width // _BAND)
     stage, dtype = (
         threads.Stage(_differences, settings, 2 * _BAND, bands),
         np.dtype(f"f{z.itemsize}"),
     )
     run = threads.launcher(stage, 3, dtype, images, threads.thread_count(z.numel()))
 
-    def differences(inside: Tensor, z: Tensor) -> Tensor:
+    def differences(z: Tensor, mask: Tensor | None) -> Tensor:
         out = z.new_empty(images, 1, height, width)
+        inside = z.new_ones(()) if mask is None else mask
         tensors = inside.expand_as(out).contiguous(), z if interleaved else z.contiguous(), out
         run(addresses(tensors))
         return out

@@ -1,6 +1,6 @@
 """Steps of equations as operators, with one kernel for each direction."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -8,99 +8,140 @@ import torch
 from torch import Tensor
 
 from .. import Function, Tensors, Trial, planned, require, run
+from ..compiler.runner import Call
+from ..formulas import FORMULAS
 from ..layout import widened
 from ..tracing.graph import as_one, is_recorded
 from ..tracing.operations import stencil_of
 from . import flops as counting
 from . import modes
+from .declaration import MASK, Argument, Plane, arguments_of
 from .memory import allocate
 from .operators import TorchOperator, register
 
-_POSITIVE = {"beta": 1, "lam": -2, "dt": 2, "contrast": -1}
-"""The arguments that are positive, each with the power of a length that is its unit."""
-_POSITIVE |= dict.fromkeys(("eta", "at_edges", "across", "down", "through"), 0)
+
+def fused_by(formula: Callable[..., Call | None], *, flops: int) -> Callable[[Function], "Fused"]:
+    """Makes an operator of `definition(*tensors, grid, backend, *options)`, under its name.
+
+    Its images come before its maps, and its result is shaped like the first, or is a `Plane`. The
+    formula takes the same arguments by name, with the grid's fields in place of the grid, and may
+    decline with None. `flops` is about the work for each sample, channel and axis.
+    """
+    return lambda definition: Fused(definition, formula, flops)
 
 
 class Fused(TorchOperator):
-    """`definition(*tensors, *options, backend)`, run by the kernels `name` and `name_backward`.
+    """It runs the kernels `name` and `name_backward`, and keeps only its inputs for the latter.
 
-    The strings are parts of the operator's schema. The result is like the first tensor, and only
-    the inputs are kept for the backward pass. `flops` is about what it takes for each sample,
-    channel and axis.
+    Only `__call__` and `bound` take a grid. Elsewhere its mask is the last tensor, and its other
+    fields are the first options, which follow `backend`.
     """
 
-    def __init__(
-        self, name: str, tensors: str, options: str, definition: Function, *, flops: int
-    ) -> None:
-        self.definition, self.count = definition, tensors.count("Tensor")
-        arguments = f"{tensors}, {options}, str backend"
+    def __init__(self, function: Function, formula: Function, flops: int) -> None:
+        declared, name = arguments_of(function), function.__name__
+        self.function, self._formula = function, formula
+        self._roles: list[Any] = [*(x.role for x in declared if x.role), MASK]
+        self.count, self._is_plane = len(self._roles), function.__annotations__["return"] is Plane
+        *tensors, grid, backend = declared[: self.count + 1]
+        self._grid, (spacing, mask, *borders) = grid.kind, arguments_of(grid.kind)
+        fields = [Argument(x.name, x.kind) for x in (mask, backend, *borders)]
+        fields.insert(2, Argument(spacing.name, Sequence[float]))
+        arguments = [*tensors, *fields, *declared[self.count + 1 :]]
         super().__init__(name, arguments, counting.per_sample(flops))
+        FORMULAS[name] = self._call
         results = ", ".join(["Tensor"] * self.count)
-        schema = f"(Tensor grad, {arguments}, bool[]? wanted=None) -> ({results})"
+        schema = f"(Tensor grad, bool[] wanted, {', '.join(map(str, arguments))}) -> ({results})"
         self._adjoint = register(f"{name}_backward", schema, self._run_adjoint, self._grad_shapes)
         counting.define(self._adjoint, counting.per_sample(3 * flops))  # It repeats the step.
-        self._trial = Trial(partial(self._reference, "torch"), self._sample)
+        self._trial = Trial(partial(self._reference, "torch"), self._sample, self._fits)
         self._trial_back = Trial(
             partial(self._reference_back, "torch"),
-            lambda grad, *args: [_suited("grad", grad, 1.0), *self._sample(*args)],
+            lambda grad, *args: [2 * grad - 1, *self._sample(*args)],
+            lambda grad, *args: self._fits(*args) and [*grad.shape] == self._shape(args[0]),
         )
+
+    def _flat(self, args: Sequence[Any]) -> tuple[Any, ...]:
+        (spacing, mask, *borders), backend = args[self.count - 1 : self.count + 1]
+        return *args[: self.count - 1], mask, backend, spacing, *borders, *args[self.count + 1 :]
+
+    def definition(self, *args: Any) -> Tensor:
+        (*tensors, mask, backend, spacing), rest = args[: self.count + 2], args[self.count + 2 :]
+        borders = len(self._grid._fields) - 2
+        grid = self._grid(spacing, mask, *rest[:borders])
+        return self.function(*tensors, grid, backend, *rest[borders:])
 
     def __call__(self, *args: Any, dtype: torch.dtype | None = None) -> Tensor:
         """With a `dtype` for the result, images may be of a half type. They count as float32."""
-        if dtype is not None:
-            return self.bound(*args, dtype=dtype)(*args[: self.count])
-        if args[-1] == "torch":
-            return self.definition(*args)
-        tensors = args[: self.count]
-        if is_recorded(args[0]):
-            stencil = stencil_of(self.name, tensors, args[self.count : -1])
-            return as_one(self._for_any_mask if stencil else self, args, args[0].shape, stencil)
-        # In an ordinary call, the dispatcher would take longer than a small step.
-        return self.bound(*args)(*tensors) if modes.is_eager(tensors) else super().__call__(*args)
+        tensors = *args[: self.count - 1], args[self.count - 1].mask
+        if is_recorded(args[0]) and not isinstance(args[self.count - 1].spacing, Tensor):
+            stencil = stencil_of(self._call(*tensors, *self._split(self._flat(args))[1]))
+            function = self._for_any_mask if stencil else self
+            return as_one(
+                function, self._flat(args) if stencil else args, self._shape(args[0]), stencil
+            )
+        return self.bound(*args, dtype=dtype)(*tensors)
 
     def follows_definition(self) -> bool:
         return modes.under_transform()  # The backward kernel has no rules for transforms.
 
     def bound(self, *args: Any, dtype: torch.dtype | None = None) -> Function:
-        """This call as a function of its tensors, for others with the same layouts and types.
+        """This call as a function of its tensors and its mask, for others of the same layouts.
 
         All checks are made once, so it is for use at once, by a caller that knows its tensors.
         """
-        rest, call = args[self.count :], self.__call__
-        if args[-1] != "torch" and modes.is_eager(args[: self.count]):
-            require(args[-1], args[0].device)
-            tensors, options, backend = self._split(args)
-            kernel = planned(self.name, tensors, options, backend, self._trial, None, dtype)
+        args = self._flat(args)
+        rest, call = args[self.count :], super().__call__
+        if rest[0] == "torch" or isinstance(rest[1], Tensor):  # The spacing is being learned.
+            call = self.definition
+        elif modes.is_eager(args[: self.count]):  # The dispatcher would outlast a small step.
+            require(rest[0], args[0].device)
+            kernel = planned(self.name, *self._split(args), self._trial, None, dtype)
             if kernel is not None:
                 recorded = torch.is_grad_enabled()
                 return partial(_Step.apply, self, kernel, rest) if recorded else kernel
-            call = self._operator
         if dtype is None:
             return lambda *given: call(*given, *rest)
         return lambda *given: call(*map(widened, given), *rest).to(dtype)
 
     def _split(self, args: Sequence[Any]) -> tuple[Tensors, tuple[Any, ...], str]:
         """The tensors, the options and the back end."""
-        given = args[self.count : self._backend]
-        options = tuple([tuple(x) if isinstance(x, list) else x for x in given])
-        return args[: self.count], options, args[self._backend]
+        options = tuple([tuple(x) if isinstance(x, list) else x for x in args[self.count + 1 :]])
+        return args[: self.count], options, args[self.count]
+
+    def _shape(self, u: Tensor) -> list[int]:
+        return [u.shape[0], 1 if self._is_plane else u.shape[1], *u.shape[2:]]
+
+    def _empty_result(self, *args: Any) -> Tensor:
+        return args[0].new_empty(self._shape(args[0]))
+
+    def _fits(self, *args: Any) -> bool:
+        if (shape := args[0].shape) and len(shape) != 2 + len(args[self.count]):
+            raise ValueError(f"{self.names[0]} must have 2 more axes than spacing, got {shape}")
+        rows = zip(self._roles, self.names, args, strict=False)
+        return False not in [role.fits(name, x, shape) for role, name, x in rows if x is not None]
+
+    def _call(self, *args: Any) -> Call | None:
+        names = (name for name in self.names if name != "backend")
+        call = self._formula(**dict(zip(names, args, strict=True)))
+        images = sum(not role.is_map for role in self._roles)
+        given = {"images": args[:images], "parameters": args[images : self.count]}
+        return call and call._replace(**given, is_plane=self._is_plane)
 
     def _reference(self, backend: str, *args: Any) -> Tensor:
-        return self.definition(*args, backend)
+        return self.definition(*args[: self.count], backend, *args[self.count :])
 
     def _for_any_mask(self, *args: Any) -> Tensor:
         """The definition. As in a formula, every positive value of a mask counts as one."""
-        pairs = zip(self.names, args, strict=True)
-        return self.definition(*((x > 0).to(x) if name == "inside" else x for name, x in pairs))
+        *tensors, mask = args[: self.count]
+        return self.definition(*tensors, mask if mask is None else mask.sign(), *args[self.count :])
 
     def _reference_back(self, backend: str, grad: Tensor, *args: Any) -> list[Tensor | None]:
-        return _vjp(self.definition, grad, args[: self.count], (*args[self.count :], backend))
+        return _vjp(self.definition, grad, args[: self.count], (backend, *args[self.count :]))
 
     def _sample(self, *args: Any) -> list[Tensor | None]:
         """Tensors for the self-check, from uniform random ones and the call's options."""
-        named = dict(zip(self.names, args, strict=False))
-        h = min(named.get("spacing", [1.0]))
-        return [_suited(name, named[name], h) for name in self.names[: self.count]]
+        pairs, h = zip(self._roles, args, strict=False), min(args[self.count])
+        return [x if x is None else role.sample(x, h) for role, x in pairs]
 
     def forward(self, *args: Any) -> Tensor:
         tensors, options, backend = self._split(args)
@@ -118,31 +159,33 @@ class Fused(TorchOperator):
         if torch.is_grad_enabled() or modes.under_transform():  # The kernel has no derivative.
             grads = _vjp(self.definition, grad, tensors, ctx.rest)
         elif modes.is_eager([grad, *tensors]) and grad.data_ptr():  # Lazy zeros have no address.
-            grads = self._gradients(grad, (*tensors, *ctx.rest), wanted)
+            grads = self._gradients(grad, wanted, *tensors, *ctx.rest)
         else:
-            grads = self._adjoint(grad, *tensors, *ctx.rest, wanted)
+            grads = self._adjoint(grad, wanted, *tensors, *ctx.rest)
         chosen = (g if need else None for g, need in zip(grads, wanted, strict=True))
         return *chosen, *[None] * len(ctx.rest)
 
-    def _wanted(self, args: Sequence[Any]) -> tuple[bool, ...]:
-        flags = args[len(self.names) :] and args[-1] or [True] * self.count
-        return tuple([x is not None and flag for x, flag in zip(args, flags, strict=False)])
-
-    def _gradients(self, grad: Tensor, args: Sequence[Any], wanted: tuple[bool, ...]) -> Any:
-        tensors, options, backend = self._split(args)
+    def _gradients(self, grad: Tensor, wanted: Sequence[bool], *args: Any) -> Any:
+        tensors, options, backend = self._split((*args, *self._defaults[len(args) :]))
         name, reference = f"{self.name}_backward", partial(self._reference_back, backend)
-        return run(name, reference, (grad, *tensors), options, backend, self._trial_back, wanted)
+        return run(
+            name, reference, (grad, *tensors), options, backend, self._trial_back, (*wanted,)
+        )
 
-    def _run_adjoint(self, grad: Tensor, *args: Any) -> tuple[Tensor, ...]:
-        wanted = self._wanted(args)
-        rows = zip(self._gradients(grad, args, wanted), args[: self.count], wanted, strict=True)
+    def _run_adjoint(self, grad: Tensor, wanted: Sequence[bool], *args: Any) -> Any:
+        rows = zip(self._gradients(grad, wanted, *args), args, wanted, strict=False)
         return tuple(
             [g.to(x.dtype).contiguous() if need else _nothing(grad) for g, x, need in rows]
         )
 
-    def _grad_shapes(self, grad: Tensor, *args: Any) -> tuple[Tensor, ...]:
-        pairs = zip(args, self._wanted(args), strict=False)
-        return tuple(x.new_empty(x.shape) if need else _nothing(grad) for x, need in pairs)
+    def _grad_shapes(self, grad: Tensor, wanted: Sequence[bool], *args: Any) -> Any:
+        pairs = zip(args, wanted, strict=False)
+        return tuple([x.new_empty(x.shape) if need else _nothing(grad) for x, need in pairs])
+
+
+def _nothing(like: Tensor) -> Tensor:
+    """The gradient of a tensor that is absent, or needs none."""
+    return like.new_empty(like.shape[0], 0, *like.shape[2:])
 
 
 class _Step(torch.autograd.Function):
@@ -165,20 +208,6 @@ class _Step(torch.autograd.Function):
         if ctx.same_images and grads[0] is not None and modes.is_cpu_inference(grads[0]):
             grads[:2] = torch.add(*grads[:2], out=allocate(grad)), None
         return None, None, None, *grads
-
-
-def _suited(name: str, x: Tensor | None, h: float) -> Tensor | None:
-    """From values in [0, 1) to ones at which the argument matters, on a grid with the spacing h."""
-    if x is None:
-        return None
-    if name in ("mask", "inside"):
-        return (x > 0.2).to(x.dtype)
-    return (0.5 + x) * h ** _POSITIVE[name] if name in _POSITIVE else 2 * x - 1
-
-
-def _nothing(like: Tensor) -> Tensor:
-    """The gradient of a tensor that is absent, or needs none."""
-    return like.new_empty(like.shape[0], 0, *like.shape[2:])
 
 
 def _vjp(

@@ -1,15 +1,16 @@
 """The one class that connects a kernel to autograd, `torch.func`, the compiler and exporters."""
 
-import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..._released.operators import CURRENT
 from .. import Function, require
 from . import flops as counting
 from . import modes
+from .declaration import Argument
 
 _SPACE = "torch_beltrami"
 
@@ -35,7 +36,7 @@ class TorchOperator:
     programs refer to the names of both, and of their arguments, so those must never change.
 
     Args:
-        arguments: As in a schema, with the tensors first. One is named `backend`.
+        arguments: The tensors come first. One is named `backend`.
         flops: Counts the operations of a call from its arguments.
     """
 
@@ -52,16 +53,17 @@ class TorchOperator:
     backward: Function
     """These two are `setup_context` and `backward` of a `torch.autograd.Function`."""
 
-    def __init__(self, name: str, arguments: str, flops: Callable[..., int]) -> None:
-        required = re.sub(r"=\w+", "", arguments)
-        self.name, self.names = name, [x.split()[-1] for x in required.split(",")]
-        self._backend = self.names.index("backend")
+    def __init__(self, name: str, arguments: Sequence[Argument], flops: Callable[..., int]) -> None:
+        self.name, self.names = name, [x.name for x in arguments]
+        self._backend, self._defaults = self.names.index("backend"), [x.default for x in arguments]
+        schema, whole = f"({', '.join(map(str, arguments))}) -> Tensor", self._with_defaults
         self._kernel = register(
-            f"{name}_kernel", f"({required}) -> Tensor", self.forward, self._empty_result
+            f"{name}_kernel", schema, whole(self.forward), whole(self._empty_result)
         )
         torch.library.register_autograd(self._kernel, self.backward, setup_context=self.save)
         counting.define(self._kernel, flops)
-        self._operator = register(name, f"({arguments}) -> Tensor", self._lower)
+        self.registered = register(name, schema, whole(self._lower))
+        CURRENT[name] = self
         # The same rule again, in the form that `torch.func.grad` and `vmap` accept.
         rule: dict[str, Any] = {"setup_context": self.save, "backward": self.backward}
         if self.vmap is None:
@@ -70,10 +72,14 @@ class TorchOperator:
             rule |= {"forward": lambda *args: self._kernel(*args), "vmap": self.vmap}
         self._function: Any = type(name, (torch.autograd.Function,), rule)
 
+    def _with_defaults(self, function: Function) -> Function:
+        """The dispatcher leaves out the last arguments if they have their defaults."""
+        return lambda *args: function(*args, *self._defaults[len(args) :])
+
     def __call__(self, *args: Any) -> Tensor:
         require(args[self._backend], args[0].device)
         if not modes.under_transform():
-            return self._lower(*args) if torch.jit.is_tracing() else self._operator(*args)
+            return self._lower(*args) if torch.jit.is_tracing() else self.registered(*args)
         if self.follows_definition() or torch.compiler.is_compiling():
             return self.definition(*args)
         return self._function.apply(*args)
@@ -92,8 +98,6 @@ class TorchOperator:
 
     def _lower(self, *args: Any) -> Tensor:
         counting.announce()
-        # The dispatcher leaves out arguments that have their default, which is always false.
-        args = (*args, *[False] * (len(self.names) - len(args)))
         if modes.leaving_python() or (args[self._backend] == "torch" and modes.is_exporting()):
             return self.portable(*args)
         return self.definition(*args) if self.follows_definition() else self._kernel(*args)

@@ -4,12 +4,13 @@ A boolean is a term that is one or zero. Each entry has the name and the argumen
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 from ..compiler.plan import Formula
 from ..compiler.program import sources
+from ..compiler.runner import Call
 from ..compiler.terms import (
     ONE,
     ZERO,
@@ -24,7 +25,6 @@ from ..compiler.terms import (
     term,
     where,
 )
-from ..formulas import FORMULAS
 
 
 def _test(op: str, a: Value, b: Value) -> Term:
@@ -100,11 +100,11 @@ class _Stencil:
         return self.formula(*args[: self.tensors], [*map(term, self.numbers)], False, *self.options)
 
 
-def stencil_of(name: str, tensors: Sequence[Any], options: Sequence[Any]) -> Formula | None:
-    """The formula of that operator, if it is a single pass."""
-    call = FORMULAS[name](*tensors, *options) if name in FORMULAS else None
-    if call is None or len(call.images) + len(call.parameters) != len(tensors):
+def stencil_of(call: Call | None) -> Formula | None:
+    """The formula of that call, if it is a single pass."""
+    if call is None:
         return None
+    tensors = *call.images, *call.parameters
     stencil = _Stencil(call.formula, len(tensors), tuple(call.numbers), call.options)
     field = make("field", options=Field(0, 1, False))
     result = stencil(*(x if x is None else field for x in tensors))

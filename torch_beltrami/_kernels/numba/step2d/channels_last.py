@@ -299,15 +299,9 @@ def plan(
 
     def step(u: Tensor, target: Tensor | None, guide: None, *values: Any) -> Tensor:
         out = allocate(u, (images, height, width, channels))
-        tensors = [
-            u,
-            target,
-            guide,
-            *(as_map(x, u) for x in values),
-            allocate(u, room, inner=True),
-            out,
-        ]
-        run(addresses(tensors))
+        maps = [as_map(x, u) for x in values[:3]]
+        weights = allocate(u, room, inner=True)
+        run(addresses([u, target, guide, *maps, weights, out]))
         return out.set_(out.untyped_storage(), 0, u.shape, u.stride())  # No view, as autograd asks.
 
     return step

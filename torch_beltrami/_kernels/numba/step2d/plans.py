@@ -45,7 +45,7 @@ def _without_channels(u: Tensor) -> tuple[int, ...]:
 
 def _arranged(tensors: Sequence[Any]) -> Sequence[Any]:
     images = [x if x is None else x.contiguous() for x in tensors[:_IMAGES]]
-    return [*images, *(as_map(x, tensors[0]) for x in tensors[_IMAGES:])]
+    return [*images, *(as_map(x, tensors[0]) for x in tensors[_IMAGES:6])]
 
 
 class _Solver:
@@ -134,11 +134,10 @@ def _in_one_stage(u: Tensor, stage: Stage, tasks: int) -> Callable[..., Tensor]:
 
 
 def plan_step(*args: Any) -> Callable[..., Tensor] | None:
-    """Takes the operands, then the scheme, the stencil, the spacing and perhaps Charbonnier's ε."""
+    """Takes the operands, and then the arguments of `make_settings` from the mask on."""
     operands, (u, target, guide) = _Operands(*args[:6]), args[:_IMAGES]
-    if u.ndim != 4:
+    if (settings := make_settings(u.dtype, False, *args[6:])) is None:
         return None
-    settings = make_settings(u.dtype, False, *args[6:])
     if channels_last.covers(u, target, guide, settings):
         return channels_last.plan(operands.shapes(), settings, u.itemsize)
     for kernel in (small_maps, many_images):
@@ -149,7 +148,7 @@ def plan_step(*args: Any) -> Callable[..., Tensor] | None:
     run = solver.runner()
 
     def step(*given: Any) -> Tensor:
-        inputs = given if solver.is_arranged else _arranged(given)
+        inputs = given[:6] if solver.is_arranged else _arranged(given)
         out = allocate(inputs[0])
         across = allocate(out, shape, inner=True) if apart else out
         run(inputs, across, out, across if apart else inputs[0], *_FORWARD)
@@ -161,9 +160,9 @@ def plan_step(*args: Any) -> Callable[..., Tensor] | None:
 def plan_step_backward(grad: Tensor, *args: Any) -> Callable[..., list[Tensor | None]] | None:
     """Takes the arguments of `plan_step`, and last which gradients are wanted."""
     operands, u, wanted = _Operands(*args[:6]), args[0], args[-1]
-    if u.ndim != 4:
+    if (settings := make_settings(u.dtype, True, *args[6:-1])) is None or settings.eps:
         return None
-    solver = _Solver(operands, make_settings(u.dtype, True, *args[6:-1]), 2)
+    solver = _Solver(operands, settings, 2)
     spare = backward.spare_planes(solver.channels)
     last = solver.band_stage(backward.gradient_pass, (solver.crossed,), backward.HALO, spare)
     run = solver.runner(last)
@@ -182,11 +181,11 @@ def plan_step_backward(grad: Tensor, *args: Any) -> Callable[..., list[Tensor | 
     def step_backward(grad: Tensor, *given: Any) -> list[Tensor | None]:
         grads = [allocate(grad, shape) if shape[1] else None for shape in shapes]
         across, down = allocate(grad, inner=True), allocate(grad, both, inner=True)
-        inputs = given if solver.is_arranged else _arranged(given)
+        inputs = given[:6] if solver.is_arranged else _arranged(given)
         run(inputs, across, down, None, grad.contiguous(), *grads)
         for i, g in enumerate(grads):
             if g is not None and wanted[i] and not exact[i]:
                 grads[i] = g.sum_to_size(given[i].shape)
-        return grads
+        return [*grads, None]
 
     return step_backward
