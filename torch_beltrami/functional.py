@@ -59,17 +59,19 @@ def beltrami_step(
     Returns:
         The next image, shaped like `u`.
     """
-    method = _flow.make_method(scheme, stencil, ndim, spacing, backend)
-    _flow.check_fidelity(fidelity)
-    fused = _flow.is_fused(scheme, method.spacing, fidelity)
-    batch = _inputs.Batch(u, ndim, as_given=fused and _reads_as_given(u, backend))
-    flow = _flow.Flow(batch, observed, guide, fidelity, method, lam)
+    spacing = _checks.learnable_spacing(spacing, ndim)
+    method = _flow.make_method(scheme, stencil, ndim, backend, fidelity)
+    batch = _inputs.Batch(
+        u, ndim, as_given=_flow.is_fused(fidelity) and _reads_as_given(u, backend)
+    )
+    grid = _grid.Grid(_grid.current(spacing, batch.u))
+    flow = _flow.Flow(batch, observed, guide, fidelity, grid, method, lam)
     weight = batch.parameter("lam", lam, zero=True) if _flow.has_fidelity(lam) else None
     values = batch.parameter("beta", beta, zero=True), weight, batch.parameter("dt", dt)
-    if not isinstance(dt, Tensor) and not isinstance(method.spacing, Tensor):
+    if not isinstance(dt, Tensor) and not isinstance(spacing, Tensor):
         is_l2 = fidelity is None or type(fidelity) is _L2
         rate = lam if is_l2 and not isinstance(lam, Tensor) else 0.0
-        _stability.check_beltrami(scheme, dt, method.spacing, rate, guide is not None)
+        _stability.check_beltrami(scheme, dt, spacing, rate, guide is not None)
     return batch.restore(flow.step(flow.start, *values, *batch.step_types(1)))
 
 

@@ -1,17 +1,17 @@
 """The spatial scheme and the constraint of Kim and Kwon: u_t = −Su + R(u₀ − u)."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
-from .._grid import Grid, Spacing, face_mean, is_fixed, mirror, pad, pairs
-from .._kernels.pytorch.fused import Fused
+from .._grid import Grid
+from .._kernels.formulas import monte as formula
+from .._kernels.pytorch.declaration import Factor, Image
+from .._kernels.pytorch.fused import fused_by
 from .._schemes.operator import Operator
-from .._schemes.rules import constrained_aos, explicit
+from .._schemes.rules import explicit
 
 MODELS = ("pm", "tv", "itv", "ccad")
 
@@ -30,12 +30,13 @@ class WeightedOperator(Operator):
     weights: Mapping[int, tuple[Tensor, Tensor]] = field(default_factory=dict)
 
     def along(self, axis: int, u: Tensor) -> Tensor:
-        before, after = pairs(mirror(u, axis, 1, 1).diff(dim=axis), axis)
-        return self.weights[axis][1] * after - self.weights[axis][0] * before
+        before, _, after = self.grid.around(u, axis, 1)
+        return self.weights[axis][1] * (after - u) - self.weights[axis][0] * (u - before)
 
     def couplings(self, axis: int, scale: Tensor) -> tuple[Tensor, Tensor]:
-        before, after = (scale * weight for weight in self.weights[axis])
-        return pad(pairs(before, axis)[1], axis, 1, 0), pad(pairs(after, axis)[0], axis, 0, 1)
+        (before, after), grid = (scale * weight for weight in self.weights[axis]), self.grid
+        before, after = grid.pairs(before, axis)[1], grid.pairs(after, axis)[0]
+        return grid.sides(before, axis)[0], grid.sides(after, axis)[1]
 
     def largest_step(self) -> Tensor:
         """Eq. 20: with it, an explicit step is a weighted mean of the neighbours and u₀."""
@@ -45,31 +46,23 @@ class WeightedOperator(Operator):
 
 def _weights(u: Tensor, axis: int, settings: MonteSettings, grid: Grid) -> tuple[Tensor, Tensor]:
     """Eqs. 8 to 12."""
-    padded = mirror(u, axis, 1, 1)
-    square = grid.difference(padded, axis) ** 2
+    padded, line = grid.extended(u, axis, 1), Grid(grid.spacing)
+    square = line.difference(padded, axis) ** 2
     for other in grid.axes:
         if other != axis:
-            square = square + face_mean(grid.central(padded, other), axis) ** 2
+            square = square + line.face_mean(grid.central(padded, other), axis) ** 2
     if settings.model == "pm":
         faces = 1 / (1 + square / settings.contrast**2)
     else:
         faces = (square + settings.eps**2) ** (-settings.power / 2)
-    before, after = pairs(faces, axis)
-    scale = (1 if settings.model in ("pm", "tv") else 2 / (before + after)) / grid.spacing[
-        axis
-    ] ** 2
+    (before, after), h = line.pairs(faces, axis), grid.spacing[axis]
+    scale = (1 if settings.model in ("pm", "tv") else 2 / (before + after)) / h**2
     return scale * before, scale * after
 
 
 def monte_operator(
-    u: Tensor,
-    noisy: Tensor,
-    eta: Tensor,
-    settings: MonteSettings,
-    spacing: Spacing,
-    backend: str,
+    u: Tensor, noisy: Tensor, eta: Tensor, grid: Grid, backend: str, settings: MonteSettings
 ) -> WeightedOperator:
-    grid = Grid(spacing)
     weights = {axis: _weights(u, axis, settings, grid) for axis in grid.axes}
     op = WeightedOperator(grid, {}, backend, weights=weights)
     op.rate = eta * (noisy - u).abs() * op.velocity(u).abs()  # Eq. 14.
@@ -77,47 +70,16 @@ def monte_operator(
     return op
 
 
-def definition(
-    u: Tensor,
-    noisy: Tensor,
-    eta: Tensor,
+@fused_by(formula.step, flops=20)
+def nonflat_step(
+    u: Image,
+    noisy: Image,
+    eta: Factor,
+    grid: Grid,
+    backend: str,
     model: str,
     constants: Sequence[float],
-    spacing: Spacing,
-    backend: str,
-) -> Tensor:
-    """One explicit step. The constants are the power q, ε and the contrast."""
-    op = monte_operator(u, noisy, eta, MonteSettings(model, *constants), spacing, backend)
+) -> Image:
+    """MONTE's own explicit step. The constants are the power q, ε and the contrast."""
+    op = monte_operator(u, noisy, eta, grid, backend, MonteSettings(model, *constants))
     return explicit(op, u, op.largest_step())
-
-
-_fused = Fused(
-    "monte_step",
-    "Tensor u, Tensor noisy, Tensor eta",
-    "str model, float[] constants, float[] spacing",
-    definition,
-    flops=20,
-)
-
-
-def step(
-    tensors: Sequence[Tensor],
-    dt: float | None,
-    settings: MonteSettings,
-    spacing: Spacing,
-    backend: str,
-    dtype: torch.dtype | None = None,
-) -> Tensor:
-    """From (u, noisy, eta): the comparator's AOS step of `dt`, or without one MONTE's own.
-
-    `dtype` is as for `Fused`.
-    """
-    u, noisy, eta = tensors
-    if dt is not None:
-        op = monte_operator(u, noisy, eta, settings, spacing, backend)
-        return constrained_aos(op, u, u.new_full((), dt))
-    function: Callable[..., Tensor] = (
-        partial(_fused, dtype=dtype) if is_fixed(spacing) else definition
-    )
-    model, *constants = settings
-    return function(u, noisy, eta, model, constants, spacing, backend)

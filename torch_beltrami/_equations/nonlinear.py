@@ -7,8 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._grid import Grid, Spacing, face_mean, is_fixed, mirror, pad, pairs, sides
-from .._kernels.pytorch.fused import Fused
+from .._grid import Grid
+from .._kernels.formulas import nonlinear as formula
+from .._kernels.pytorch.declaration import Factor, Guide, Image, PerLength, Time
+from .._kernels.pytorch.fused import fused_by
 from .._schemes.operator import Operator
 from .._schemes.rules import NONLINEAR_SCHEMES
 
@@ -56,14 +58,13 @@ def gaussian(u: Tensor, sigma: float, radii: Sequence[int], grid: Grid) -> Tenso
 def _moved(u: Tensor, axis: int, radius: int, grid: Grid) -> list[Tensor]:
     """The values from `radius` before each sample to `radius` after it, mirrored at the border."""
     if grid.mask is None:
-        padded = mirror(u, axis, radius, radius)
-        return [padded.narrow(axis, i, u.shape[axis]) for i in range(2 * radius + 1)]
+        return grid.around(u, axis, radius)
     # A walk that meets a closed face turns round, and goes on as the walk in the other direction.
-    backwards, forwards = sides(grid.open(axis) > 0, axis)
+    backwards, forwards = grid.sides(grid.open(axis) > 0, axis)
     moved = [u]
     for _ in range(radius):
-        before = pad(pairs(moved[0], axis)[0], axis, 1, 0).where(backwards, moved[-1])
-        after = pad(pairs(moved[-1], axis)[1], axis, 0, 1).where(forwards, moved[0])
+        before = grid.around(moved[0], axis, 1, 0)[0].where(backwards, moved[-1])
+        after = grid.around(moved[-1], axis, 1, 0)[2].where(forwards, moved[0])
         moved = [before, *moved, after]
     return moved
 
@@ -74,8 +75,6 @@ class Method(NamedTuple):
     presmooth: float
     radii: Sequence[int]
     """How far the presmoothing reaches along each axis."""
-    spacing: Spacing
-    backend: str
 
 
 def _conductance(
@@ -96,39 +95,40 @@ def _advance(
     previous: Tensor | None,
     guide: Tensor | None,
     values: tuple[Tensor, Tensor, Tensor | None],
-    mask: Tensor | None,
+    grid: Grid,
+    backend: str,
     method: Method,
 ) -> Tensor:
-    (contrast, dt, at_edges), grid = values, Grid(method.spacing, mask)
+    contrast, dt, at_edges = values
     g = _conductance(u if guide is None else guide, contrast, at_edges, grid, method)
     if method.scheme == "crank_nicolson" and previous is not None and guide is None:
         # To be of second order, it needs the diffusivity half a step ahead.
         g = (1.5 * g - 0.5 * _conductance(previous, contrast, at_edges, grid, method)).clamp(min=0)
-    conductance = {axis: face_mean(g, axis) for axis in grid.axes}
-    op = Operator(grid, conductance, method.backend, previous=previous)
+    conductance = {axis: grid.face_mean(g, axis) for axis in grid.axes}
+    op = Operator(grid, conductance, backend, previous=previous)
     return NONLINEAR_SCHEMES[method.scheme](op, u, dt)
 
 
-_TENSORS = "Tensor u, Tensor? guide, Tensor contrast, Tensor dt, Tensor? at_edges"
-_OPTIONS = "str scheme, str diffusivity, float presmooth, int[] radii, float[] spacing"
-_fused = Fused(
-    "nonlinear_step",
-    _TENSORS,
-    _OPTIONS,
-    lambda u, guide, *rest: _advance(u, None, guide, rest[:3], None, Method(*rest[3:])),
-    flops=12,
-)
-_fused_masked = Fused(
-    "masked_nonlinear_step",
-    f"{_TENSORS}, Tensor mask",
-    _OPTIONS,
-    lambda u, guide, *rest: _advance(u, None, guide, rest[:3], rest[3], Method(*rest[4:])),
-    flops=13,
-)
+@fused_by(formula.step, flops=12)
+def perona_malik_step(
+    u: Image,
+    guide: Guide | None,
+    contrast: PerLength,
+    dt: Time,
+    at_edges: Factor | None,
+    grid: Grid,
+    backend: str,
+    scheme: str,
+    diffusivity: str,
+    presmooth: float,
+    radii: Sequence[int],
+) -> Image:
+    method = Method(scheme, diffusivity, presmooth, radii)
+    return _advance(u, None, guide, (contrast, dt, at_edges), grid, backend, method)
 
 
-def is_fused(scheme: str, diffusivity: str | Diffusivity, spacing: Spacing) -> bool:
-    return scheme in ("aos", "lod") and isinstance(diffusivity, str) and is_fixed(spacing)
+def is_fused(scheme: str, diffusivity: str | Diffusivity) -> bool:
+    return scheme in ("aos", "lod") and isinstance(diffusivity, str)
 
 
 def step(
@@ -136,18 +136,14 @@ def step(
     previous: Tensor | None,
     guide: Tensor | None,
     values: Sequence[Tensor],
-    mask: Tensor | None,
+    grid: Grid,
+    backend: str,
     method: Method,
     dtype: torch.dtype | None = None,
 ) -> Tensor:
-    """One step. The values are the contrast, Δt and, if there is one, Δt at edges.
-
-    `dtype` is as for `Fused`.
-    """
+    """The values are the contrast, Δt and perhaps Δt at edges. `dtype` is as for `Fused`."""
     contrast, dt, *edge_dt = values
-    at_edges = edge_dt[0] / dt if edge_dt else None
-    if is_fused(method.scheme, method.diffusivity, method.spacing):
-        if mask is None:
-            return _fused(u, guide, contrast, dt, at_edges, *method, dtype=dtype)
-        return _fused_masked(u, guide, contrast, dt, at_edges, mask, *method)
-    return _advance(u, previous, guide, (contrast, dt, at_edges), mask, method)
+    maps = contrast, dt, edge_dt[0] / dt if edge_dt else None
+    if is_fused(method.scheme, method.diffusivity):
+        return perona_malik_step(u, guide, *maps, grid, backend, *method, dtype=dtype)
+    return _advance(u, previous, guide, maps, grid, backend, method)

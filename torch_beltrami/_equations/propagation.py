@@ -6,14 +6,16 @@ factors are then positive, so the ratio is a weighted mean of the samples.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._grid import Grid, Spacing, face_mean, is_fixed
-from .._kernels.pytorch.fused import Fused
+from .._grid import Grid
+from .._kernels.formulas import propagation as formula
+from .._kernels.pytorch.declaration import Guide, Image, Length, Time
+from .._kernels.pytorch.fused import fused_by
 from .._schemes.operator import Operator
 from .._schemes.rules import lod
 from .conduction import edge_weights
@@ -30,47 +32,19 @@ _FAINT = 1e-18  # Of the mean confidence. Where less than this arrives, a cruder
 _REFINING, _HINT = 0.2, 100.0
 
 
-def definition(
-    u: Tensor,
-    guide: Tensor | None,
-    beta: Tensor,
-    dt: Tensor,
-    mask: Tensor | None,
-    power: int,
-    spacing: Spacing,
-    backend: str,
-) -> Tensor:
+@fused_by(formula.step, flops=10)
+def spreading_step(
+    u: Image, guide: Guide | None, beta: Length, dt: Time, grid: Grid, backend: str, power: int
+) -> Image:
     """One step. Δt goes into the conductance, so that a map of it keeps the total confidence."""
-    grid = Grid(spacing, mask)
     beta, dt = (x.expand(-1, -1, *u.shape[2:]) for x in (beta, dt))
-    conductance = {axis: face_mean(dt, axis) for axis in grid.axes}
+    conductance = {axis: grid.face_mean(dt, axis) for axis in grid.axes}
     for axis in grid.axes:
         if guide is not None:
             square = grid.difference(guide, axis).square().mean(1, keepdim=True)
-            edge = 1 / (1 + face_mean(beta, axis).square() * square)
+            edge = 1 / (1 + grid.face_mean(beta, axis).square() * square)
             conductance[axis] = conductance[axis] * edge**power
     return lod(Operator(grid, conductance, backend), u, u.new_ones(()))
-
-
-_TENSORS, _OPTIONS = "Tensor u, Tensor? guide, Tensor beta, Tensor dt", "int power, float[] spacing"
-_fused = Fused(
-    "propagate_step",
-    _TENSORS,
-    _OPTIONS,
-    lambda u, guide, beta, dt, *options: definition(u, guide, beta, dt, None, *options),
-    flops=10,
-)
-_fused_masked = Fused(
-    "masked_propagate_step", f"{_TENSORS}, Tensor mask", _OPTIONS, definition, flops=11
-)
-
-
-def step(tensors: Sequence[Tensor | None], power: int, grid: Grid, backend: str) -> Tensor:
-    """From (u, guide, beta, dt)."""
-    if is_fixed(grid.spacing) and grid.mask is None:
-        return _fused(*tensors, power, grid.spacing, backend)
-    function: Callable[..., Tensor] = _fused_masked if is_fixed(grid.spacing) else definition
-    return function(*tensors, grid.mask, power, grid.spacing, backend)
 
 
 class Samples:
@@ -101,7 +75,7 @@ class Samples:
         cell = spacing.prod() if isinstance(spacing, Tensor) else math.prod(spacing)
         area = (cell * _nonzero(mean(weight.square()))) ** (2 / len(axes))
         self.mean_area = area
-        blurred = step((self.pair, None, area, 2 * area), 0, grid, backend)
+        blurred = spreading_step(self.pair, None, area, 2 * area, grid, backend, 0)
         overall = mean(self.pair)
         overall = torch.cat([overall[:, :-1], torch.ones_like(area)], 1)
         self.crude = blurred + _FAINT**0.5 * overall
@@ -134,9 +108,8 @@ def refined(
     weights = edge_weights(guide, hint, beta * (_REFINING / guide.shape[1] ** 0.5), grid, backend)
     held, dt = samples.known.to(start.dtype), samples.mean_area.detach()
     start = start if grid.mask is None else start * grid.mask
-    return steady_state(
-        start, samples.values, Problem(weights, held, dt, grid.mask, True, steps, backend)
-    )
+    problem = Problem.on(grid, weights, held, dt, True, steps, backend)
+    return steady_state(start, samples.values, problem)
 
 
 class Options(NamedTuple):
@@ -162,16 +135,17 @@ def propagate(
     """All tensors are batched."""
     where = grid, options.backend
     if guide is not None:
-        guide, seen = without_holes(guide, grid.mask)
+        guide, seen = without_holes(guide, grid)
         if options.normalize:  # These steps take means over channels, not sums.
             beta = beta * gain(guide, seen, options.backend) * (guide.shape[1] / 3) ** 0.5
     samples = Samples(values, confidence, *where)
     pair, dt = samples.pair, dt * samples.area
     for _ in range(options.steps):
-        pair = options.call(step, (pair, guide, beta, dt), SPREAD, *where)
+        pair = options.call(spreading_step, pair, guide, beta, dt, *where, SPREAD)
     result = samples.ratio(pair)
     if finish is not None:
-        result = options.call(step, (result, guide, beta, finish * samples.area), FINISH, *where)
+        dt = finish * samples.area
+        result = options.call(spreading_step, result, guide, beta, dt, *where, FINISH)
     if options.refine:
         result = refined(result, samples, guide, beta, options.refine, *where)
     result = samples.restore(result)

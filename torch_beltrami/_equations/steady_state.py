@@ -1,7 +1,7 @@
 """The steady state of a linear diffusion with given means over cells.
 
 It minimises Σ w (δu)² + Σ k n (mean of u − v)², where the first sum is over the faces, and the
-second over the cells with their n samples. An exact constraint is the limit of a large penalty k.
+second over the cells with their n samples. An exact constraint is the limit of a large pull k.
 
 With Π for "replace each sample by its cell's mean", the matrix of the problem is
 A = −div(w δ) + kΠ. It is symmetric, so conjugate gradients solve it, with implicit sweeps as the
@@ -14,9 +14,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._grid import Grid, pad
+from .._grid import Grid
 from .._kernels import fused, in_inference
 from .._kernels.pytorch import flops, modes
+from .._kernels.pytorch.declaration import Argument, arguments_of
 from .._kernels.pytorch.operators import TorchOperator
 from .cells import Cells
 from .conduction import conduct, relax
@@ -29,7 +30,7 @@ _LEAST_CHANNELS = 5  # They share the work of eliminating in each sweep.
 class Problem(NamedTuple):
     weights: Tensor
     """As `conduction` describes them."""
-    penalty: Tensor
+    pull: Tensor
     """k, for each cell. If `exact`, it is one where the mean is held, and zero where it is free."""
     dt: Tensor
     """The preconditioner's time step, for each image. It changes only how fast the solve is."""
@@ -38,8 +39,17 @@ class Problem(NamedTuple):
     steps: int
     backend: str
     weak: bool = False
-    """With a small penalty, the preconditioner can leave out the cells. Then the iterates have no
+    """With a small pull, the preconditioner can leave out the cells. Then the iterates have no
     steps at their borders."""
+
+    @classmethod
+    def on(cls, grid: Grid, weights: Tensor, pull: Tensor, dt: Tensor, *options: Any) -> "Problem":
+        return cls(weights, pull, dt, grid.mask, *options)
+
+    @property
+    def grid(self) -> Grid:
+        """The weights include the spacing and the mask."""
+        return Grid((1.0,) * (self.pull.ndim - 2))
 
 
 def steady_state(
@@ -50,19 +60,18 @@ def steady_state(
     A `source` is added to the diffusion's rate of change.
     """
     cells = Cells(start, values.shape[2:], problem.mask)
-    penalty = cells.spread(problem.penalty * (values - cells.means(start)))
+    penalty = cells.spread(problem.pull * (values - cells.means(start)))
     if problem.exact:
         start = start + penalty
     else:
         source = penalty if source is None else source + penalty
-    rate = conduct(start, problem.weights, problem.backend)
-    solve = _solve_weak if problem.weak else _solve
-    return start + solve.of(rate if source is None else rate + source, problem)
+    rate = conduct(start, problem.weights, problem.grid, problem.backend)
+    return start + _solve(rate if source is None else rate + source, *problem)
 
 
 def _system(problem: Problem, like: Tensor) -> System:
     """A and its preconditioner. Under exact constraints, both act on what has zero means."""
-    weights, penalty, dt, mask, exact, _, backend, weak = problem
+    (weights, penalty, dt, mask, exact, _, backend, weak), grid = problem[:8], problem.grid
     cells = Cells(like, penalty.shape[2:], mask)
     counts = cells.counts.clamp(min=1)
     # The share of each cell's mean that the preconditioner takes out, before and after.
@@ -74,13 +83,13 @@ def _system(problem: Problem, like: Tensor) -> System:
     pulled = partial(in_inference, "pull", definition, backend=backend if mask is None else "torch")
 
     def negated(x: Tensor) -> Tensor:
-        change = conduct(x, weights, backend)
+        change = conduct(x, weights, grid, backend)
         return change if exact else pulled(x, pull, change)
 
     def project(x: Tensor) -> Tensor:
         return x if weak else pulled(x, held, x)
 
-    return System(negated, lambda x: relax(x, weights, dt, backend), project, exact, backend)
+    return System(negated, lambda x: relax(x, weights, dt, grid, backend), project, exact, backend)
 
 
 def _iterate(rhs: Tensor, *args: Any) -> Tensor:
@@ -110,12 +119,9 @@ def _in_one_loop(state: Iterate, problem: Problem) -> Iterate:
 
 
 class _Solve(TorchOperator):
-    """Takes the right-hand side, and the fields of `Problem` that its schema names."""
+    """Takes the right-hand side, and the fields of `Problem`."""
 
     definition = staticmethod(_iterate)
-
-    def of(self, rhs: Tensor, problem: Problem) -> Tensor:
-        return self(rhs, *problem[: len(self.names) - 1])
 
     def forward(self, rhs: Tensor, *args: Any) -> Tensor:
         """Channels are independent, so a CPU takes a few at a time, which stay in its cache."""
@@ -135,13 +141,13 @@ class _Solve(TorchOperator):
     def backward(self, ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         """For x = A⁻¹b and y = A⁻¹ grad, the gradient of b is y, and that of A is −y xᵀ."""
         x, *tensors = ctx.saved_tensors
-        problem, grid = Problem(*tensors, *ctx.options), Grid([1.0] * (x.ndim - 2))
-        y, of_weights, of_penalty = self.of(grad, problem), None, None
+        grid = (problem := Problem(*tensors, *ctx.options)).grid
+        y, of_weights, of_penalty = self(grad, *problem), None, None
         if ctx.needs_input_grad[1]:
             faces = {q: grid.difference(x, q) * grid.difference(y, q) for q in grid.axes}
-            of_weights = -torch.stack([pad(p.sum(1, True), q, 0, 1) for q, p in faces.items()])
+            of_weights = -torch.stack([grid.sides(p.sum(1, True), q)[1] for q, p in faces.items()])
         if ctx.needs_input_grad[2] and not problem.exact:
-            cells, shape = Cells(x, problem.penalty.shape[2:], problem.mask), problem.penalty.shape
+            cells, shape = Cells(x, problem.pull.shape[2:], problem.mask), problem.pull.shape
             of_penalty = -(cells.sums(x) * cells.means(y)).sum(1, True).sum_to_size(shape)
         return y, of_weights, of_penalty, None, None, *[None] * len(ctx.options)
 
@@ -150,10 +156,4 @@ def _flops(*args: Any) -> int:
     return args[6] * flops.per_sample(26)(args[0])
 
 
-# Exported programs name the first operator, so its arguments stay as they are.
-_ARGUMENTS = (
-    "Tensor rhs, Tensor weights, Tensor pull, Tensor dt, Tensor? mask, bool exact, int steps, "
-    "str backend"
-)
-_solve = _Solve("steady_state", _ARGUMENTS, _flops)
-_solve_weak = _Solve("weak_steady_state", f"{_ARGUMENTS}, bool weak", _flops)
+_solve = _Solve("steady_state", [Argument("rhs", Tensor), *arguments_of(Problem)], _flops)

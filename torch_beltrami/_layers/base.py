@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint as recompute
 
 from .. import _checks
-from .._grid import Spacing
+from .._grid import Grid, Spacing, current
 from .._interop import fx_leaf
 from .._kernels.pytorch import modes
 from .._module import Module, assign
@@ -127,6 +127,9 @@ class UnrolledLayer(Module):
 
     def _batch(self, u: Tensor, mask: Tensor | None, name: str = "u", **options: bool) -> Batch:
         return Batch(u, self.ndim, name, self.groups, mask, **options)
+
+    def _grid(self, batch: Batch) -> Grid:
+        return Grid(current(self.spacing, batch.u), batch.mask)
 
     def _schedule(
         self,

@@ -9,13 +9,12 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._equations.beltrami import Method
 from .._equations.fidelity import L2, Fidelity
 from .._grid import Spacing
 from .._interop import fx_leaf, recorded
 from .._kernels import reads_as_given, takes_channels_last
 from .base import Device, Initial, Solver, UnrolledLayer, last, positive, step_index
-from .beltrami_flow import Flow, check_fidelity, has_fidelity, is_fused, make_method
+from .beltrami_flow import Flow, Method, has_fidelity, is_fused, make_method
 from .inputs import Batch, Value
 from .stability import check_beltrami
 
@@ -96,16 +95,15 @@ class BeltramiDiffusion(UnrolledLayer):
         dtype: torch.dtype | None = None,
     ) -> None:
         steps = _checks.integer("steps", steps)
-        method = make_method(scheme, stencil, ndim, spacing, backend)
-        check_fidelity(fidelity)
+        method = make_method(scheme, stencil, ndim, backend, fidelity)
         _checks.required(beta=beta, dt=dt)
         values = {"beta": beta, "lam": None if _is_zero(lam) else lam, "dt": dt}
         super().__init__(
             values, learn, steps if per_step else None, checkpoint, device, dtype, groups
         )
         self.steps, self.ndim, self.normalize = steps, ndim, bool(normalize)
-        self.scheme, self.stencil, _, self.backend = method
-        self._set_spacing(method.spacing, ndim)
+        self.backend, self.scheme, self.stencil = method
+        self._set_spacing(spacing, ndim)
         self.fidelity = L2() if fidelity is None else fidelity
         self._check_steps()
 
@@ -223,7 +221,7 @@ class BeltramiDiffusion(UnrolledLayer):
         return torch.stack([u, *map(batch.restore, images)])
 
     def _input(self, u: Tensor, guide: Tensor | None, mask: Tensor | None) -> Batch:
-        if is_fused(self.scheme, self.spacing, self.fidelity) and reads_as_given(u, self.backend):
+        if is_fused(self.fidelity) and reads_as_given(u, self.backend):
             return self._batch(u, mask, as_given=True)
         plain = guide is None and mask is None and self.groups == 1 and self.ndim == 2
         plain = plain and self.scheme == "douglas" and type(self.fidelity) is L2
@@ -264,9 +262,9 @@ class BeltramiDiffusion(UnrolledLayer):
         indices: Sequence[int],
     ) -> tuple[Flow, list[tuple[Any, ...]]]:
         """The flow, and β, λ and Δt for each step."""
-        method = Method(self.scheme, self.stencil, self.spacing, self.backend)
+        method = Method(self.backend, self.scheme, self.stencil)
         lam = given[1] if self._expects_gaps else None
-        flow = Flow(batch, observed, guide, self.fidelity, method, lam)
+        flow = Flow(batch, observed, guide, self.fidelity, self._grid(batch), method, lam)
         betas = self._schedule(batch, "beta", given[0], indices, zero=True)
         tied = "lam" in self._initial if given[1] is None else has_fidelity(given[1])
         lams = (

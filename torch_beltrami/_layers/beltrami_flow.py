@@ -1,53 +1,52 @@
 """The Beltrami flow of one input: what the layer and the function have in common."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .. import _checks
 from .._equations import contrast
-from .._equations.beltrami import STENCILS, Method, stepper
+from .._equations.beltrami import STENCILS, beltrami_step
 from .._equations.fidelity import L2, Blur, Charbonnier, Fidelity
-from .._grid import Spacing, current, is_fixed
+from .._grid import Grid
 from .._interop import is_watched
 from .._kernels import BACKENDS
 from .._kernels.layout import widened
 from .._kernels.pytorch.memory import zero_like
-from .._kernels.settings import FUSED_SCHEMES
 from .._schemes.rules import BELTRAMI_SCHEMES
 from .inputs import Batch, Value
 
 
-def make_method(
-    scheme: str, stencil: str, ndim: int, spacing: float | Spacing | None, backend: str
-) -> Method:
+class Method(NamedTuple):
+    backend: str
+    scheme: str
+    stencil: str
+
+
+def make_method(scheme: str, stencil: str, ndim: int, backend: str, fidelity: object) -> Method:
     method = Method(
+        _checks.choice("backend", backend, BACKENDS),
         _checks.choice("scheme", scheme, BELTRAMI_SCHEMES),
         _checks.choice("stencil", stencil, STENCILS),
-        _checks.learnable_spacing(spacing, ndim),
-        _checks.choice("backend", backend, BACKENDS),
     )
     if ndim == 3 and scheme in ("lod", "aos"):
         raise ValueError(
             f"scheme must be 'douglas' or 'explicit' when ndim=3, got {scheme!r}: with mixed "
             "terms on three axes its Crank-Nicolson weight of 1/2 is not stable"
         )
-    return method
-
-
-def check_fidelity(fidelity: object) -> None:
     if fidelity is not None and not isinstance(fidelity, Fidelity):
         raise TypeError(
             f"fidelity must be None or an instance such as tb.L2(), tb.Charbonnier() or "
             f"tb.Blur(kernel), got {fidelity!r}"
         )
+    return method
 
 
-def is_fused(scheme: str, spacing: Spacing, fidelity: Fidelity | None) -> bool:
+def is_fused(fidelity: Fidelity | None) -> bool:
     """Whether nothing but fused steps reads the images."""
-    built_in = fidelity is None or type(fidelity) in (L2, Charbonnier) and not is_watched(fidelity)
-    return built_in and scheme in FUSED_SCHEMES and is_fixed(spacing)
+    return fidelity is None or type(fidelity) in (L2, Charbonnier) and not is_watched(fidelity)
 
 
 class Flow:
@@ -59,13 +58,11 @@ class Flow:
         observed: Tensor | None,
         guide: Tensor | None,
         fidelity: Fidelity | None,
+        grid: Grid,
         method: Method,
         lam: Value | None,
     ) -> None:
-        self.batch, self.fidelity = batch, fidelity
-        self.method = Method(
-            method.scheme, method.stencil, current(method.spacing, batch.u), method.backend
-        )
+        self.grid, self.method = grid, method
         observed = None if observed is None else batch.image("observed", observed)
         self.start, observed = without_gaps(batch, observed, lam)
         self.observed = self.start if observed is None else observed
@@ -88,7 +85,7 @@ class Flow:
     def gain(self) -> Tensor:
         """The factor on β that `normalize` stands for."""
         z = self.observed if self.guide is None else self.guide
-        return contrast.gain(z, self.batch.mask, self.method.backend)
+        return contrast.gain(z, self.grid, self.method.backend)
 
     def step(
         self,
@@ -108,10 +105,12 @@ class Flow:
             lam = lam if weight is None else lam * weight
         tensors = u, target, self.guide, beta, self._zero if lam is None else lam, dt
         advance = self._advance.get((u.dtype, dtype))
-        advance = advance or stepper(tensors, self.batch.mask, self.method, eps, dtype)
+        advance = advance or beltrami_step.bound(
+            *tensors, self.grid, *self.method, eps, dtype=dtype
+        )
         if self._steps_are_alike:
             self._advance[u.dtype, dtype] = advance
-        return advance(*tensors)
+        return advance(*tensors, self.grid.mask)
 
 
 def has_fidelity(lam: Value) -> bool:

@@ -122,7 +122,7 @@ class FeatureUpsample(UnrolledLayer):
         beta, lam = (self._schedule(batch, name, None, [0])[0] for name in ("beta", "lam"))
         cells = guides.at_most(size, batch.u.shape[2:])[0]
         with without_guards(batch.u):
-            given = batch.u, cells, beta, lam, self.steps, self.backend
+            given = batch.u, cells, beta, lam, self.steps, self._grid(batch), self.backend
             windows = fused(window_weights, *given, backend=self.backend)
         return Weights(windows, (size[0], size[1]))
 

@@ -8,12 +8,13 @@ import torch
 from torch import Tensor
 
 from .. import _checks, _kernels
-from .._equations.monte import MODELS, MonteSettings, step
+from .._equations.monte import MODELS, MonteSettings, monte_operator, nonflat_step
 from .._extrapolation import Solution
-from .._grid import Spacing, current, is_fixed
+from .._grid import Grid, Spacing
 from .._interop import recorded
 from .._kernels import reads_as_given
 from .._kernels.pytorch.modes import eagerly
+from .._schemes.rules import constrained_aos
 from .base import Device, UnrolledLayer, positive
 from .inputs import Batch
 
@@ -110,12 +111,13 @@ class MONTE(UnrolledLayer):
             return node
         if self.steps is None:
             return self.solve(u, observed).value
-        fused = self.scheme != "aos" and is_fixed(self.spacing)
-        batch = Batch(u, self.ndim, as_given=fused and reads_as_given(u, self.backend))
+        batch = Batch(
+            u, self.ndim, as_given=self.scheme != "aos" and reads_as_given(u, self.backend)
+        )
         noisy = batch.u if observed is None else batch.image("observed", observed)
         result, eta = batch.u, batch.own(self.eta)
         for dtype in batch.step_types(self.steps):
-            result = self._call(self._advance, result, noisy, eta, dtype)
+            result = self._call(self._advance, result, noisy, eta, self._grid(batch), dtype)
         return batch.restore(result)
 
     @eagerly
@@ -135,7 +137,7 @@ class MONTE(UnrolledLayer):
         result = batch.u
         changes: list[Tensor] = []
         for _ in range(self.steps or self.max_steps):
-            moved = self._call(self._advance, result, noisy, batch.own(self.eta))
+            moved = self._call(self._advance, result, noisy, batch.own(self.eta), self._grid(batch))
             change = _largest_change(moved.detach(), result.detach())
             if self.steps is None and not active.all():  # Those that have stopped stay.
                 moved[~active] = result[~active]
@@ -155,12 +157,14 @@ class MONTE(UnrolledLayer):
         return Solution(batch.restore(result), len(changes), torch.stack(changes), converged)
 
     def _advance(
-        self, u: Tensor, noisy: Tensor, eta: Tensor, dtype: torch.dtype | None = None
+        self, u: Tensor, noisy: Tensor, eta: Tensor, grid: Grid, dtype: torch.dtype | None = None
     ) -> Tensor:
         power = self.q if self.model == "ccad" else 1.0
-        settings = MonteSettings(self.model, power, self.eps, self.contrast)
-        dt = self.dt if self.scheme == "aos" else None
-        return step((u, noisy, eta), dt, settings, current(self.spacing, u), self.backend, dtype)
+        given, constants = (u, noisy, eta, grid, self.backend), (power, self.eps, self.contrast)
+        if self.scheme == "explicit":
+            return nonflat_step(*given, self.model, constants, dtype=dtype)
+        op = monte_operator(*given, MonteSettings(self.model, *constants))
+        return constrained_aos(op, u, u.new_full((), self.dt))
 
     def extra_repr(self) -> str:
         return self._describe(["eta"], ["model", "steps", "tol", "scheme", "ndim"])

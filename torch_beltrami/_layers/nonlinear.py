@@ -12,7 +12,7 @@ from .. import _checks
 from .._equations import nonlinear
 from .._equations.contrast import gain
 from .._equations.nonlinear import DIFFUSIVITIES, Diffusivity
-from .._grid import Spacing, current
+from .._grid import Spacing
 from .._interop import fx_leaf, recorded
 from .._kernels import BACKENDS, reads_as_given
 from .._schemes.rules import NONLINEAR_SCHEMES
@@ -213,7 +213,7 @@ class NonlinearDiffusion(UnrolledLayer):
         return torch.stack([u, *map(batch.restore, images)])
 
     def _input(self, u: Tensor, mask: Tensor | None) -> Batch:
-        fused = nonlinear.is_fused(self.scheme, self.diffusivity, self.spacing)
+        fused = nonlinear.is_fused(self.scheme, self.diffusivity)
         return self._batch(u, mask, as_given=fused and reads_as_given(u, self.backend))
 
     def _unroll(
@@ -226,23 +226,23 @@ class NonlinearDiffusion(UnrolledLayer):
         indices: Sequence[int],
     ) -> Iterator[Tensor]:
         guide = None if guide is None else batch.image("guide", guide, channels="any")
-        u, spacing = batch.u, current(self.spacing, batch.u)
+        u, grid = batch.u, self._grid(batch)
         radii = [math.ceil(4 * self.presmooth / h) for h in self._first_spacing]
-        options = (self.scheme, self.diffusivity, self.presmooth, radii, spacing, self.backend)
-        method = nonlinear.Method(*options)
+        how = (
+            grid,
+            self.backend,
+            nonlinear.Method(self.scheme, self.diffusivity, self.presmooth, radii),
+        )
         given = {"contrast": contrast, "dt": dt, "edge_dt": None}
         names = [name for name in given if name in self._initial]
         schedules = [self._schedule(batch, name, given[name], indices) for name in names]
         if dt is not None:
             self._check_steps(dt)
         if self.normalize:
-            factor = gain(u if guide is None else guide, batch.mask, self.backend)
+            factor = gain(u if guide is None else guide, grid, self.backend)
             schedules[0] = [x / factor for x in schedules[0]]
         for *values, dtype in zip(*schedules, batch.step_types(len(indices)), strict=True):
-            moved = self._call(
-                nonlinear.step, u, previous, guide, values, batch.mask, method, dtype
-            )
-            u, previous = moved, u
+            u, previous = self._call(nonlinear.step, u, previous, guide, values, *how, dtype), u
             yield u
 
     def extra_repr(self) -> str:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .. import _checks
 from .._equations.propagation import Options, propagate
-from .._grid import Grid, Spacing, current
+from .._grid import Spacing
 from .._interop import recorded
 from .._kernels import BACKENDS, fused
 from .base import Device, UnrolledLayer, positive
@@ -122,11 +122,10 @@ class Propagate(UnrolledLayer):
         dt = batch.parameter("dt", self.dt if dt is None else dt)
         finish = self.finish if finish is None else finish
         finish = None if finish is None else batch.parameter("finish", finish, zero=True)
-        grid = Grid(current(self.spacing, batch.u), batch.mask)
         flags = self.keep_samples, self.normalize
         options = Options(self.steps, self.refine, *flags, self._call, self.backend)
-        tensors = batch.u, confidence, guide, beta, dt, finish
-        return batch.restore(fused(propagate, *tensors, grid, options, backend=self.backend))
+        tensors = batch.u, confidence, guide, beta, dt, finish, self._grid(batch)
+        return batch.restore(fused(propagate, *tensors, options, backend=self.backend))
 
     def extra_repr(self) -> str:
         return self._describe(

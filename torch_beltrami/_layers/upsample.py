@@ -11,7 +11,7 @@ from torch import Tensor
 from .. import _checks
 from .._equations.upsampling.bounds import Bounds
 from .._equations.upsampling.guided import Options, upsample
-from .._grid import Grid, Spacing, current
+from .._grid import Spacing
 from .._interop import plain, recorded
 from .._kernels import BACKENDS, fused
 from .._kernels.pytorch.modes import without_guards
@@ -140,12 +140,11 @@ class GuidedUpsample(UnrolledLayer):
                     self._read_confidence = True
         (beta,) = self._schedule(fine, "beta", beta, [0], zero=True)
         lam = self._schedule(coarse, "lam", None, [0])[0] if "lam" in self._initial else None
-        grid = Grid(current(self.spacing, fine.u), fine.mask)
         tensors = coarse.u, confidence, fine.u, beta, lam, self.local.to(fine.u.dtype)
         options = Options(self.steps, self.bounds, self.slopes, self.backend)
         with without_guards(fine.u):
             result = self._call(
-                partial(fused, upsample, backend=self.backend), *tensors, grid, options
+                partial(fused, upsample, backend=self.backend), *tensors, self._grid(fine), options
             )
             return coarse.restore(result, guide)  # Metadata such as an affine are the fine grid's.
 

@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from .. import _kernels
-from .._grid import pad, pairs
+from .._grid import pad
 from .._kernels.pytorch import modes
+from .._kernels.pytorch.declaration import Argument, arguments_of
 from .._kernels.pytorch.operators import TorchOperator
 from . import general
 from .reduction import cyclic_reduction
@@ -51,7 +52,7 @@ def _shift(x: Tensor, by: int, options: Options) -> Tensor:
     """Each entry moved on by ±1. What enters is zero, unless the ends are joined."""
     if options.periodic:
         return x.roll(by, options.dim)
-    return pad(pairs(x, options.dim)[by < 0], options.dim, int(by > 0), int(by < 0))
+    return pad(x, options.dim, by, -by)
 
 
 class _Solve(TorchOperator):
@@ -111,7 +112,6 @@ class _Solve(TorchOperator):
 
 solve = _Solve(
     "solve",
-    "Tensor lower, Tensor middle, Tensor upper, Tensor rhs, int dim, bool row_sums, str backend, "
-    "bool periodic=False, bool pivot=False",
+    [*(Argument(x, Tensor) for x in ("lower", "middle", "upper", "rhs")), *arguments_of(Options)],
     flops=lambda *args: 8 * args[3].numel(),  # The Thomas algorithm's count.
 )

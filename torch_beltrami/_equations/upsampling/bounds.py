@@ -1,23 +1,22 @@
 """Bringing an enlarged map within bounds, by a smooth change that keeps the means of its cells."""
 
+from collections.abc import Callable
 from typing import Literal
 
 import torch
 from torch import Tensor
-from torch.nn import functional as F
 
+from ..._grid import Grid
 from ..cells import Cells
-from ..conduction import relax
 
 Bounds = tuple[float | None, float | None] | Literal["neighbours"]
 
 _STEPS = 12
 
 
-def _highest_around(x: Tensor) -> Tensor:
-    for axis in range(2, x.ndim):
-        padded = F.pad(x, (0, 0) * (x.ndim - axis - 1) + (1, 1), value=-torch.inf)
-        x = torch.stack([padded.narrow(axis, i, x.shape[axis]) for i in range(3)]).amax(0)
+def _highest_around(x: Tensor, grid: Grid) -> Tensor:
+    for axis in grid.axes:
+        x = torch.stack(grid.around(x, axis, 1, -torch.inf)).amax(0)
     return x
 
 
@@ -27,9 +26,8 @@ def bounded(
     slack: Tensor | float,
     known: Tensor,
     cells: Cells,
-    weights: Tensor,
-    dt: Tensor,
-    backend: str,
+    grid: Grid,
+    smooth: Callable[[Tensor], Tensor],
 ) -> Tensor:
     """The change is diffused and corrected in turn, by the alternating direction method (ADMM).
 
@@ -38,12 +36,8 @@ def bounded(
     """
     means, inside = cells.means(u), cells.counts > 0
     if isinstance(bounds, str):
-        low, high = (
-            (sign * _highest_around((sign * means + slack).where(inside, -torch.inf))).where(
-                inside, 0
-            )
-            for sign in (-1, 1)
-        )
+        own = {sign: (sign * means + slack).where(inside, -torch.inf) for sign in (-1, 1)}
+        low, high = ((sign * _highest_around(x, grid)).where(inside, 0) for sign, x in own.items())
     else:
         # Where there is no bound, one that is too far away to matter stands in.
         far = 4 * u.detach().abs().amax(tuple(range(2, u.ndim)), keepdim=True)
@@ -65,7 +59,7 @@ def bounded(
 
     result, excess = corrected(u), torch.zeros_like(u)
     for _ in range(_STEPS):
-        wanted = u + relax(result - u - excess, weights, dt, backend) + excess
+        wanted = u + smooth(result - u - excess) + excess
         result = corrected(wanted)
         excess = wanted - result
     return result.clamp(floor, ceiling)

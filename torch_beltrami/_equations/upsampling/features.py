@@ -14,7 +14,6 @@ from torch.nn import functional as F
 
 from ..._grid import Grid
 from ..._kernels.pytorch import modes
-from .. import contrast
 from ..cells import Cells
 from ..steady_state import Problem, steady_state
 from . import guides
@@ -26,16 +25,22 @@ _TAPER = 0.5  # Over this last part of a cell, a weight fades out before its win
 
 
 def window_weights(
-    image: Tensor, size: Sequence[int], beta: Tensor, lam: Tensor, steps: int, backend: str
+    image: Tensor,
+    size: Sequence[int],
+    beta: Tensor,
+    lam: Tensor,
+    steps: int,
+    grid: Grid,
+    backend: str,
 ) -> Tensor:
     """(N, 25, H, W): for each pixel, the weight of the nearest cell of each colour."""
-    grid, cells = Grid([1.0, 1.0]), Cells(image, size, None)
-    side, known = guides.cell_side(size, image), contrast.without_holes(image, None)[1]
+    cells, side = Cells(image, size, None), guides.cell_side(size, image)
+    known = image.isfinite().all(1, keepdim=True).to(image.dtype)
     guide = guides.standardised(image, known)[0].where(known > 0, torch.nan)
     faces = guides.conductance(guide, None, beta, torch.full_like(side, _LOCAL), grid, backend)
     penalty = lam * (_USUAL_SIDE / side) ** 2 * image.new_ones(image.shape[0], 1, *size)
     dt = guides.time_step(side, grid)
-    problem = Problem(faces, penalty, dt, None, False, steps, backend, weak=True)
+    problem = Problem.on(grid, faces, penalty, dt, False, steps, backend, True)
     rows, columns = (_Axis.of(cells, axis, size[axis], image) for axis in (-2, -1))
     one = image.new_ones(image.shape[0], 1, 1, 1, 1)
 

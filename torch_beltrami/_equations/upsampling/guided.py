@@ -1,7 +1,7 @@
 """Guided upsampling: the smoothest map along a guide that has the given means over its cells."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -9,6 +9,7 @@ from torch import Tensor
 from ..._grid import Grid
 from .. import propagation
 from ..cells import Cells
+from ..conduction import relax
 from ..steady_state import Problem, steady_state
 from . import guides
 from .bounds import Bounds, bounded
@@ -43,7 +44,7 @@ def upsample(
     inside = (cells.counts > 0).to(values.dtype).expand_as(confidence)
     known = inside * (confidence > 0)
     standard, mean, deviation = guides.standardised(values, known)
-    fill = partial(_filled, inside=inside, backend=backend)
+    fill = partial(_filled, grid=grid.unit(inside), backend=backend)
     start = guides.linear(fill(standard, known), guide)
     if grid.mask is not None:  # The mask's edge is treated as the frame is.
         start = start * grid.mask / guides.linear(inside, guide).where(grid.mask > 0, 1)
@@ -53,9 +54,9 @@ def upsample(
     weights = guides.conductance(guide, hint, beta, local, grid, backend)
     penalty = known if lam is None else lam * confidence * known
     dt = guides.time_step(side, grid)
-    problem = Problem(weights, penalty, dt, grid.mask, lam is None, options.steps, backend)
+    problem = Problem.on(grid, weights, penalty, dt, lam is None, options.steps, backend)
     if options.slopes:
-        slopes = Slopes(standard, known, cells, guide, fill)
+        slopes = Slopes(standard, known, cells, guide, grid.unit(), fill)
         result = steady_state(slopes.start, slopes.means, problem, slopes.source(weights))
     else:
         result = steady_state(start, standard, problem)
@@ -64,7 +65,8 @@ def upsample(
     if options.bounds is None:
         return result
     slack = slopes.reach * deviation if options.slopes else 0.0
-    return bounded(result, options.bounds, slack, known, cells, weights, dt / 4, backend)
+    smooth = partial(relax, weights=weights, dt=dt / 4, grid=grid, backend=backend)
+    return bounded(result, options.bounds, slack, known, cells, grid, smooth)
 
 
 def _finite(values: Tensor, confidence: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
@@ -83,8 +85,7 @@ def _finite(values: Tensor, confidence: Tensor | None) -> tuple[Tensor, Tensor, 
     return values.where(finite & sound & given, 0), confidence * sound, empty
 
 
-def _filled(values: Tensor, known: Tensor, inside: Tensor, backend: str) -> Tensor:
+def _filled(values: Tensor, known: Tensor, grid: Grid, backend: str) -> Tensor:
     """A first guess for the free cells: a weighted mean of the known ones nearby."""
-    grid = Grid([1.0] * (values.ndim - 2), inside)
     crude = propagation.Samples(values, known, grid, backend)
-    return values.where(known > 0, crude.restore(crude.ratio(crude.pair)) * inside)
+    return values.where(known > 0, crude.restore(crude.ratio(crude.pair)) * cast(Tensor, grid.mask))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,6 +14,7 @@ from ..cells import Cells
 from ..conduction import conduct, edge_weights
 
 _DT = 4.0  # The preconditioner's time step, for each sample of a cell's side.
+_REACH = 2  # Local contrast is measured this many samples to each side.
 _LINEAR = {2: "bilinear", 3: "trilinear"}
 
 
@@ -23,11 +25,12 @@ def conductance(
 
     Where the guide is not finite it shows no edge, and takes no part in the contrast.
     """
-    guide, known = contrast.without_holes(guide, grid.mask)
-    gain, nearby = contrast.gain(guide, known, backend), contrast.nearby(guide, known, backend)
+    guide, known = contrast.without_holes(guide, grid)
+    gain = contrast.gain(guide, known, backend)
+    nearby = contrast.local_contrast(guide, known, backend, _REACH)
     beta = beta * gain / torch.addcmul(1 - local, local * gain / contrast.PHOTOGRAPH, nearby)
-    holes = (1 if grid.mask is None else grid.mask) - known
-    beside = conduct(holes, [torch.ones_like(holes)] * len(grid.axes), backend)
+    holes: Any = (1 if grid.mask is None else grid.mask) - known.mask  # type: ignore[operator]
+    beside = conduct(holes, [torch.ones_like(holes)] * len(grid.axes), grid, backend)
     return edge_weights(guide, hint, beta.where(holes + beside.abs() == 0, 0), grid, backend)
 
 

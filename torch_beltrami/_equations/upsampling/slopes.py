@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..._grid import Grid, face_mean, pad, pairs
+from ..._grid import Grid
 from ..cells import Cells
 from .guides import linear
 
@@ -17,19 +17,18 @@ def _along(x: Tensor, axis: int) -> Tensor:
     return x.view(-1, *[1] * (-axis - 1))
 
 
-def _slope(values: Tensor, known: Tensor, axis: int) -> tuple[Tensor, Tensor]:
+def _slope(values: Tensor, known: Tensor, grid: Grid, axis: int) -> tuple[Tensor, Tensor]:
     """The change from cell to cell, and one where it could be measured.
 
     It is a mean of the differences nearby in which the small ones weigh most, so that a step
     between two surfaces is not taken for a slope.
     """
-    grid, cells = Grid([1.0] * (values.ndim - 2), known), values.shape[axis]
+    grid = grid.unit(known)
     difference = grid.difference(values, axis)
     weight = grid.open(axis) / (difference.square() + _FLAT)
 
     def around(faces: Tensor) -> Tensor:
-        padded = pad(faces, axis, _REACH, _REACH)
-        return torch.stack([padded.narrow(axis, i, cells) for i in range(2 * _REACH)]).sum(0)
+        return torch.stack(grid.around(grid.sides(faces, axis)[1], axis, _REACH, 0)[:-1]).sum(0)
 
     measured, total = known * (around(grid.open(axis)) > 0), around(weight)
     return measured * around(weight * difference) / total.where(total > 0, 1), measured
@@ -51,13 +50,14 @@ class Slopes:
         known: Tensor,
         cells: Cells,
         fine: Tensor,
+        grid: Grid,
         fill: Callable[[Tensor, Tensor], Tensor],
     ) -> None:
         """`fill(values, known)` guesses the unknown cells."""
-        self._grid = Grid([1.0] * (values.ndim - 2))
+        self._grid = grid
         # The value of a cell that the mask cuts belongs elsewhere than to its centre.
         whole = known * (cells.counts == Cells(fine, values.shape[2:], None).counts)
-        slopes = {q: fill(*_slope(values, whole, q)) for q in self._grid.axes}
+        slopes = {q: fill(*_slope(values, whole, grid, q)) for q in self._grid.axes}
         self.reach = sum(x.abs() for x in slopes.values())
         self.means, self._steps = values, {}
         # Interpolation and filling are exact for a constant. So they work on what is left of the
@@ -68,8 +68,10 @@ class Slopes:
             m, n = values.shape[q], fine.shape[q]
             centres, places = (torch.arange(k, device=fine.device).to(fine) + 0.5 for k in (m, n))
             edges, ratio = cells.edges(q).to(fine), fine.new_ones(()) * m / n
-            self.means = self.means + slope * _along(face_mean(edges, -1) * ratio - centres, q)
-            self._steps[q] = face_mean(cells.spread(slope), q) * ratio
+            self.means = self.means + slope * _along(
+                (edges[:-1] + edges[1:]) / 2 * ratio - centres, q
+            )
+            self._steps[q] = grid.face_mean(cells.spread(slope), q) * ratio
             usual = (slope * inside).sum(spatial, True) / inside.sum(spatial, True).clamp(min=1)
             rest = rest - usual * _along(centres, q)
             plane = plane + usual * _along(places * ratio, q)
@@ -80,5 +82,5 @@ class Slopes:
     def source(self, weights: Tensor) -> Tensor:
         """−div(w s)."""
         faces = zip(self._steps.items(), weights, strict=True)
-        parts = [self._grid.divergence(pairs(w, q)[0] * s, q) for (q, s), w in faces]
+        parts = [self._grid.divergence(self._grid.pairs(w, q)[0] * s, q) for (q, s), w in faces]
         return -sum(parts[1:], parts[0])

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..._kernels import fused
 from ..._kernels.pytorch import memory, modes
+from ..._kernels.pytorch.declaration import arguments_of
 from ..._kernels.pytorch.operators import TorchOperator
 from ..cells import Cells
 
@@ -138,7 +139,7 @@ class _Blend(TorchOperator):
 
 _blend = _Blend(
     "blend_windows",
-    "Tensor features, Tensor weights, bool channels_last, str backend",
+    arguments_of(_definition),
     flops=lambda features, weights, *_: 2 * features.shape[1] * weights.numel(),
 )
 
