@@ -69,4 +69,6 @@ def test_the_profiler_names_each_step_forward_and_backward():
     with torch.profiler.profile() as profile:
         layer(u).sum().backward()
     names = [event.name for event in profile.events()]
-    assert [names.count(f"torch_beltrami::{x}") for x in ("step", "step_backward")] == [3, 3]
+    assert [
+        names.count(f"torch_beltrami::{x}") for x in ("beltrami_step", "beltrami_step_backward")
+    ] == [3, 3]

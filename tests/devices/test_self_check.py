@@ -64,7 +64,7 @@ def test_a_failing_kernel_alone_falls_back_with_one_warning(call, other, fault, 
         with torch.autograd.forward_ad.dual_level():
             call(device)
         assert not _kernels.load("triton").check._passed  # No kernel ran, so none has passed.
-        text = f"torch_beltrami::{call.__name__} .*PyTorch path.*{fault}"
+        text = f"torch_beltrami::[a-z_]*{call.__name__} .*PyTorch path.*{fault}"
         with pytest.warns(RuntimeWarning, match=text) as caught:
             # The fault does not show on the first call's own values, which are zero.
             for scale in (0.0, 1.0):
@@ -124,8 +124,8 @@ def test_small_trials_run_a_large_calls_variants_on_its_whole_lines(shape, devic
     patch.setattr(check.Check, "_error", error)
     u = torch.zeros((), device=device).expand(shape)
     one = u[(slice(1),) * u.ndim]
-    options = "douglas", "one_sided", (1.0,) * (u.ndim - 2)
-    assert _kernels.planned("step", (u, None, None, one, one, one), options, "auto")
+    options = (1.0,) * (u.ndim - 2), "douglas", "one_sided", 0.0
+    assert _kernels.planned("beltrami_step", (u, None, None, one, one, one, None), options, "auto")
     sizes, variants = zip(*trials, strict=True)
     assert set(variants) == {key[-1] for key in check._passed}
     assert sum(x.numel() for x in sizes) < 600_000, sizes

@@ -7,6 +7,7 @@ from tests.helpers import close, sampled
 from torch_beltrami import _kernels
 from torch_beltrami._equations.cells import Cells
 from torch_beltrami._equations.conduction import conduct
+from torch_beltrami._grid import Grid
 from torch_beltrami._kernels.pytorch import modes
 from torch_beltrami._kernels.tracing.operations import ARITHMETIC, TESTS
 
@@ -45,7 +46,9 @@ def test_each_operation_treats_special_values_as_pytorch_does(launches, monkeypa
 
 def over_cells(x, coarse):
     cells = Cells(x, coarse.shape[2:], None)
-    change = conduct(cells.spread(coarse), [x[:, :1]] * (x.ndim - 2), "auto")
+    change = conduct(
+        cells.spread(coarse), [x[:, :1]] * (x.ndim - 2), Grid([1.0] * (x.ndim - 2)), "auto"
+    )
     return [
         cells.means(x * change),
         (x - cells.spread(coarse)).mean(tuple(range(2, x.ndim)), keepdim=True),
@@ -68,7 +71,12 @@ def test_cells_and_sums_of_any_size(sizes, launches):
 
 def test_a_stencil_on_a_coarse_grid_is_not_taken_on_the_fine_one(launches):
     def function(x, coarse):
-        return [x + Cells(x, coarse.shape[2:], None).spread(conduct(coarse, [coarse] * 2, "auto"))]
+        return [
+            x
+            + Cells(x, coarse.shape[2:], None).spread(
+                conduct(coarse, [coarse] * 2, Grid([1.0] * 2), "auto")
+            )
+        ]
 
     agrees(function, torch.rand(1, 2, 6, 7), torch.rand(1, 1, 3, 3))
     assert len(launches) == 2

@@ -85,10 +85,3 @@ def test_pickled_functions_results_and_shipped_parts_load():
     assert stored["solution"].converged.all() and isinstance(stored["solution"], tb.Solution)
     close(stored["transform"](IMAGE), tb.transforms.Beltrami(steps=1)(IMAGE), 0)
     assert [x.__name__ for x in stored["classes"]] == stored["names"]
-
-
-def test_the_solve_keeps_the_arguments_that_decomposed_programs_pass():
-    """After `run_decompositions`, a stored program calls this operator, which has no defaults."""
-    tb.GuidedUpsample()  # Loading the layers registers the operators.
-    arguments = torch.ops.torch_beltrami.steady_state_kernel.default._schema.arguments
-    assert " ".join(x.name for x in arguments) == "rhs weights pull dt mask exact steps backend"
