@@ -240,3 +240,25 @@ def test_autocast_within_a_map_counts_as_half_precision_and_otherwise_changes_no
     assert found[0][0].converged.all() and found[0][0].steps < 40 and not slow.converged.any()
     assert (found[0][1] - expected[0][1]).norm() < 0.02 * expected[0][1].norm()
     close(vars(found[1][0]), vars(expected[1][0]), 0)
+
+
+class Averaging(torch.nn.Module):
+    ndim = 1
+
+    def __init__(self):
+        super().__init__()
+        self.pull = torch.nn.Parameter(torch.tensor(0.2, dtype=torch.float64))
+
+    def iteration(self, observed, start, shift=1):
+        keep = 1 - self.pull
+        return start, lambda u: keep * u.roll(shift, -1) + self.pull * observed
+
+
+@pytest.mark.parametrize("wrapper", [tb.RRE, tb.MPE])
+def test_a_users_own_layer_reaches_its_steady_state_with_its_gradients(wrapper):
+    layer, u, eye = Averaging(), rand(2, 5, grad=True), torch.eye(5, dtype=torch.float64)
+    exact = layer.pull * u @ (eye - (1 - layer.pull) * eye.roll(2, -1)).inverse()
+    results = [wrapper(layer, tol=1e-12)(u, shift=2), exact]
+    close(*([x, *torch.autograd.grad(x.sin().sum(), [u, layer.pull])] for x in results), 1e-8)
+    with pytest.raises(TypeError, match="`ndim` and a method `iteration`"):
+        wrapper(torch.nn.Identity())

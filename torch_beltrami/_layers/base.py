@@ -17,6 +17,7 @@ from .inputs import Batch, Value
 
 Initial = float | Sequence[float]
 Device = torch.device | str | None
+Iteration = tuple[Tensor, Callable[[Tensor], Tensor]]
 
 _LOG_LIMIT = 30.0  # Within e^±30 values stay positive and finite in float32.
 

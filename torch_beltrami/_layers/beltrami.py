@@ -2,7 +2,8 @@
 
 from __future__ import annotations  # PyTorch 2.6 fails to trace a repeated union otherwise.
 
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,8 +14,8 @@ from .._equations.fidelity import L2, Fidelity
 from .._grid import Spacing
 from .._interop import fx_leaf, recorded
 from .._kernels import reads_as_given, takes_channels_last
-from .base import Device, Initial, Solver, UnrolledLayer, last, positive, step_index
-from .beltrami_flow import Flow, Method, has_fidelity, is_fused, make_method
+from .base import Device, Initial, Iteration, Solver, UnrolledLayer, last, positive, step_index
+from .beltrami_flow import Flow, Method, has_fidelity, is_fused, make_method, without_gaps
 from .inputs import Batch, Value
 from .stability import check_beltrami
 
@@ -220,6 +221,36 @@ class BeltramiDiffusion(UnrolledLayer):
         images = self._unroll(batch, observed, guide, (beta, lam, dt), range(self.steps))
         return torch.stack([u, *map(batch.restore, images)])
 
+    def iteration(self, observed: Tensor, start: Tensor, **keywords: Any) -> Iteration:
+        """Give `RRE` and `MPE` the map whose fixed point is the steady state.
+
+        Args:
+            observed: The image F, of shape `(N, C, *spatial)`.
+            start: The first guess, of the same shape.
+            **keywords: Those of `step`.
+
+        Returns:
+            The image to start from, and the function from one image to the next.
+        """
+        guide, mask, *given = map(keywords.get, ("guide", "mask", "beta", "lam", "dt"))
+        batch = self._batch(observed, mask)
+        covered = without_gaps(batch, batch.image("initial", start), given[1])[1]
+        start = start if covered is None else batch.restore(covered)
+        if self.scheme not in ("lod", "aos") and torch.is_grad_enabled():
+            # Δt's true gradient is zero, but Adam would blow the rounding of a computed one up. It
+            # still gets one, since `torch.autograd.grad` and DDP expect that of every parameter.
+            self._check_steps(given[1], given[2], guide is not None)
+            dt = self.dt.view(-1, *[1] * self.ndim) if given[2] is None else given[2]
+            keywords["dt"] = dt.where(dt < 0, dt.detach()) if isinstance(dt, Tensor) else dt
+        # A subclass may do anything in a step, and gaps under a map of λ follow the iterate.
+        is_own = getattr(self.step, "__func__", None) is BeltramiDiffusion.step
+        if torch.is_grad_enabled() or not is_own or isinstance(given[1], Tensor):
+            return start, partial(self.step, observed=observed, **keywords)
+        flow, (values,) = self._flow(batch, None, guide, tuple(given), [0])
+        return start, lambda u: batch.restore(
+            flow.step(u.reshape(batch.u.shape).contiguous(), *values)
+        )
+
     def _input(self, u: Tensor, guide: Tensor | None, mask: Tensor | None) -> Batch:
         if is_fused(self.fidelity) and reads_as_given(u, self.backend):
             return self._batch(u, mask, as_given=True)
@@ -240,18 +271,6 @@ class BeltramiDiffusion(UnrolledLayer):
         for values, dtype in zip(schedule, batch.step_types(len(schedule)), strict=True):
             u = self._call(flow.step, u, *values, dtype)
             yield u
-
-    def _repeated_step(
-        self,
-        observed: Tensor,
-        guide: Tensor | None = None,
-        mask: Tensor | None = None,
-        **given: Any,
-    ) -> Callable[[Tensor], Tensor]:
-        """`step` for many images like `observed`, with the work that they share done once."""
-        batch, values = self._batch(observed, mask), tuple(map(given.get, ("beta", "lam", "dt")))
-        flow, (values,) = self._flow(batch, None, guide, values, [0])
-        return lambda u: batch.restore(flow.step(u.reshape(batch.u.shape).contiguous(), *values))
 
     def _flow(
         self,

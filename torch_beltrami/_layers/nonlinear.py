@@ -4,6 +4,8 @@ from __future__ import annotations  # PyTorch 2.6 fails to trace a repeated unio
 
 import math
 from collections.abc import Collection, Iterator, Sequence
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,7 +18,7 @@ from .._grid import Spacing
 from .._interop import fx_leaf, recorded
 from .._kernels import BACKENDS, reads_as_given
 from .._schemes.rules import NONLINEAR_SCHEMES
-from .base import Device, Initial, Solver, UnrolledLayer, last, positive, step_index
+from .base import Device, Initial, Iteration, Solver, UnrolledLayer, last, positive, step_index
 from .inputs import Batch, Value
 from .stability import check_explicit
 
@@ -211,6 +213,10 @@ class NonlinearDiffusion(UnrolledLayer):
         batch = self._batch(u, mask)
         images = self._unroll(batch, None, guide, contrast, dt, range(self.steps))
         return torch.stack([u, *map(batch.restore, images)])
+
+    def iteration(self, observed: Tensor, start: Tensor, **keywords: Any) -> Iteration:
+        """As `BeltramiDiffusion.iteration`."""
+        return start, partial(self.step, **keywords)
 
     def _input(self, u: Tensor, mask: Tensor | None) -> Batch:
         fused = nonlinear.is_fused(self.scheme, self.diffusivity)

@@ -1,24 +1,18 @@
 """Wrappers that run a layer to its steady state."""
 
+import inspect
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._extrapolation import Options, Solution, solve
 from .._interop import recorded
 from .._kernels.pytorch.modes import eagerly
 from .._module import Module
-from .beltrami import BeltramiDiffusion
-from .beltrami_flow import without_gaps
-from .inputs import Batch, Value
-from .nonlinear import NonlinearDiffusion
-
-Layer = BeltramiDiffusion | NonlinearDiffusion
-
-_EXACT = ("douglas", "explicit")  # The schemes whose steady state does not depend on Δt.
+from .base import UnrolledLayer
+from .inputs import Batch
 
 
 class _SteadyState(Module):
@@ -26,7 +20,7 @@ class _SteadyState(Module):
 
     def __init__(
         self,
-        layer: Layer,
+        layer: nn.Module,
         k: int = 6,
         n: int = 0,
         tol: float = 1e-4,
@@ -35,17 +29,19 @@ class _SteadyState(Module):
         cycles: int | None = None,
     ) -> None:
         super().__init__()
-        if not isinstance(layer, Layer):
+        if not (
+            isinstance(layer, nn.Module) and hasattr(layer, "iteration") and hasattr(layer, "ndim")
+        ):
             raise TypeError(
-                "layer must be a BeltramiDiffusion or NonlinearDiffusion, "
-                f"got {type(layer).__name__}; tb.fixed_point takes any map"
+                "layer must be a module with `ndim` and a method `iteration`, such as a "
+                f"BeltramiDiffusion, got {type(layer).__name__}; tb.fixed_point takes any map"
             )
-        if layer.per_step:
+        if isinstance(layer, UnrolledLayer) and layer.per_step:
             raise ValueError(
                 "layer has per_step=True: its steps differ, so there is no one map with a steady "
                 "state; use per_step=False"
             )
-        if cycles is None and getattr(layer, "log_lam", None) is None:
+        if isinstance(layer, UnrolledLayer) and cycles is None and "lam" not in layer._initial:
             raise ValueError(
                 "layer has lam=0, so its steady state is a flat image; give it lam > 0, or pass "
                 "cycles=... for an extrapolated scale space"
@@ -82,56 +78,42 @@ class _SteadyState(Module):
         Args:
             observed: The image, of shape `(N, C, *spatial)` or `(C, *spatial)`.
             initial: The image to start from. The default is `observed`.
-            **keywords: Passed on to `layer.step`, for example `guide` or `mask`.
+            **keywords: Passed on to `layer.iteration`, for example `guide` or `mask`.
 
         Returns:
             A `Solution`.
         """
         solutions = []
 
-        def run(layer: Layer, u: Tensor, **given: Any) -> Tensor:
+        def run(layer: Any, u: Tensor, **given: Any) -> Tensor:
             given = {name: x for name, x in given.items() if x is not None}
             solutions.append(self._solve(layer, u, initial, keywords | given))
             return solutions[0].value
 
         # The whole iteration is one call of the layer. Hooks that fetch its weights, as FSDP's
         # do, then run once in every process, however many steps each takes.
-        forwards = (BeltramiDiffusion.forward, NonlinearDiffusion.forward)
-        if isinstance(self.layer, Layer) and type(self.layer).forward not in forwards:
-            value = run(self.layer, observed)
-        else:
+        kind = type(self.layer)  # That of a wrapper passes all keywords on.
+        if not hasattr(kind, "iteration") or "solver" in inspect.signature(kind.forward).parameters:
             given = {name: x for name, x in keywords.items() if name not in ("index", "previous")}
             value = self.layer(observed, **given, solver=run)
+        else:
+            value = run(self.layer, observed)
         return replace(solutions[0], value=value)
 
     def _solve(
-        self, layer: Layer, observed: Tensor, initial: Tensor | None, keywords: dict[str, Any]
+        self, layer: Any, observed: Tensor, initial: Tensor | None, keywords: dict[str, Any]
     ) -> Solution:
-        mask = keywords.get("mask")
-        batch = Batch(observed, layer.ndim, mask=mask)
-        start = batch.u if initial is None else batch.image("initial", initial)
+        batch = Batch(observed, layer.ndim, mask=keywords.get("mask"))
+        first = batch.u if initial is None else batch.image("initial", initial)
         if keywords.get("guide") is not None:
             keywords["guide"] = batch.image("guide", keywords["guide"], channels="any")
         if batch.mask is not None:
             keywords["mask"] = batch.mask > 0
-        prepare = None
-        if isinstance(layer, BeltramiDiffusion):
-            keywords["observed"] = batch.u
-            grouped = layer._batch(batch.u, keywords.get("mask"))
-            covered = without_gaps(grouped, grouped.image("initial", start), keywords.get("lam"))[1]
-            start = start if covered is None else grouped.restore(covered)
-            if layer.scheme in _EXACT and self.cycles is None and torch.is_grad_enabled():
-                if keywords.get("dt") is None:  # The steps will see only a tensor.
-                    layer._check_steps(guided=keywords.get("guide") is not None)
-                own = layer.dt.view(-1, *[1] * layer.ndim)
-                keywords["dt"] = _with_zero_gradient(keywords.get("dt"), own)
-            # A subclass may do anything in a step, and gaps under a map of λ follow the iterate.
-            is_own = getattr(layer.step, "__func__", None) is BeltramiDiffusion.step
-            if is_own and not isinstance(keywords.get("lam"), Tensor):
-                prepare = partial(layer._repeated_step, **keywords)
+        start, step = layer.iteration(batch.u, first, **keywords)
         settings = self._method, self.k, self.n, self.tol, self.max_steps, self.cycles
-        options = Options(*settings, backend=layer.backend)
-        solution = solve(partial(layer.step, **keywords), start, options, prepare)
+        options = Options(*settings, backend=getattr(layer, "backend", "auto"))
+        again = torch.is_grad_enabled() and (lambda: layer.iteration(batch.u, first, **keywords)[1])
+        solution = solve(step, start, options, again or None)
         return replace(solution, value=batch.restore(solution.value))
 
     def extra_repr(self) -> str:
@@ -139,19 +121,10 @@ class _SteadyState(Module):
         return ", ".join(f"{name}={getattr(self, name)}" for name in names)
 
 
-def _with_zero_gradient(given: Value | None, own: Tensor) -> Value:
-    """Δt's true gradient is zero, but Adam would blow the rounding of a computed one up.
-
-    It still gets one, since `torch.autograd.grad` and DDP expect that of every parameter.
-    """
-    dt = own if given is None else given
-    return dt.where(dt < 0, dt.detach()) if isinstance(dt, Tensor) else dt
-
-
 class RRE(_SteadyState):
     """Runs a layer to its steady state, by reduced rank extrapolation.
 
-    The module repeats `layer.step` until the image stops changing, and extrapolates from the
+    The module repeats the layer's step until the image stops changing, and extrapolates from the
     iterates to get there sooner. It takes and returns the same shapes as the layer.
 
     First and second derivatives come from implicit differentiation, so β and λ can be learned for
@@ -159,8 +132,8 @@ class RRE(_SteadyState):
     states depend on it.
 
     Args:
-        layer: A layer with a `step` method and one set of parameters for all steps. A
-            `BeltramiDiffusion` needs λ > 0, since its steady state is otherwise flat.
+        layer: A module with `ndim` and a method like `BeltramiDiffusion.iteration`. A
+            `BeltramiDiffusion` needs λ > 0, and one set of parameters for all steps.
         k: Each cycle extrapolates from k + 1 differences between iterates, and keeps k + 2 iterates
             in memory.
         n: The number of plain iterations at the start of each cycle.
@@ -180,8 +153,8 @@ class MPE(_SteadyState):
     It is used exactly as `RRE` is, and has the same derivatives.
 
     Args:
-        layer: A layer with a `step` method and one set of parameters for all steps. A
-            `BeltramiDiffusion` needs λ > 0, since its steady state is otherwise flat.
+        layer: A module with `ndim` and a method like `BeltramiDiffusion.iteration`. A
+            `BeltramiDiffusion` needs λ > 0, and one set of parameters for all steps.
         k: Each cycle extrapolates from k + 1 differences between iterates, and keeps k + 2 iterates
             in memory.
         n: The number of plain iterations at the start of each cycle.
