@@ -8,6 +8,8 @@ from torch.autograd import gradcheck, gradgradcheck
 
 import torch_beltrami as tb
 from tests.helpers import close, rand
+from torch_beltrami import _kernels
+from torch_beltrami._tridiagonal.operator import solve as general_solve
 
 
 def system(matrix, rhs=None):
@@ -189,3 +191,31 @@ def test_a_real_matrix_takes_a_complex_right_hand_side():
     lower, diag, upper, rhs = (x.float() for x in system((9,)))
     expected = (1 + 2j) * tb.solve_tridiagonal(lower, diag, upper, rhs)
     close(tb.solve_tridiagonal(lower, diag, upper, (1 + 2j) * rhs), expected, 1e-6)
+
+
+@pytest.mark.parametrize("n", [1, 2, 3, 40])
+@pytest.mark.parametrize("scale", [1, 1e12, 1e30])
+def test_a_ring_with_unit_row_sums_keeps_the_mean_at_any_scale(n, scale, backend):
+    faces, rhs = scale * (0.1 + torch.rand(2, 1, n)), torch.rand(2, 3, n)
+    bands = -faces.roll(1, -1), torch.ones_like(faces), -faces
+    x = general_solve(*bands, rhs, -1, True, backend, True, False)
+    lower, _, upper = (band.double() for band in bands)
+    exact = (
+        ring_solve(lower, 1 - lower - upper, upper, rhs.double())
+        if scale == 1
+        else rhs.mean(-1, True)
+    )
+    close(x, exact.float().expand_as(x), 1e-5)
+
+
+def test_a_ring_that_needs_no_pivoting_takes_the_fast_kernel(monkeypatch):
+    monkeypatch.setattr(_kernels, "_plans", {})
+    monkeypatch.setitem(_kernels.load("numba").KERNELS, "pivoted", None)
+    # This matrix is only weakly dominant, and singular if its corners move to the diagonal.
+    lower, diag, upper = torch.tensor([[-1.0, 1, 1, 1], [2, 2, 2, 2], [1, 1, 1, -1]])
+    close(
+        tb.solve_tridiagonal(lower, diag, upper, diag, periodic=True),
+        ring_solve(lower, diag, upper, diag),
+        1e-6,
+    )
+    assert [key[0] for key in _kernels._plans] == ["solve"]

@@ -31,13 +31,14 @@ class Options(NamedTuple):
 def _solve(tensors: tuple[Tensor, ...], options: Options, run: Callable[..., Tensor]) -> Tensor:
     """Bring the problem to one of the two eliminations. `run(name, definition, ...)` does that."""
     dim, row_sums, _, periodic, pivot = options
-    if not (periodic or pivot):
-        return run("solve", cyclic_reduction, tensors, (dim, row_sums))
-    if pivot:
+    # In a ring of one or two unknowns, the corners add to other entries and may cancel them.
+    if pivot or (periodic and not row_sums and tensors[3].shape[dim] <= 2):
         return run("pivoted", general.pivoted, tensors, (dim, periodic))
-    lines = [x.movedim(dim, -1) for x in tensors]
-    x = general.bordered(lambda *xs: run("solve", cyclic_reduction, xs, (-1, False)), *lines)
-    return x.movedim(-1, dim).contiguous()
+
+    def plain(*system: Tensor) -> Tensor:
+        return run("solve", cyclic_reduction, system, (dim, row_sums))
+
+    return general.ring(plain, tensors, dim, row_sums).contiguous() if periodic else plain(*tensors)
 
 
 def _dominant(*args: Any) -> tuple[Tensor, ...]:
@@ -74,9 +75,8 @@ class _Solve(TorchOperator):
         rhs, options = args[3], Options(*args[4:])
         if rhs.numel() == 0:
             return rhs.new_empty(rhs.shape)
-        unusual = rhs.is_complex() or options.periodic
-        if unusual and _kernels.choose(options.backend, rhs.device) == "numba":
-            options = options._replace(pivot=True)  # The CPU has one kernel for all of those.
+        if rhs.is_complex() and _kernels.choose(options.backend, rhs.device) == "numba":
+            options = options._replace(pivot=True)  # The CPU's fast kernels are real.
         run = partial(_kernels.run, backend=options.backend, trial=_TRIAL)
         return _solve(args[:4], options, run)
 
