@@ -39,8 +39,10 @@ def _as_channels(iterates: Sequence[Tensor]) -> list[Tensor]:
 
 
 def distance(before: Tensor, after: Tensor, backend: str) -> Tensor:
-    found = _kernel("distance", None, (before, after), backend)
-    return torch.linalg.vector_norm(after - before, dim=1) if found is NotImplemented else found
+    found = _kernel("products", _products, _as_channels([before, after]), backend)
+    if found is NotImplemented:
+        return torch.linalg.vector_norm(after - before, dim=1)
+    return found[:, 0].sqrt().to(before.dtype)
 
 
 def _triangle(xs: tuple[Tensor, ...]) -> Tensor:
@@ -69,10 +71,7 @@ def _products(*xs: Tensor) -> Tensor:
 
 
 def summarise(iterates: list[Tensor], backend: str) -> Tensor:
-    """What `factor` needs to know of U: its `_products` if a kernel gives them, or else triangles.
-
-    Products square the condition number, which float64 can afford only for float32 data.
-    """
+    """What `factor` needs to know of U: its `_products` if a kernel gives them, or else triangles."""
     found = _kernel("products", _products, _as_channels(iterates), backend)
     return _stacked_triangles(*iterates) if found is NotImplemented else found
 

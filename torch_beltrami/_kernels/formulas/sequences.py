@@ -1,5 +1,6 @@
 """The sums over a sequence of iterates that extrapolation needs, each in one pass."""
 
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -15,9 +16,13 @@ def _products(*arguments: Any) -> list[Term]:
     return [total(a * b) for i, a in enumerate(changes) for b in changes[: i + 1]]
 
 
+def suits_products(iterates: Sequence[Tensor]) -> bool:
+    """Products square the condition number, which float64 can afford only for float32 data."""
+    return iterates[0].dtype == torch.float32 or len(iterates) == 2
+
+
 def products(*iterates: Tensor) -> Call | None:
-    suited = iterates[0].dtype == torch.float32
-    return Call(_products, [], (), iterates, double=True) if suited else None
+    return Call(_products, [], (), iterates, double=True) if suits_products(iterates) else None
 
 
 def _combine(*arguments: Any) -> Term:

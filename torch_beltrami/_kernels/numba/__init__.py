@@ -21,7 +21,6 @@ PLANNERS = {
     "move": cells.plan_move,
     "pull": cells.plan_pull,
     "combine": sequences.plan_combine,
-    "distance": sequences.plan_distance,
     "products": sequences.plan_products,
 }
 """Each makes a hand-written kernel for given shapes, or returns None to leave it to the formula."""

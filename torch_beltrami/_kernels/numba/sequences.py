@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..formulas.sequences import suits_products
 from ..pytorch.memory import allocate
 from .arrays import Addresses, planes_at
 from .parallel import parallel
@@ -53,7 +54,7 @@ def _products(
 
 
 def plan_products(*xs: Tensor) -> Callable[..., Tensor] | None:
-    if xs[0].dtype != torch.float32:
+    if not suits_products(xs):
         return None
     m = len(xs) - 1
     stage, parts = _stage(_products, xs[0], 2 * m * _BLOCK)
@@ -64,32 +65,6 @@ def plan_products(*xs: Tensor) -> Callable[..., Tensor] | None:
         return out.sum(1)
 
     return products
-
-
-@parallel
-def _squares(at: Addresses, size: int, parts: int, like: np.ndarray, first: int, last: int) -> None:
-    for task in range(first, last):
-        item, part = task // parts, task % parts
-        a, b = planes_at(at[0], like, item * size, 0, 0), planes_at(at[1], like, item * size, 0, 0)
-        out = planes_at(at[2], like.view(np.float64), task, 0, 0)
-        sums = splat(out, 0.0)
-        for x in range(part * _PART, min((part + 1) * _PART, size), LANES):
-            prefetch(a, 0, x + 2 * _BLOCK)
-            prefetch(b, 0, x + 2 * _BLOCK)
-            change = double(b[0, x, size - x] - a[0, x, size - x])
-            sums += change * change
-        poke(out, 0, 0, total(sums))
-
-
-def plan_distance(before: Tensor, after: Tensor) -> Callable[..., Tensor]:
-    stage, parts = _stage(_squares, before)
-    start = on_tensors(stage, 3, before)
-
-    def distance(before: Tensor, after: Tensor) -> Tensor:
-        start(before, after, out := before.new_empty(len(before), parts, dtype=torch.float64))
-        return out.sum(1).sqrt().to(before.dtype)
-
-    return distance
 
 
 @parallel
