@@ -13,7 +13,7 @@ from .._layers.beltrami import BeltramiDiffusion
 from .._layers.steady import RRE
 from .._models.calibrated import Calibrated
 from .._models.net import PRETRAINED, BeltramiNet
-from .._models.storage import load, save_bare
+from .._models.storage import load, save_with_calibration
 from .._training.examples import Examples
 from .._training.fit import fit, takes_volumes
 from .._training.loop import FitResult
@@ -87,7 +87,7 @@ def run(args: argparse.Namespace) -> int:
             progress=not args.quiet,
         )
     if ranks.leads:
-        save_bare(result.model, args.output)
+        save_with_calibration(result.model, args.output)
         checkpoint.unlink()
         print(_summary(result))
         print_values(model.layer if isinstance(model, RRE) else model)

@@ -55,12 +55,12 @@ def filter_pages(document: Document, args: argparse.Namespace, how: Filter) -> I
         "cut it into parts, or pass --max-pixels to try all the same",
     )
     waiting: dict[int, Page] = {}  # The pages of interleaved stacks finish before their turn.
-    turn = 0
+    due = 0
     for stack, ndim in progress_bar(work, "image", not args.quiet):
         waiting.update(zip(stack.pages, _filter(document, stack, ndim, args, how), strict=True))
-        while turn in waiting:
-            yield waiting.pop(turn)
-            turn += 1
+        while due in waiting:
+            yield waiting.pop(due)
+            due += 1
 
 
 def _memory_needed(document: Document, stacks: list[Stack], floats: int) -> int:
@@ -81,17 +81,19 @@ def _filter(
     pages = [document.pages[i].read() for i in stack.pages]
     if len({(page.colour.shape, page.colour.dtype) for page in pages}) > 1:
         raise ValueError("its pages differ in size or type, so they are no volume")
-    turn = pages[0].orientation if how.as_shown else 1
-    samples = np.stack([upright(page.colour, turn) for page in pages], dtype=pages[0].colour.dtype)
+    orientation = pages[0].orientation if how.as_shown else 1
+    samples = np.stack(
+        [upright(page.colour, orientation) for page in pages], dtype=pages[0].colour.dtype
+    )
     if any(page.holes is not None or transparent(page.alpha).any() for page in pages):
-        holes = np.stack([upright(_holes(page), turn) for page in pages])
+        holes = np.stack([upright(_holes(page), orientation) for page in pages])
         samples = np.ma.MaskedArray(samples, holes)
     marker = _marker(document, pages[0], args.missing)
     # In units of the finest axis, so that Δt means the same in metres and in microns.
     own = stack.spacing and tuple(h / min(stack.spacing) for h in stack.spacing)
     results = how.apply(unpack(samples, -1, marker, ndim), getattr(args, "spacing", None) or own)
     for page, result in zip(pages, np.asarray(results), strict=True):
-        page.colour = _storable(page, upright(result, turn, undo=True), marker)
+        page.colour = _storable(page, upright(result, orientation, undo=True), marker)
     return pages
 
 

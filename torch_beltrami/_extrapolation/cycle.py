@@ -71,7 +71,7 @@ def _products(*xs: Tensor) -> Tensor:
 
 
 def summarise(iterates: list[Tensor], backend: str) -> Tensor:
-    """What `factor` needs to know of U: its `_products` if a kernel gives them, or else triangles."""
+    """What `factor` needs of U: its `_products` if a kernel gives them, or else triangles."""
     found = _kernel("products", _products, _as_channels(iterates), backend)
     return _stacked_triangles(*iterates) if found is NotImplemented else found
 

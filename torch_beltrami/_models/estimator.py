@@ -111,8 +111,8 @@ class Estimator(Module):
 
         def agree(votes: Tensor) -> "tuple[Tensor, Tensor]":  # As a string, for PyTorch 2.6.
             """The level around each cell, and how the cell stands to its surroundings."""
-            trust, offset, shared = votes.split([1, 1, _SHARED], 1)
-            weight = (6 * (trust / 3).tanh()).exp() * (live + 1e-9)
+            confidence, offset, shared = votes.split([1, 1, _SHARED], 1)
+            weight = (6 * (confidence / 3).tanh()).exp() * (live + 1e-9)
             opinions = torch.cat([torch.ones_like(own), own + offset, brightness, shared], 1)
             total, pooled = surroundings(weight * opinions).split([1, 2 + _SHARED], 1)
             level, usual, shared = (pooled / total).split([1, 1, _SHARED], 1)

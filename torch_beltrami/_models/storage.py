@@ -51,8 +51,8 @@ def save(module: nn.Module, path: PathLike) -> None:
     archive.write("model", _content(module), path)
 
 
-def save_bare(module: Calibrated, path: PathLike) -> None:
-    """Write a file for which `load` gives the bare model, unless it is asked for more."""
+def save_with_calibration(module: Calibrated, path: PathLike) -> None:
+    """Write a file for which `load` gives the model alone, unless it is asked for more."""
     units = {name: x for name, x in _describe(module)["arguments"].items() if name != "model"}
     archive.write("model", _content(module.model) | {"calibration": units}, path)
 

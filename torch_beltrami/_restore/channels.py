@@ -74,7 +74,7 @@ def by_content(image: Tensor, summary: Summary) -> list[Group]:
     groups = by_count(image, summary)
     if len(groups[0].read(image)) != 3:
         return groups
-    steps = [channel.typical_step for channel in summary.each()]
+    steps = [channel.median_difference for channel in summary.each()]
     unequal = max(steps) > _UNEQUAL * min(steps)
     if min(image.shape[1:]) < _LEAST_BLOCKS * BLOCK or min(steps) == 0:
         return separately(image) if unequal else groups
@@ -95,7 +95,7 @@ def by_likeness(image: Tensor, summary: Summary) -> list[Group]:
     block = min(BLOCK, min(image.shape[1:]) // (2 * _LEAST_BLOCKS))
     if is_grey(image, summary) or not block:
         return by_count(image, summary, 1)
-    steps = [channel.typical_step or 1.0 for channel in summary.each()]
+    steps = [channel.median_difference or 1.0 for channel in summary.each()]
     means = block_means(image, (block, block)).cpu().numpy()
     linked = (_likeness(_coarse_edges(means, steps)) > _ALIKE) | np.eye(len(image), dtype=bool)
     for _ in range(len(image).bit_length()):

@@ -13,7 +13,16 @@ from .._kernels.pytorch.modes import eagerly
 from .._models.net import MAX_SIGMA
 from . import channels, networks
 from .classes import warn_of_new_classes
-from .deblurring import alternation, counts, flow, highlights, outliers, sieve, strength, suspicions
+from .deblurring import (
+    alternation,
+    counts,
+    diagnostics,
+    flow,
+    highlights,
+    outliers,
+    sieve,
+    strength,
+)
 from .deblurring import gamma as curves
 from .deblurring.alternation import Schedule
 from .deblurring.canvas import Canvas
@@ -250,7 +259,7 @@ class Deblurrer:
         sigma = strength.deviation(image, self.kernel, holes, unknown, given, units, place)
         summary = Summary.of(image)
         least, most = summary.extremes
-        suspicions.check_stars(summary.quantiles(0.25, 0.75), most)
+        diagnostics.check_stars(summary.quantiles(0.25, 0.75), most)
         units = Units.spanning(summary.scene_range(sigma), self.data_range, 4 * sigma, most - least)
         # Left to itself, it takes an image with no negative sample for one of light.
         light, scale = given is None and least >= 0, float(units.scale)

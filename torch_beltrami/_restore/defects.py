@@ -47,7 +47,7 @@ def _find_outliers(image: Tensor, summary: Summary, least: float) -> Tensor | No
 
     Far is more than `least`, than any noise, and than half of what the bulk of the image spans.
     """
-    (low, high), step = summary.extremes, summary.typical_step
+    (low, high), step = summary.extremes, summary.median_difference
     if high - low <= max(least, _OUTLIER * step):
         return None
     # The range without its two ends, which may be markers. It stays on the device.
@@ -116,7 +116,7 @@ def _grow(mask: Tensor, radius: int) -> Tensor:
 def _find_light_sources(image: Tensor, summary: Summary) -> Tensor | None:
     """The samples that are hundreds of times brighter than the bulk of the image spans."""
     first, last = summary.quantiles(0.1, 0.9)
-    fence = last + _BRIGHT * max(last - first, 3 * summary.typical_step)
+    fence = last + _BRIGHT * max(last - first, 3 * summary.median_difference)
     if summary.extremes[1] <= fence:
         return None
     return by_strips(lambda x: x > fence, image)

@@ -100,7 +100,7 @@ class Summary:
         return [float(x) for x in np.partition(self.values, places, None)[places]]
 
     @property
-    def typical_step(self) -> float:
+    def median_difference(self) -> float:
         """The median difference between unequal neighbours, which padding and lamps do not move."""
         if not len(unequal := self.steps[self.steps > 0]):
             return self.extremes[1] - self.extremes[0]

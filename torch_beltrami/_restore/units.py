@@ -61,7 +61,7 @@ class Units(NamedTuple):
     def for_blind_network(cls, summary: Summary, gains: Tensor | None = None) -> "Units | None":
         """Such a network needs only values that float32 holds well. None if the image is flat."""
         reference = summary if gains is None else summary[[int(gains.argmax())]]
-        scale = _DIFFERENCES_IN_RANGE * reference.typical_step
+        scale = _DIFFERENCES_IN_RANGE * reference.median_difference
         if gains is None:
             return cls(summary.quantiles(0.5)[0], scale, LIMIT) if scale else None
         middles = gains.new_tensor([channel.quantiles(0.5) for channel in summary.each()])

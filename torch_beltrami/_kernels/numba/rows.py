@@ -1,6 +1,6 @@
 """The Thomas algorithm along rows, by turning LANES of them into vectors, a tile at a time.
 
-Each tile is eliminated as soon as it is turned, so that this work hides the wait for the pivots.
+Each tile is eliminated as soon as it is transposed, so that this hides the wait for the pivots.
 """
 
 import numpy as np
@@ -14,7 +14,7 @@ from .simd import (
     prefetch,
     shift,
     splat,
-    turn_tile,
+    transpose_tile,
     turn_tile_back,
     view,
 )
@@ -38,15 +38,15 @@ def _copy_rows(source: Planes, target: Planes, rows: int, count: int) -> None:
 
 
 @routine
-def _turn(source: Planes, target: Planes, spare: Planes, rows: int, count: int) -> None:
+def _transpose_in(source: Planes, target: Planes, spare: Planes, rows: int, count: int) -> None:
     if rows < LANES or count < TILE:
         _copy_rows(source, spare, rows, min(count, TILE))
         source = spare
-    turn_tile(source, target)
+    transpose_tile(source, target)
 
 
 @inline
-def _turn_back(source: Planes, target: Planes, spare: Planes, rows: int, count: int) -> None:
+def _transpose_back(source: Planes, target: Planes, spare: Planes, rows: int, count: int) -> None:
     whole = rows == LANES and count >= TILE
     turn_tile_back(source, target if whole else spare)
     if not whole:
@@ -54,7 +54,9 @@ def _turn_back(source: Planes, target: Planes, spare: Planes, rows: int, count: 
 
 
 @routine
-def _eliminate(bands: Bands, rhs: Planes, soon: Planes, scratch: np.ndarray, size: Extent) -> None:
+def _eliminate(
+    bands: Bands, rhs: Planes, to_prefetch: Planes, scratch: np.ndarray, size: Extent
+) -> None:
     channels, rows, n = size
     lower = view(scratch, 0, LANES, TILE * LANES)
     middle, upper, spare = plane(lower, 1), plane(lower, 2), plane(lower, 3)
@@ -62,15 +64,15 @@ def _eliminate(bands: Bands, rhs: Planes, soon: Planes, scratch: np.ndarray, siz
     zero = carry = face = own = splat(rhs, 0.0)
     lag = 1 if bands.form == ON_SAMPLES else 0  # A face needs the weight after it.
     if lag:
-        _turn(bands.upper, upper, spare, rows, n)
+        _transpose_in(bands.upper, upper, spare, rows, n)
         own = upper[0, 0]
     for c in range(channels):
         plane(ratio, 1 + c)[-1, 0] = zero
     for x in range(0, n, TILE):
-        _turn(shift(bands.lower, 0, x), lower, spare, rows, n - x)
-        _turn(shift(bands.upper, 0, x + lag), upper, spare, rows, n - x - lag)
+        _transpose_in(shift(bands.lower, 0, x), lower, spare, rows, n - x)
+        _transpose_in(shift(bands.upper, 0, x + lag), upper, spare, rows, n - x - lag)
         if bands.form < UNIT_ROW_SUMS:
-            _turn(shift(bands.middle, 0, x), middle, spare, rows, n - x)
+            _transpose_in(shift(bands.middle, 0, x), middle, spare, rows, n - x)
         for i in range(min(TILE, n - x)):
             prefetch(bands.upper, LANES, (x + i) * LANES)
             before, after = lower[i, 0], upper[i, 0]
@@ -89,10 +91,10 @@ def _eliminate(bands: Bands, rhs: Planes, soon: Planes, scratch: np.ndarray, siz
             lower[i, 0], middle[i, 0], ratio[x + i, 0] = before * inverse, inverse, after * inverse
         for c in range(channels):
             values = shift(plane(ratio, 1 + c), x, 0)
-            _turn(shift(plane(rhs, c), 0, x), values, spare, rows, n - x)
+            _transpose_in(shift(plane(rhs, c), 0, x), values, spare, rows, n - x)
             value = values[-1, 0]
             for i in range(TILE):
-                prefetch(plane(soon, c), 0, (x + i) * LANES)
+                prefetch(plane(to_prefetch, c), 0, (x + i) * LANES)
                 values[i, 0] = value = values[i, 0] * middle[i, 0] - lower[i, 0] * value
 
 
@@ -103,7 +105,7 @@ def _turned(scratch: np.ndarray, n: int) -> Planes:
 
 
 @routine
-def _substitute(out: Planes, soon: Planes, scratch: np.ndarray, size: Extent) -> None:
+def _substitute(out: Planes, to_prefetch: Planes, scratch: np.ndarray, size: Extent) -> None:
     channels, rows, n = size
     ratio, spare = _turned(scratch, n), view(scratch, 3 * TILE * LANES, LANES, 0)
     for c in range(1 + channels):
@@ -114,9 +116,9 @@ def _substitute(out: Planes, soon: Planes, scratch: np.ndarray, size: Extent) ->
             values = shift(plane(ratio, 1 + c), x, 0)
             value = values[TILE, 0]
             for i in range(TILE - 1, -1, -1):
-                prefetch(plane(soon, c), 0, (n - 1 - x - i) * LANES)
+                prefetch(plane(to_prefetch, c), 0, (n - 1 - x - i) * LANES)
                 values[i, 0] = value = values[i, 0] - ratio[x + i, 0] * value
-            _turn_back(values, shift(plane(out, c), 0, x), spare, rows, n - x)
+            _transpose_back(values, shift(plane(out, c), 0, x), spare, rows, n - x)
 
 
 @inline
@@ -129,13 +131,13 @@ def solve_rows(
     bands: Bands,
     rhs: Planes,
     out: Planes,
-    soon: tuple[Planes, Planes],
+    to_prefetch: tuple[Planes, Planes],
     scratch: np.ndarray,
     size: tuple[int, Span, int],
 ) -> None:
     """Solve along a span of rows, given the channels and the width.
 
-    On the way there and on the way back, the same rows of one of `soon` are fetched.
+    On the way there and on the way back, the same rows of one of `to_prefetch` are fetched.
     """
     channels, (top, bottom), n = size
     for y in range(top, bottom, LANES):
@@ -143,5 +145,5 @@ def solve_rows(
         part = Bands(lower, middle, shift(bands.upper, y, 0), bands.form, bands.factor)
         for c in range(0, channels, _GROUP):
             group = min(_GROUP, channels - c), min(LANES, bottom - y), n
-            _eliminate(part, _at(rhs, c, y), _at(soon[0], c, y), scratch, group)
-            _substitute(_at(out, c, y), _at(soon[1], c, y), scratch, group)
+            _eliminate(part, _at(rhs, c, y), _at(to_prefetch[0], c, y), scratch, group)
+            _substitute(_at(out, c, y), _at(to_prefetch[1], c, y), scratch, group)

@@ -381,7 +381,7 @@ def _row(builder: Any, planes: Any, y: int, vector: Any) -> Any:
 
 
 @intrinsic
-def turn_tile(typing: Any, source: Any, target: Any) -> Any:
+def transpose_tile(typing: Any, source: Any, target: Any) -> Any:
     """Make TILE vectors of the columns of a tile with LANES rows."""
 
     def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:

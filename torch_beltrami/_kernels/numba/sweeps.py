@@ -90,8 +90,8 @@ def _along_rows(
         own = planes_at(tensors[1], scratch, (block * rows + y) * n, n, 0)
         gain = planes_at(tensors[2], scratch, block * apart, 0, 0)
         bands = Bands(_gains(gain, each > 1, y * n, n, spare, n), own, own, form, factor)
-        soon = base if share != 0 else result, shift(source, LANES, 0)
-        solve_rows(bands, source, result, soon, scratch, (channels, (0, count), n))
+        to_prefetch = base if share != 0 else result, shift(source, LANES, 0)
+        solve_rows(bands, source, result, to_prefetch, scratch, (channels, (0, count), n))
         for line in range(count * channels if share != 0 else 0):
             i, c = line // channels, line % channels
             for x in range(0, n, LANES):

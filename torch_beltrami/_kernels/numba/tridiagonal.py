@@ -42,8 +42,10 @@ def _along_rows(arrays: _Arrays, form: int, scratch: np.ndarray, first: int, las
             view(lower, at, n, 0), view(middle, at, n, 0), view(upper, at, n, 0), form, 1.0
         )
         source, result = view(rhs, start, n, rows * n), view(out, start, n, rows * n)
-        soon = result, shift(source, LANES, 0)
-        solve_rows(bands, source, result, soon, scratch, (channels, (0, min(LANES, rows - y)), n))
+        to_prefetch = result, shift(source, LANES, 0)
+        solve_rows(
+            bands, source, result, to_prefetch, scratch, (channels, (0, min(LANES, rows - y)), n)
+        )
     swap_float_mode(mode)
 
 

@@ -101,15 +101,15 @@ def _solve(
     channels, groups = given[3].to(INDEX), given[4].to(INDEX)
     sizes = (n, after, systems, channels, groups, given[5].to(INDEX))
     area, step, LINES = n * systems, 1 if F.along else after, F.threads // F.chunks
-    tiles, turns = tl.cdiv(n, F.length * F.chunks) if F.looped else 1, tl.cdiv(channels, groups)
-    notes += tl.program_id(0).to(tl.int64) * (tiles + 1) * (1 + 2 * turns) * LINES
+    tiles, rounds = tl.cdiv(n, F.length * F.chunks) if F.looped else 1, tl.cdiv(channels, groups)
+    notes += tl.program_id(0).to(tl.int64) * (tiles + 1) * (1 + 2 * rounds) * LINES
     number = scans.chunk_number(F)
     for visit in range(2 * tiles - 1):
         tile = tl.minimum(visit, 2 * tiles - 2 - visit) if F.looped else 0
         line, group, first, top = _locate(tl.arange(0, F.threads), tile, sizes, F)
         chunk = (first, step, top, tl.where(group < channels, n - top, 0))
-        here = notes + tile * (1 + 2 * turns) * LINES + line % LINES
-        ahead = here + (1 + 2 * turns) * LINES
+        here = notes + tile * (1 + 2 * rounds) * LINES + line % LINES
+        ahead = here + (1 + 2 * rounds) * LINES
         entered = number == tl.where(tile > 0, 0, -1)
         leaves = number == tl.where(visit < tiles - 1, F.chunks - 1, -1)
         owner, k = chunks.slots(F)
@@ -133,8 +133,8 @@ def _solve(
             for j in tl.static_range(F.length):
                 scales += (plain[j] * gains[j],)
 
-        for turn in range(turns):
-            note, c = (1 + 2 * turn) * LINES, turn * groups
+        for round_ in range(rounds):
+            note, c = (1 + 2 * round_) * LINES, round_ * groups
             if F.along:
                 moving, offsets = c * area, tl.where(exists, lines * n + row + k, channels * area)
                 found = offsets < tl.minimum(groups, channels - c) * area

@@ -17,7 +17,7 @@ _BANDS = (0.3, 0.8, 1.5, 2.3, 3.2, 4.2, 5.4, 6.8, 8.4, 10.0)  # Their limits, in
 _FEWEST = 20  # Frequencies in a band.
 _UNSURE, _CHANCE = 1.15, 4  # Allowances for the noise's estimate, and for a band's own scatter.
 _TREND = 0.03  # The width of the Gaussian that takes a spectrum's trend, in cycles per sample.
-_AUDIBLE = 4.0  # Gaps are looked for where the trend is this many times the noise.
+_LEAST_SNR = 4.0  # Gaps are looked for where the trend is this many times the noise.
 _EVIDENCE = 150.0  # The least sum of the squared logarithmic depths of the gaps.
 
 
@@ -75,7 +75,7 @@ class Spectra(NamedTuple):
         found = (self.image + 1e-6).log().mean(0) + 0.5772
         level = trend(found).exp()
         expected = (self.kernel + trend(self.kernel.log()).exp() / level).log()
-        where = (level > _AUDIBLE) & (self._radius() > 2 * _TREND)
+        where = (level > _LEAST_SNR) & (self._radius() > 2 * _TREND)
         dips, gaps = ((x - trend(x))[where] for x in (found, expected))
         evidence = gaps.square().sum().item()
         return (dips * gaps).sum().item() / evidence if evidence > _EVIDENCE else 1.0

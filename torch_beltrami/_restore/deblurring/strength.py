@@ -6,7 +6,7 @@ from torch import Tensor
 from ..noise import maps, patches
 from ..tiling import part
 from ..units import Units
-from . import model_error, suspicions
+from . import diagnostics, model_error
 
 
 def deviation(
@@ -32,16 +32,16 @@ def deviation(
         )
         pieces.append((x, ~missing.cpu()))
     intact = patches.is_intact(pieces[0][0])
-    steepness = suspicions.steepness(pieces, kernel, noise / scale)
+    steepness = diagnostics.steepness(pieces, kernel, noise / scale)
     if intact and given is not None:  # Neither the result nor the check needs the model's error.
-        suspicions.check_width(pieces, kernel, steepness, noise / scale)
+        diagnostics.check_width(pieces, kernel, steepness, noise / scale)
         return given
     error = model_error.measure(pieces, kernel)
-    sigma = model_error.allowance(suspicions.caution(steepness) * scale * error.deviation, noise)
+    sigma = model_error.allowance(diagnostics.caution(steepness) * scale * error.deviation, noise)
     if error.even and holes is None:
         # A camera's noise is coarse. Then the one estimate is too low, and the network's too high.
         sigma = max(sigma, sigma**0.5 * maps.for_white_filter(image, noise, units, device) ** 0.5)
     # In an image that was compressed or filtered, the traces of that are no detail either.
     floor = noise if intact else sigma
-    suspicions.check_width(pieces, kernel, steepness, floor / scale)
+    diagnostics.check_width(pieces, kernel, steepness, floor / scale)
     return sigma if given is None else given

@@ -22,7 +22,7 @@ _OUTLIER = 4.0  # In deviations.
 
 def without_hot_pixels(plane: Tensor) -> Tensor:
     """Hot and dead pixels, alone or in pairs, become the median of their neighbours."""
-    if min(plane.shape) < 3 or not (step := Summary.of(plane[None]).typical_step):
+    if min(plane.shape) < 3 or not (step := Summary.of(plane[None]).median_difference):
         return plane
     return by_strips(partial(_mended, step=step), plane, margin=2, out=torch.empty_like(plane))
 
@@ -80,8 +80,8 @@ def _roughness(profile: Tensor) -> Tensor:
     """The part of a profile that varies from row to row, single strong rows included."""
     sigma = differences.along_rows(profile[None])
     usual = median(mirror(profile, -1, 2, 2).unfold(0, 5, 1), 1)[:, 0]
-    calm = torch.where((profile - usual).abs() > _OUTLIER * sigma[0], usual, profile)
-    return profile - signals.smooth(calm[None], sigma)[0]
+    inliers = torch.where((profile - usual).abs() > _OUTLIER * sigma[0], usual, profile)
+    return profile - signals.smooth(inliers[None], sigma)[0]
 
 
 REMOVERS: dict[str, Callable[[Tensor], Tensor]] = {

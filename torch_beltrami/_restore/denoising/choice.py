@@ -116,14 +116,14 @@ def _blind(
     found, padding = maps.find(net, image, units), find_flat(image)
     padded = maps.padded_cells(padding, found)
     noise = maps.up_to(padded, found)
-    trust = None if own is not None else maps.trust(noise, image, units)
-    levels, plain = maps.judge(found, units, padded, trust)
-    if trust is None:
+    confidence = None if own is not None else maps.confidence(noise, image, units)
+    levels, plain = maps.judge(found, units, padded, confidence)
+    if confidence is None:
         return Blind(net, noise, units, padding, keeps_flux=False), levels
     if plain and group.gains is None:
         return as_white(levels, padding)  # The networks that know no other noise are faster.
     # In colour, a tone curve and clipping have usually moved the mean, and the network undoes that.
-    return Blind(net, noise.scaled(trust), units, padding, keeps_flux=len(image) == 1), levels
+    return Blind(net, noise.scaled(confidence), units, padding, keeps_flux=len(image) == 1), levels
 
 
 def _white(

@@ -41,17 +41,17 @@ def remove(image: Tensor, out: Tensor, plain: Plain, device: torch.device) -> Ou
         if shared is None:
             return Outcome([], plain(image, out, None))
         return _remove_shared(shared, image, out, plain, device)
-    dealt = widen(unsmeared)
-    result = torch.empty_like(dealt)
+    phases = widen(unsmeared)
+    result = torch.empty_like(phases)
     if shared is not None:
-        outcome = _remove_shared(shared, dealt, result, plain, device)
-    elif dealt.shape[:-2] == (1,) and smear.floor is not None:
+        outcome = _remove_shared(shared, phases, result, plain, device)
+    elif phases.shape[:-2] == (1,) and smear.floor is not None:
         # Without colours, a blind network takes the narrow copies for texture and does too little.
-        sigma = maps.at_least(dealt, smear.floor, device)
-        outcome = Outcome([], plain(dealt, result, sigma), maps.overall(sigma.flatten())[None])
+        sigma = maps.at_least(phases, smear.floor, device)
+        outcome = Outcome([], plain(phases, result, sigma), maps.overall(sigma.flatten())[None])
     else:
-        outcome = Outcome([], plain(dealt, result, None))
-    change = smear.collect(result.sub_(dealt)).masked_fill_(find_flat(image), 0)
+        outcome = Outcome([], plain(phases, result, None))
+    change = smear.polyphase_merge(result.sub_(phases)).masked_fill_(find_flat(image), 0)
     out.copy_(narrow(change.add_(widen(image)), out.dtype))
     return outcome._replace(kinds=[smear, *outcome.kinds])
 

@@ -83,7 +83,7 @@ def _useful_share(image: Tensor, change: Tensor, shift: list[int]) -> Tensor:
         for by in (shift, [-s for s in shift])
     )
     towards = image[there] - image[here]
-    # Padding and calm parts of the window, where little changed, say nothing of the noise.
+    # Padding and smooth parts of the window, where little changed, say nothing of the noise.
     changed = change[here].abs() >= change[here].abs().mean()
     noisy = towards.abs() < _MISMATCH * towards[changed].abs().median()
     # Each of the two views is the other's copy.

@@ -13,7 +13,7 @@ from .smear import Smear
 class Correlation(NamedTuple):
     smear: Smear | None
     unsmeared: Tensor
-    """The image, dealt out if its noise is smeared."""
+    """The image, split into phases if its noise is smeared."""
     shared: Shared | None
 
     @classmethod
@@ -21,6 +21,6 @@ class Correlation(NamedTuple):
         """Of (C, *spatial)."""
         patches = Patches.of(image)
         if (smear := Smear.find(image, patches, device)) is not None:
-            image = smear.deal(image)
+            image = smear.polyphase_split(image)
             patches = Patches.of(image)
         return cls(smear, image, Shared.find(image, patches, device))

@@ -30,10 +30,12 @@ _EVEN = 0.065  # The logarithms of the estimates scatter by less than this on pl
 _SURE = 0.9  # Assuming a tenth too much noise does no harm.
 _LOUDEST = 4.0  # Times the median. Noisier cells, as in a lamp, count as this much.
 
-# For `trust`, chosen on Brodatz's textures and on reduced photographs.
+# For `confidence`, chosen on Brodatz's textures and on reduced photographs.
 _NEARBY = 12  # In cells.
-_BARE = 0.1  # Noise stands alone if the image's logarithmic deviation is within this of its own.
-_DISTRUST, _LEAST_TRUST = 1.1, 0.3
+_NOISE_ONLY = (
+    0.1  # Noise stands alone if the image's logarithmic deviation is within this of its own.
+)
+_CONFIDENCE_DECAY, _LEAST_CONFIDENCE = 1.1, 0.3
 
 
 def deviations(image: Tensor, device: torch.device) -> Tensor:
@@ -55,8 +57,8 @@ def deviations(image: Tensor, device: torch.device) -> Tensor:
 
 
 class Survey(NamedTuple):
-    trust: float
-    """The mean of `trust`."""
+    confidence: float
+    """The mean of `confidence`."""
     level: float
     """The median of the noise's deviation."""
     scatter: float
@@ -82,7 +84,7 @@ def survey(image: Tensor, device: torch.device, *, bright_half: bool = False) ->
         brightness = cell_means(whole_cells(image.mean(0)[None, None])).to(clear.device)
         clear = clear & (brightness >= median(brightness.where(clear, torch.nan).flatten(), 0))
     chroma = found.bands[:, -2 * SCALES :].amax(1)  # The last two views are the opponent colours.
-    *fields, live = on_host([trust(found, image, units), found.total.mean(1), chroma, clear])
+    *fields, live = on_host([confidence(found, image, units), found.total.mean(1), chroma, clear])
     sure, levels, colours = (x.ravel()[live.ravel() > 0] for x in fields)
     low, usual, high = np.quantile(levels, (0.25, 0.5, 0.75)).tolist()
     level, colour = (float(units.scale) * math.exp(x) for x in (usual, np.median(colours)))
@@ -119,7 +121,7 @@ def up_to(padded: Tensor, found: Noise) -> Noise:
     return found._replace(total=total, bands=bands)
 
 
-def trust(found: Noise, image: Tensor, units: Units) -> Tensor:
+def confidence(found: Noise, image: Tensor, units: Units) -> Tensor:
     """For each cell of (C, H, W), the share of the found noise that it is safe to remove.
 
     Noise can be measured where it stands alone: nearby, in some colour or scale, or between the
@@ -127,18 +129,18 @@ def trust(found: Noise, image: Tensor, units: Units) -> Tensor:
     upper bound. Little is to be gained there and much to be lost, so the share falls.
     """
 
-    def share(bare: Tensor) -> Tensor:
+    def share(noise_share: Tensor) -> Tensor:
         for size in ((2 * _NEARBY + 1, 1), (1, 2 * _NEARBY + 1)):
-            bare = F.max_pool2d(bare, size, 1, [n // 2 for n in size])
-        cover = spread(-(bare + _BARE).clamp(max=0), _NEARBY // 3)
-        return (-_DISTRUST * cover).exp().clamp(min=_LEAST_TRUST)
+            noise_share = F.max_pool2d(noise_share, size, 1, [n // 2 for n in size])
+        cover = spread(-(noise_share + _NOISE_ONLY).clamp(max=0), _NEARBY // 3)
+        return (-_CONFIDENCE_DECAY * cover).exp().clamp(min=_LEAST_CONFIDENCE)
 
-    bare = (found.bands - found.image).amax(1, keepdim=True)
-    if (result := share(bare)).min() == 1:
+    noise_share = (found.bands - found.image).amax(1, keepdim=True)
+    if (result := share(noise_share)).min() == 1:
         return result
-    floor = by_strips(lambda x: fine_floor(units.apply(x, bare)), image, rows=8 * WINDOW)
-    floor = enlarge(spread(floor, 2), WINDOW // CELL, bare)
-    return share(torch.maximum(bare, (found.total - floor).amax(1, keepdim=True)))
+    floor = by_strips(lambda x: fine_floor(units.apply(x, noise_share)), image, rows=8 * WINDOW)
+    floor = enlarge(spread(floor, 2), WINDOW // CELL, noise_share)
+    return share(torch.maximum(noise_share, (found.total - floor).amax(1, keepdim=True)))
 
 
 def for_white_filter(image: Tensor, white: float, units: Units, device: torch.device) -> float:
@@ -179,10 +181,10 @@ class Verdict(NamedTuple):
     """Whether the noise is white, with one level in every channel and everywhere."""
 
 
-def judge(noise: Noise, units: Units, padded: Tensor, trust: Tensor | None = None) -> Verdict:
-    """From the cells that are clear of the padding. Plain noise needs `trust` everywhere."""
+def judge(noise: Noise, units: Units, padded: Tensor, confidence: Tensor | None = None) -> Verdict:
+    """From the cells that are clear of the padding. Plain noise needs `confidence` everywhere."""
     clear = [_clear_of(padded, cells).flatten() for cells in (1, 4)]
-    sure = padded.new_ones(()) if trust is None else trust.min()
+    sure = padded.new_ones(()) if confidence is None else confidence.min()
     parts = noise.total[0].exp().flatten(1), noise.bands[0].flatten(1), *clear, sure
     total, bands, away, far_away, least_trust = on_host(parts)
     levels = total[:, away > 0].astype(np.float64)

@@ -18,7 +18,7 @@ _TINY = 1e-30
 
 
 class Patches(NamedTuple):
-    calm: np.ndarray
+    smoothest: np.ndarray
     """The half with the least detail, where noise shows best. Flat and drawn ones are left out."""
     scale: float
     """What they were divided by, so that their squares fit float32."""

@@ -20,7 +20,7 @@ from .samples import Patches, energy
 _SHARED = 3.0  # The finest detail is this many times stronger in brightness than in colour.
 _WHITE = 0.33  # In some patches, the spectrum's corner has this share of the power on its axes.
 _EVEN = 0.16  # The logarithm of the level that the network finds varies by less than this.
-# That level's share of the finest detail, and the trust in it, for noise that is added and for
+# That level's share of the finest detail, and the confidence in it, for noise that is added and for
 # noise that multiplies. If the first is missed, the colour network still removes most of it.
 _EXPLAINED, _SURE = (0.7, 0.62), (0.7, 0.45)
 _COLOURLESS = 0.5  # At every scale, the noise of the colours is less than this share of it.
@@ -37,18 +37,18 @@ class Shared:
     @classmethod
     def find(cls, image: Tensor, patches: Patches, device: torch.device) -> "Shared | None":
         """In (C, *spatial), of which `patches` are samples."""
-        calm = patches.calm
-        if image.shape[:-2] != (3,) or (calm == calm[:, :1]).all():
+        smoothest = patches.smoothest
+        if image.shape[:-2] != (3,) or (smoothest == smoothest[:, :1]).all():
             return None
-        grey = calm.mean(1, keepdims=True)
+        grey = smoothest.mean(1, keepdims=True)
         finest = energy(grey, 2, 2)
         whiteness = finest / np.maximum(energy(grey, 2, 0), energy(grey, 0, 2))
         if np.quantile(whiteness, 0.75) < _WHITE:
             return None
-        colours = {False: calm - grey}
+        colours = {False: smoothest - grey}
         if grey.min() >= 0:
             usual = grey.mean((2, 3), keepdims=True)
-            colours[True] = calm * (usual / (grey + _BLACK * usual + 1e-30))
+            colours[True] = smoothest * (usual / (grey + _BLACK * usual + 1e-30))
         shares = {key: np.median(energy(x, 2, 2) / finest) for key, x in colours.items()}
         if _SHARED * min(shares.values()) > 1:
             return None
@@ -58,9 +58,13 @@ class Shared:
         surveys = {key: cls(key, own_share)._survey(part, device) for key in shares}
         best = cls(min(surveys, key=lambda key: surveys[key].scatter), own_share)
         found, even = surveys[best.multiplies], Patches.of(best._even(part))
-        if not len(even.calm) or found.scatter > _EVEN or found.trust < _SURE[best.multiplies]:
+        if (
+            not len(even.smoothest)
+            or found.scatter > _EVEN
+            or found.confidence < _SURE[best.multiplies]
+        ):
             return None
-        detail = even.scale * math.sqrt(np.median(energy(even.calm, 4, 4)))
+        detail = even.scale * math.sqrt(np.median(energy(even.smoothest, 4, 4)))
         if found.level < _EXPLAINED[best.multiplies] * detail:
             return None
         # A JPEG's colours are stored at half the size. They lack fine noise, but have coarse noise.

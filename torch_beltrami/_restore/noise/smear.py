@@ -1,8 +1,8 @@
 """Noise that is correlated along one axis, as from a scanning microscope or from ultrasound.
 
 The networks take such streaks for texture. But samples that lie several columns apart have
-independent noise. So the columns are dealt out into narrower copies of the picture, which are laid
-side by side and denoised as one image, and then every column returns to its place.
+independent noise. So the picture is split into its polyphase components, which are laid side by
+side and denoised as one image, and then every column returns to its place.
 """
 
 import math
@@ -23,7 +23,7 @@ _ANISOTROPY, _CLEAR, _STRONG = 1.25, 2.0, 6.5
 # Across the smear, the weakest band has such a share of the strongest. No texture reached the last.
 _COARSE, _NEARLY_WHITE, _WHITE = 0.05, 0.3, 0.55
 _CORRELATED, _INDEPENDENT = 0.55, 0.1  # Correlations of the noise along the smear.
-_SURE, _FAIRLY_SURE = 0.9, 0.5  # The network's trust in the noise of the dealt image.
+_SURE, _FAIRLY_SURE = 0.9, 0.5  # The network's confidence in the noise of the split image.
 _HIDDEN = 1.2  # It finds this much more noise there than in the image as it is.
 _GAUSSIAN = 0.235  # Noise had a `quartile_ratio` from 0.24 up, and lines of print up to 0.22.
 _NARROWEST = 24  # The least width of a copy, in samples.
@@ -40,23 +40,27 @@ class Smear:
     """The noise's power along the axis, up to half a cycle per sample. Its mean is one."""
 
     floor: float | None
-    """If the noise is white across the smear, its deviation in the calm parts of the image."""
+    """If the noise is white across the smear, its deviation in the smooth parts of the image."""
 
     @classmethod
     def find(cls, image: Tensor, patches: Patches, device: torch.device) -> "Smear | None":
         """In (C, *spatial), of which `patches` are samples."""
-        if not len(calm := patches.calm):
+        if not len(smoothest := patches.smoothest):
             return None
-        ratio = float(np.median(energy(calm, 4, 0) / energy(calm, 0, 4)))
-        axis, calm, ratio = (-1, calm, ratio) if ratio > 1 else (-2, calm.swapaxes(2, 3), 1 / ratio)
+        ratio = float(np.median(energy(smoothest, 4, 0) / energy(smoothest, 0, 4)))
+        axis, smoothest, ratio = (
+            (-1, smoothest, ratio) if ratio > 1 else (-2, smoothest.swapaxes(2, 3), 1 / ratio)
+        )
         if ratio < _ANISOTROPY:
             return None
-        across = spectrum_down(calm)
+        across = spectrum_down(smoothest)
         flatness, clear = across.min() / across.max(), ratio > _CLEAR
         if flatness < (_COARSE if clear else _NEARLY_WHITE):
             return None
         # Differences across the smear keep the noise and remove most of the scene.
-        noise = np.diff(calm, 3, axis=-2) / np.sqrt(energy(calm, 3, 0))[:, None, None, None]
+        noise = (
+            np.diff(smoothest, 3, axis=-2) / np.sqrt(energy(smoothest, 3, 0))[:, None, None, None]
+        )
         if quartile_ratio(noise) < _GAUSSIAN:
             return None
         correlation, power = along_rows(noise)
@@ -64,12 +68,12 @@ class Smear:
         if period < 2 or correlation[1] < _CORRELATED:
             return None
         if clear and flatness > _WHITE:
-            floor = patches.scale * math.sqrt(np.median(energy(calm, 4, 0)))
+            floor = patches.scale * math.sqrt(np.median(energy(smoothest, 4, 0)))
             return cls(axis, period, power, floor)
         # A streaky texture can look like this too, so a blind network has the last word.
         smear, part = cls(axis, period, power, None), maps.middle(image)
-        found = maps.survey(smear.deal(part), device)
-        if found.trust < (_FAIRLY_SURE if ratio > _STRONG else _SURE):
+        found = maps.survey(smear.polyphase_split(part), device)
+        if found.confidence < (_FAIRLY_SURE if ratio > _STRONG else _SURE):
             return None
         return smear if clear or found.level > _HIDDEN * maps.survey(part, device).level else None
 
@@ -78,11 +82,11 @@ class Smear:
         copies = (np.arange(i, length, self.period)[:: (-1) ** i] for i in range(self.period))
         return torch.from_numpy(np.concatenate(list(copies)))
 
-    def deal(self, image: Tensor) -> Tensor:
+    def polyphase_split(self, image: Tensor) -> Tensor:
         """The copies side by side, in an image of the same size."""
         return take(image, self.axis, self._order(image.shape[self.axis]))
 
-    def collect(self, change: Tensor) -> Tensor:
+    def polyphase_merge(self, change: Tensor) -> Tensor:
         """Put the denoiser's change back in order, without the frequencies that hold no noise."""
         length = change.shape[self.axis]
         change = take(change, self.axis, self._order(length).argsort()).movedim(self.axis, -1)

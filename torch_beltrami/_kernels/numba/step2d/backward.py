@@ -75,7 +75,7 @@ def _split_adjoint(
 
 @inline
 def _sum_solves(
-    adjoints: _Adjoints, sums: Sums, settings: Settings, y: int, shape: Shape, soon: Planes
+    adjoints: _Adjoints, sums: Sums, settings: Settings, y: int, shape: Shape, to_prefetch: Planes
 ) -> None:
     """Start a row's sums with what the solves contribute."""
     (_, channels, height, width), scheme = shape, settings.scheme
@@ -86,7 +86,7 @@ def _sum_solves(
         for c in range(channels):
             p1, y1 = plane(adjoints.p1, c), plane(adjoints.y1, c)
             first = y1[y, x, count]
-            prefetch(plane(soon, c), y, x)
+            prefetch(plane(to_prefetch, c), y, x)
             gain += p1[y, x] * first
             if scheme != EXPLICIT:
                 p2, y2 = plane(adjoints.p2, c), plane(adjoints.y2, c)
@@ -220,9 +220,9 @@ def gradient_pass(
             multiply(surface.gain, incoming, p1, channels, span, width)
             source = p1
         if scheme != EXPLICIT:
-            soon = incoming, shift(image(inputs.u, index), rows, 0)
+            to_prefetch = incoming, shift(image(inputs.u, index), rows, 0)
             bands = row_bands(surface, settings.theta)
-            solve_rows(bands, source, p1, soon, scratch, (channels, span, width))
+            solve_rows(bands, source, p1, to_prefetch, scratch, (channels, span, width))
         near = _lagging(span, 1 if task >= first else 0, height)[0], _lagging(span, 1, height)[1]
         for c in range(channels):
             mirror(plane(p1, c), 1.0, span, size)

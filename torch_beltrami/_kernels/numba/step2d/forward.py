@@ -84,11 +84,11 @@ def _fill_right_sides(
     index: int,
     span: Span,
     sides: Planes,
-    soon: tuple[Planes, Planes, Planes],
+    to_prefetch: tuple[Planes, Planes, Planes],
 ) -> None:
     """Without the terms of LOD and AOS.
 
-    Meanwhile the same rows of `soon`, two images and a plane, are fetched into the cache.
+    Meanwhile the same rows of `to_prefetch`, two images and a plane, are fetched into the cache.
     """
     _, channels, _, width = inputs.u.shape
     values, varies = parameter(inputs.lam, index)
@@ -101,10 +101,10 @@ def _fill_right_sides(
     )
     for y in range(span[0], span[1]):
         for x in range(0, width, LANES):
-            prefetch(soon[2], y, x)
+            prefetch(to_prefetch[2], y, x)
             for c in range(channels):
-                prefetch(plane(soon[0], c), y, x)
-                prefetch(plane(soon[1], c), y, x)
+                prefetch(plane(to_prefetch[0], c), y, x)
+                prefetch(plane(to_prefetch[1], c), y, x)
             for at in range(x, x + LANES, NARROW):
                 gain, weights = gains[y, at], stencil(w, y, at)
                 for c in range(channels):
@@ -187,9 +187,11 @@ def row_pass(
         window = open_window(scratch[row_scratch(width) :], span, HALO, width)
         around = widen(span, 1, (height, width))
         ahead = -rows - HALO if twisted and half else rows + HALO
-        soon = image(inputs.target if inputs.target.size else inputs.u, index)
-        soon = shift(image(inputs.guide, index), ahead, 0) if inputs.guide.size else soon
-        surface = build_surface(window, inputs, settings, index, around, soon, False)
+        to_prefetch = image(inputs.target if inputs.target.size else inputs.u, index)
+        to_prefetch = (
+            shift(image(inputs.guide, index), ahead, 0) if inputs.guide.size else to_prefetch
+        )
+        surface = build_surface(window, inputs, settings, index, around, to_prefetch, False)
         across, down = image(passes.across, index), image(passes.down, index)
         size, bands = (channels, span, width), image(passes.bands, index)
         # To stay in the cache, right-hand sides replace the rows of u that have served.
@@ -205,8 +207,8 @@ def row_pass(
                 _copy(rhs, surface.u, not backward, across, size)
                 continue
         solved = across if scheme == AOS or backward else columns
-        soon = plane(down, channels) if backward else shift(image(inputs.u, index), ahead, 0)
-        solve_rows(row_bands(surface, theta), rhs, solved, (down, soon), scratch, size)
+        to_prefetch = plane(down, channels) if backward else shift(image(inputs.u, index), ahead, 0)
+        solve_rows(row_bands(surface, theta), rhs, solved, (down, to_prefetch), scratch, size)
         if crossed is not None:  # noqa: SIM102
             if crossed == AOS and not backward:
                 _copy(across, surface.u, True, across, size)

@@ -31,7 +31,7 @@ from ..thomas import UNIT_ROW_SUMS, pivot
 from ..window import Size, parameter
 from .channels_last import is_plain
 from .forward import inputs_at
-from .small_maps import turn
+from .small_maps import transpose
 from .surface import gain_of, invert
 
 _WIDEST = 40  # From about here on, the kernels for planes are as fast.
@@ -161,10 +161,12 @@ def _step(
     mode = swap_float_mode(FLUSH_DENORMALS)
     for task in range(first, last):
         start = min(task * LANES, images - LANES)
-        turn(planes_at(tensors[0], scratch, start * samples, samples, 0), u, LANES, samples, False)
+        transpose(
+            planes_at(tensors[0], scratch, start * samples, samples, 0), u, LANES, samples, False
+        )
         if inputs.target.size:
             given = planes_at(tensors[1], scratch, start * samples, samples, 0)
-            turn(given, target, LANES, samples, False)
+            transpose(given, target, LANES, samples, False)
         beta, lam = _for_each_image(inputs.beta, start, w), _for_each_image(inputs.lam, start, w)
         dt = _for_each_image(inputs.dt, start, w)
         _fill_weights(u, w, channels, size, settings, (beta, lam, dt))
@@ -176,7 +178,7 @@ def _step(
         for i in range(samples):
             out[i, 0] += u[i, 0]
         result = planes_at(tensors[_OUT], scratch, start * samples, samples, 0)
-        turn(result, out, LANES, samples, True)
+        transpose(result, out, LANES, samples, True)
     swap_float_mode(mode)
 
 

@@ -1,7 +1,7 @@
 """The 2-D Douglas step for many channels of a small map, in planar order.
 
-Such rows are too short to fill vectors. So each image is turned channels last in scratch memory,
-where it stays in the cache, and the result is turned back.
+Such rows are too short to fill vectors. So each image is transposed to channels last in scratch
+memory, where it stays in the cache, and the result is transposed back.
 """
 
 from collections.abc import Sequence
@@ -21,7 +21,7 @@ from ..simd import (
     Planes,
     shift,
     swap_float_mode,
-    turn_tile,
+    transpose_tile,
     turn_tile_back,
     view,
 )
@@ -44,7 +44,7 @@ def covers(shapes: Sequence[Sequence[int]], guide: Tensor | None, settings: Sett
 
 
 @routine
-def turn(planar: Planes, pixels: Planes, channels: int, count: int, back: bool) -> None:
+def transpose(planar: Planes, pixels: Planes, channels: int, count: int, back: bool) -> None:
     """Between rows that are channels and rows that are pixels. The last tiles overlap others."""
     for start in range(0, channels, LANES):
         c = min(start, channels - LANES)
@@ -53,7 +53,7 @@ def turn(planar: Planes, pixels: Planes, channels: int, count: int, back: bool) 
             if back:
                 turn_tile_back(shift(pixels, i, c), shift(planar, c, i))
             else:
-                turn_tile(shift(planar, c, i), shift(pixels, i, c))
+                transpose_tile(shift(planar, c, i), shift(pixels, i, c))
 
 
 @routine
@@ -86,13 +86,13 @@ def _step(
     mode = swap_float_mode(FLUSH_DENORMALS)
     for index in range(first, last):
         at = index * channels * count
-        turn(planes_at(tensors[0], scratch, at, count, 0), u, channels, count, False)
+        transpose(planes_at(tensors[0], scratch, at, count, 0), u, channels, count, False)
         if has_target:
-            turn(planes_at(tensors[1], scratch, at, count, 0), target, channels, count, False)
+            transpose(planes_at(tensors[1], scratch, at, count, 0), target, channels, count, False)
         sums = view(scratch, 0, width + LANES, 0)
         fill_weights(u, inputs, settings, (index, (0, height)), weights, sums)
         solve((u, target, out), has_target, weights, parameter(inputs.lam, index), shape, scratch)
-        turn(planes_at(tensors[_OUT], scratch, at, count, 0), out, channels, count, True)
+        transpose(planes_at(tensors[_OUT], scratch, at, count, 0), out, channels, count, True)
     swap_float_mode(mode)
 
 

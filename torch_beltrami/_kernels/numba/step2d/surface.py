@@ -54,12 +54,12 @@ def surface_planes(channels: int, features: int) -> int:
 
 @inline
 def _structure(
-    guide: Planes, features: int, settings: Settings, y: int, x: int, soon: Planes
+    guide: Planes, features: int, settings: Settings, y: int, x: int, to_prefetch: Planes
 ) -> tuple[Vector, Vector, Vector]:
-    """Σ ∇z ∇zᵀ over the channels of the guide: xx, yy and xy. Meanwhile `soon` is fetched."""
+    """Σ ∇z ∇zᵀ over the channels of the guide: xx, yy and xy."""
     xx = yy = xy = splat(guide, 0.0)
     for c in range(features):
-        prefetch(plane(soon, c), y, x)
+        prefetch(plane(to_prefetch, c), y, x)
         dx, dx_squared = slope(plane(guide, c), y, x, X, settings.central)
         dy, dy_squared = slope(plane(guide, c), y, x, Y, settings.central)
         xx, yy, xy = xx + dx_squared, yy + dy_squared, xy + dx * dy
@@ -105,12 +105,12 @@ def build_surface(
     settings: Settings,
     index: int,
     span: Span,
-    soon: Planes,
+    to_prefetch: Planes,
     keep: bool,
 ) -> Surface:
     """Fill a window with the coefficients on `span`, and with the image one row further.
 
-    Meanwhile the same rows of `soon` are fetched into the cache.
+    Meanwhile the same rows of `to_prefetch` are fetched into the cache.
     """
     _, channels, height, width = inputs.u.shape
     size, features = (height, width), inputs.guide.shape[1]
@@ -126,7 +126,7 @@ def build_surface(
     for y in range(span[0], span[1]):
         # In two loops, more of the long chains of divisions are under way at once.
         for x in range(0, width, LANES):
-            wx[y, x], wy[y, x], wm[y, x] = _structure(guide, features, settings, y, x, soon)
+            wx[y, x], wy[y, x], wm[y, x] = _structure(guide, features, settings, y, x, to_prefetch)
         for x in range(0, width, LANES):
             xx, yy, xy = wx[y, x], wy[y, x], wm[y, x]
             beta, lam = read(betas, y, x, width - x), read(lams, y, x, width - x)
