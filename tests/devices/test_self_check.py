@@ -124,7 +124,7 @@ def test_small_trials_run_a_large_calls_variants_on_its_whole_lines(shape, devic
     patch.setattr(check.Check, "_error", error)
     u = torch.zeros((), device=device).expand(shape)
     one = u[(slice(1),) * u.ndim]
-    options = (1.0,) * (u.ndim - 2), "douglas", "one_sided", 0.0
+    options = (1.0,) * (u.ndim - 2), (), "douglas", "one_sided", 0.0
     assert _kernels.planned("beltrami_step", (u, None, None, one, one, one, None), options, "auto")
     sizes, variants = zip(*trials, strict=True)
     assert set(variants) == {key[-1] for key in check._passed}

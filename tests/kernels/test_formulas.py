@@ -58,14 +58,14 @@ VARIANTS["edge_dt"] = partial(nonlinear, edge_dt=0.3), alone
 VARIANTS["explicit"] = partial(beltrami, dt=0.02, scheme="explicit"), pulled
 
 
-def assert_agree(case, backend, shape, dtype=torch.float64):
+def assert_agree(case, backend, shape, dtype=torch.float64, **more):
     (make, call), (n, channels, *size) = case, shape
     device, results = GPU if backend == "triton" else "cpu", []
     inputs = [0.1 + torch.rand(n, c, *size, dtype=dtype, device=device) for c in (channels, 2, 1)]
     grad = torch.randn_like(inputs[0])
     for name in (backend, "torch"):
         options = {"ndim": len(size), "spacing": (0.7, 1.3, 0.9)[: len(size)], "backend": name}
-        layer = make(steps=1, **options).to(device, dtype)
+        layer = make(steps=1, **options, **more).to(device, dtype)
         out = call(layer, *(x.requires_grad_() for x in inputs))
         grads = torch.autograd.grad(
             out, [*inputs, *layer.parameters()], grad, materialize_grads=True
@@ -112,6 +112,27 @@ def test_numba_agrees_for_every_option(name):
 )
 def test_triton_agrees_at_sizes_from_one_up(name, shape):
     assert_agree(CASES[name], "triton", shape, torch.float32 if shape[0] == 2 else torch.float64)
+
+
+RINGS = [
+    ((3, 37), (False, True)),
+    ((1, 2), True),
+    ((5, 2, 19), (True, False, True)),
+    ((7, 1), True),
+]
+
+
+@pytest.mark.parametrize("name", sampled(CASES, "beltrami"))
+def test_numba_agrees_on_periodic_axes(name):
+    for size, periodic in RINGS[: 4 if name in ("beltrami", "presmoothed") else 2]:
+        assert_agree(CASES[name], "numba", (2, 2, *size), periodic=periodic)
+
+
+@triton
+@pytest.mark.parametrize("name", sampled(CASES, "nonlinear"))
+def test_triton_agrees_on_periodic_axes(name):
+    assert_agree(CASES[name], "triton", (1, 2, 5, 2), periodic=True)
+    assert_agree(CASES[name], "triton", (1, 1, 1, 4), torch.float32, periodic=(False, True))
 
 
 @triton

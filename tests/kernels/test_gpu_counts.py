@@ -74,7 +74,7 @@ for shape in (1, 1, 1700, 1700, 1700), (3000, 3, 512, 1024), (1, 8, 1024, 1024, 
     u = torch.empty(shape, device="meta")
     u = u.to(memory_format=torch.channels_last_3d) if shape[1] > 3 else u
     tensors = u, None, None, *[u.new_empty([1] * u.ndim)] * 3, None
-    options = (1.0,) * (u.ndim - 2), "douglas", "one_sided", 0.0
+    options = (1.0,) * (u.ndim - 2), (), "douglas", "one_sided", 0.0
     step = _kernels.planned("beltrami_step", tensors, options, "triton")
     for record in gpu_counts.dry_run(lambda: step(*tensors)):
         touched = gpu_counts.trace(record, record.launch.programs - 1).touched

@@ -13,7 +13,7 @@ from torch_beltrami._released.operators import CURRENT
 SHAPE = 2, 3, 6, 20
 OPTIONS = {"spacing": (1.0, 1.0), "scheme": "lod", "stencil": "central", "eps": 0.0, "power": 1}
 OPTIONS |= {"diffusivity": "you", "presmooth": 0.0, "radii": (0, 0), "axis": -1, "tiny": 0.1}
-OPTIONS |= {"model": "tv", "constants": (1.0, 0.1, 0.1), "reach": 1}
+OPTIONS |= {"model": "tv", "constants": (1.0, 0.1, 0.1), "reach": 1, "periodic": ()}
 SLOTS = [
     (name, argument)
     for name, operator in CURRENT.items()

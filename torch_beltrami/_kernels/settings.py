@@ -43,12 +43,13 @@ def make_settings(
     backward: bool,
     mask: object,
     spacing: Sequence[float],
+    periodic: Sequence[bool],
     scheme: str,
     stencil: str,
     eps: float,
 ) -> Settings | None:
     """For the hand-written 2-D step, or None if that does not serve."""
-    if len(spacing) != 2 or mask is not None or scheme not in FUSED_SCHEMES:
+    if len(spacing) != 2 or mask is not None or any(periodic) or scheme not in FUSED_SCHEMES:
         return None
     hy, hx = spacing
     return Settings(

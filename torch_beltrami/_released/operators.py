@@ -40,7 +40,7 @@ CURRENT: dict[str, Any] = {}
 def _call(current: str, schema: str, *args: Any) -> torch.Tensor:
     given = dict(zip((x.split()[-1] for x in schema.split(",")), args, strict=True))
     spacing, operator = [1.0] * (args[0].ndim - 2), CURRENT[current]
-    given = {"mask": given.get("inside"), "spacing": spacing, "eps": 0.0} | given
+    given = {"mask": given.get("inside"), "spacing": spacing, "periodic": (), "eps": 0.0} | given
     return operator.registered(**{name: given[name] for name in operator.names if name in given})
 
 

@@ -5,7 +5,11 @@ from collections.abc import Callable, Hashable, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
+import torch
+
+from ..settings import least_dt
 from .adjoint import gradients, with_least_steps
+from .periodic import wrapped
 from .program import Output, sources
 from .terms import ONE, Field, Term, is_stored, make, stored
 
@@ -137,7 +141,8 @@ def make_plan(
     numbers: int,
     options: tuple[Any, ...],
     wanted: tuple[int, ...] | None,
-    least_dt: float,
+    periodic: tuple[int, ...],
+    dtype: torch.dtype,
     lean: bool,
     keep: bool,
 ) -> Plan:
@@ -155,8 +160,11 @@ def make_plan(
         outputs = [Output(result, result.family)]
     else:
         asked = [given[i] for i in wanted]
-        grads = gradients(with_least_steps(result, least_dt), given[-1], asked, keep)
+        grads = gradients(with_least_steps(result, least_dt(dtype)), given[-1], asked, keep)
         outputs = [Output(g, x.family, x.uniform) for g, x in zip(grads, asked, strict=True)]
+    if periodic:
+        rings = wrapped([x.term for x in outputs], periodic, torch.finfo(dtype).eps)
+        outputs = [x._replace(term=ring) for x, ring in zip(outputs, rings, strict=True)]
     stages = _stages(dict(enumerate(outputs)), lean)
     written = {name for stage in stages for name, _ in stage.writes}
     results = [i if i in written else output.term for i, output in enumerate(outputs)]

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from .adjoint import in_order
 from .simplify import simplified
-from .terms import ONE, REDUCTIONS, Term, add, inside, is_stored, make, where
+from .terms import ANY, ONE, REDUCTIONS, WRAPPED, Term, add, inside, is_stored, make, where
 
 Offset = tuple[int, int, int]
 
@@ -17,7 +17,7 @@ HERE: Offset = (0, 0, 0)
 
 
 class Load(NamedTuple):
-    """The options of a "load". Unless it mirrors, `write` says what it gives beyond the border."""
+    """The options of a "load". `write` says what `ANY` gives beyond the border."""
 
     source: Any
     """A term, or in a program its slot."""
@@ -25,7 +25,7 @@ class Load(NamedTuple):
     uniform: bool
     offset: Offset
     """Along z, y and x."""
-    mirrored: bool
+    borders: Offset
     cells: tuple[int, ...]
     """As in `Field`."""
 
@@ -89,37 +89,49 @@ def _moved(offset: Offset, axis: int, by: int) -> Offset:
     return moved[0], moved[1], moved[2]
 
 
-def _load(source: Term, offset: Offset, mirrored: bool = False) -> Term:
+def _with(values: Offset, axis: int, value: int) -> Offset:
+    return _moved(values, axis, value - values[axis])
+
+
+def _load(source: Term, offset: Offset, borders: Offset, rows: int) -> Term:
     offset = HERE if source.uniform else offset
+    for axis, known in enumerate((1, rows, 1)):  # Loads that cannot differ become one.
+        if borders[axis] == WRAPPED and 0 <= offset[axis] < known:
+            borders = _with(borders, axis, ANY)
     cells = source.options.cells if source.op == "field" else HERE
-    return make(
-        "load", options=Load(source, source.family, source.uniform, offset, mirrored, cells)
-    )
+    return make("load", options=Load(source, source.family, source.uniform, offset, borders, cells))
 
 
 @cache
-def at(x: Term, offset: Offset = HERE, rows: int = 1) -> Term:
+def at(x: Term, offset: Offset = HERE, rows: int = 1, borders: Offset = (ANY, ANY, ANY)) -> Term:
     """`x` that far away, in terms of loads alone. That many `rows` from here down do exist."""
 
     def exists(axis: int, by: int) -> Term:
         return ONE if axis == -2 and 0 <= by < rows else inside(axis, by)
 
     if x.op == "field" or is_stored(x):
-        return _load(x, offset)
+        return _load(x, offset, borders, rows)
     if x.op in ("cut", "nonzero"):
-        return at(x.args[-1], offset, rows)
+        return at(x.args[-1], offset, rows, borders)
     if x.op == "inside":
         return exists(x.options[0], offset[x.options[0]] + x.options[1])
     if x.op == "move":
-        there = _moved(offset, *x.options)
-        return where(exists(x.options[0], there[x.options[0]]), at(x.args[0], there, rows), 0)
+        there, axis = _moved(offset, *x.options), x.options[0]
+        return where(exists(axis, there[axis]), at(x.args[0], there, rows, borders), 0)
+    if x.op == "wrap":
+        return at(
+            x.args[0], _moved(offset, *x.options), rows, _with(borders, x.options[0], WRAPPED)
+        )
+    if x.op == "end":
+        return _load(x.args[0], _with(offset, x.options[0], 0), _with(borders, *x.options), rows)
     if x.op == "blur":
+        axis, borders = x.options[0], _with(borders, *x.options)
         return add(
             tap
-            * add(_load(x.args[0], _moved(offset, x.options[0], k), True) for k in sorted({i, -i}))
+            * add(_load(x.args[0], _moved(offset, axis, k), borders, rows) for k in sorted({i, -i}))
             for i, tap in enumerate(x.args[1:])
         )
-    args = [at(argument, offset, rows) for argument in x.args]
+    args = [at(argument, offset, rows, borders) for argument in x.args]
     return where(*args) if x.op == "where" else make(x.op, *args, options=x.options)
 
 

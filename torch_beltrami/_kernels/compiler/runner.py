@@ -13,7 +13,6 @@ from torch import Tensor
 
 from ..layout import HALVES, arranged, as_map, is_arranged, is_interleaved, map_shape, strides
 from ..pytorch.memory import allocate
-from ..settings import least_dt
 from .plan import Formula, Kind, Plan, Solve, Stage, make_plan
 from .program import Output
 
@@ -36,6 +35,8 @@ class Call(NamedTuple):
     """Have one channel, and broadcast to the images."""
     is_plane: bool = False
     """Whether the result has one channel. Otherwise it is shaped like the first image."""
+    periodic: tuple[int, ...] = ()
+    """The axes that wrap around."""
     double: bool = False
     """Whether to compute in float64, whatever the tensors' type. It needs `AS_GIVEN`."""
 
@@ -180,7 +181,7 @@ class Runner:
         lean = self._kernels.LEAN
         costly = max(self._channels) >= _MANY_CHANNELS or len(self._size) == 5
         keep = costly if lean else asked is not None
-        settings = len(call.numbers), call.options, asked, least_dt(self._dtype), lean, keep
+        settings = len(call.numbers), call.options, asked, call.periodic, self._dtype, lean, keep
         return make_plan(call.formula, kinds, *settings)
 
     def _step(self, stage: Stage, spent: Sequence[Hashable]) -> _Step:

@@ -8,12 +8,12 @@ neighbouring sample that spoils the result anyway.
 
 from functools import cache
 
-from .terms import ONE, ZERO, Term, inside, make
+from .terms import MIRRORED, ONE, ZERO, Term, inside, make
 
 
 def _is_difference(x: Term) -> bool:
     """Of two samples of one tensor. It stays whole, so that a constant image gives exactly zero."""
-    loads = [a.options for a in x.args if a.op == "load" and not a.options.mirrored]
+    loads = [a.options for a in x.args if a.op == "load" and MIRRORED not in a.options.borders]
     return x.op == "sub" and len(loads) == 2 and loads[0].source is loads[1].source
 
 

@@ -24,6 +24,8 @@ class Field(NamedTuple):
 
 
 ONE_CELL = -1
+ANY, MIRRORED, WRAPPED, FIRST, LAST = range(5)
+"""Along each axis, what a load gives beyond the border; or that it reads one end of the line."""
 
 
 class Term:
@@ -174,7 +176,7 @@ def nonzero(x: Term) -> Term:
 
 def blur(x: Term, axis: int, taps: Iterable[Term]) -> Term:
     """A symmetric convolution with mirrored borders, given its taps from the centre outwards."""
-    return make("blur", stored(x), *taps, options=(axis,))
+    return make("blur", stored(x), *taps, options=(axis, MIRRORED))
 
 
 def sweep(rhs: Term, axis: int, weights: Term, gain: Term, factor: Term, on_faces: bool) -> Term:

@@ -94,9 +94,9 @@ def _differences(
 
 
 def plan_differences(
-    z: Tensor, mask: Tensor | None, spacing: object
+    z: Tensor, mask: Tensor | None, spacing: object, periodic: tuple[bool, ...]
 ) -> Callable[..., Tensor] | None:
-    if z.ndim != 4 or z.shape[1] < LANES:
+    if z.ndim != 4 or z.shape[1] < LANES or any(periodic):
         return None
     images, channels, height, width = z.shape
     interleaved = z.is_contiguous(memory_format=torch.channels_last)

@@ -12,10 +12,12 @@ from llvmlite import ir
 from numba.core import cgutils
 
 from ..compiler.program import Let, Load, Loop, Program, Statement
+from ..compiler.terms import ANY, FIRST, LAST, MIRRORED, WRAPPED
 from .simd import LANES, NARROW, call, lanes, spread, suffix
 
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
+_OWN_ROW = 0, 0, ANY, ANY
 
 SIZES = 6
 """The table starts with depth, height, width and the channels of three families. Then it has, for
@@ -62,11 +64,10 @@ class Emitter:
         self.images = [
             b.gep(x, [b.mul(image, s)]) for x, s in zip(self.starts, self.strides, strict=True)
         ]
-        self.row_starts = {
-            (dz, dy): b.mul(b.add(b.mul(z, self.size[1]), y), self.size[2])
-            for dz, z in self._neighbours(0, reach_z)
-            for dy, y in self._neighbours(1, reach_y)
-        }
+        body = [y for x in self.program.body for y in (x.body if isinstance(x, Loop) else [x])]
+        loads = [x.options for x in body if isinstance(x, Let) and x.op == "load"]
+        rows = dict.fromkeys([_OWN_ROW, *((*x.offset[:2], *x.borders[:2]) for x in loads)])
+        self.row_starts = {row: self._row_start(*row) for row in rows}
         for total in self.sums.values():
             b.store(self.vector(None), total)
         constants: dict[int, Any] = {}
@@ -88,12 +89,21 @@ class Emitter:
             address = b.gep(self.images[slot], [b.mul(row, _I64(self.lanes))])
             b.store(b.load(total), self._as_vector(address), align=4)
 
-    def _neighbours(self, axis: int, reach: int) -> list[tuple[int, Any]]:
-        steps = range(-reach, reach + 1)
-        return [
-            (i, self._mirror(self.b.add(self.place[axis], _I64(i)), self.size[axis], i))
-            for i in steps
-        ]
+    def _row_start(self, dz: int, dy: int, *borders: int) -> Any:
+        b, start = self.b, _I64(0)
+        for place, n, by, border in zip(self.place, self.size, (dz, dy), borders, strict=False):
+            if border == WRAPPED:
+                index = b.urem(b.add(place, self._around(by, n)), n)
+            elif border in (FIRST, LAST):
+                index = _I64(0) if border == FIRST else b.sub(n, _I64(1))
+            else:
+                index = self._mirror(b.add(place, _I64(by)), n, by)
+            start = b.add(b.mul(start, n), index)
+        return b.mul(start, self.size[2])
+
+    def _around(self, by: int, n: Any) -> Any:
+        """That distance modulo n, from 0 to n − 1."""
+        return self.b.urem(self.b.add(_I64(by), self.b.mul(_I64(abs(by)), n)), n)
 
     def _mirror(self, index: Any, n: Any, by: int) -> Any:
         """Reflect a position, or a vector of them, that is at most `by` outside of 0…n−1."""
@@ -130,7 +140,7 @@ class Emitter:
                     value = self.b.select(self._within(2, 0), value, self.vector(None))
                 self.b.store(self.b.fadd(self.b.load(total), value), total)
             else:
-                self._store(values[x.name], self._address(x.slot, channel, 0, 0))
+                self._store(values[x.name], self._address(x.slot, channel, _OWN_ROW))
 
     def _loop(self, values: dict[int, Any], statement: Loop) -> None:
         family, body, reductions = statement
@@ -199,24 +209,39 @@ class Emitter:
     def _as_vector(self, address: Any) -> Any:
         return self.b.bitcast(address, self.vector.as_pointer())
 
-    def _address(self, slot: int, channel: Any, dz: int, dy: int) -> Any:
+    def _address(self, slot: int, channel: Any, row: tuple[int, ...]) -> Any:
         """Of a row's first sample."""
-        address = self.b.gep(self.images[slot], [self.row_starts[dz, dy]])
+        address = self.b.gep(self.images[slot], [self.row_starts[row]])
         return address if channel is None else self.b.gep(address, [self.b.mul(channel, self.area)])
 
     def _load(self, channel: Any, load: Load) -> Any:
-        b, (slot, family, uniform, (dz, dy, dx), mirrored, _) = self.b, load
+        b, (slot, family, uniform, (dz, dy, dx), (*borders, border), _) = self.b, load
         if uniform:
             return spread(b, b.load(self.images[slot]), self.lanes)
-        row = self._address(slot, channel if family else None, dz, dy)
-        address = self._as_vector(b.gep(row, [b.add(self.place[2], _I64(dx))]))
+        row = self._address(slot, channel if family else None, (dz, dy, *borders))
+        if border in (FIRST, LAST):
+            end = _I64(0) if border == FIRST else b.sub(self.size[2], _I64(1))
+            return spread(b, b.load(b.gep(row, [end])), self.lanes)
+
+        def moved(by: Any) -> Any:
+            return self._as_vector(b.gep(row, [b.add(self.place[2], by)]))
+
         if self.inner:
-            return b.load(address, align=4, typ=self.vector)
-        if not (mirrored and dx):
-            name = f"llvm.masked.load.{suffix(self.vector)}.p0"
-            return call(
-                b, name, self.vector, address, _I32(4), self._within(2, dx), self.vector(None)
+            return b.load(moved(_I64(dx)), align=4, typ=self.vector)
+        if border != MIRRORED or not dx:
+            name, result, shifts = (
+                f"llvm.masked.load.{suffix(self.vector)}.p0",
+                self.vector(None),
+                [_I64(dx)],
             )
+            if border == WRAPPED:
+                shifts = [ahead := self._around(dx, self.size[2]), b.sub(ahead, self.size[2])]
+            for by in shifts:
+                columns, width = self._columns(0)
+                columns = b.add(columns, spread(b, b.trunc(by, _I32), self.lanes))
+                mask = b.icmp_unsigned("<", columns, width)
+                result = call(b, name, self.vector, moved(by), _I32(4), mask, result)
+            return result
         columns, result = self._mirror(*self._columns(dx), self.lanes), self.vector(None)
         for lane in map(_I32, range(self.lanes)):
             result = b.insert_element(

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import torch
@@ -74,11 +75,11 @@ class Fused(TorchOperator):
         """With a `dtype` for the result, images may be of a half type. They count as float32."""
         tensors = *args[: self.count - 1], args[self.count - 1].mask
         if is_recorded(args[0]) and not isinstance(args[self.count - 1].spacing, Tensor):
-            stencil = stencil_of(self._call(*tensors, *self._split(self._flat(args))[1]))
-            function = self._for_any_mask if stencil else self
-            return as_one(
-                function, self._flat(args) if stencil else args, self._shape(args[0]), stencil
-            )
+            _, options, backend = self._split(self._flat(args))
+            if stencil := stencil_of(self._call(*tensors, *options)):
+                given = *tensors, backend, *options
+                return as_one(self._for_any_mask, given, self._shape(args[0]), stencil)
+            return as_one(self, args, self._shape(args[0]))
         return self.bound(*args, dtype=dtype)(*tensors)
 
     def follows_definition(self) -> bool:
@@ -115,17 +116,19 @@ class Fused(TorchOperator):
         return args[0].new_empty(self._shape(args[0]))
 
     def _fits(self, *args: Any) -> bool:
-        if (shape := args[0].shape) and len(shape) != 2 + len(args[self.count]):
-            raise ValueError(f"{self.names[0]} must have 2 more axes than spacing, got {shape}")
+        shape, spacing, periodic = args[0].shape, *args[self.count : self.count + 2]
+        if len(spacing) != len(shape) - 2 or len(periodic) not in (0, len(spacing)):
+            raise ValueError(f"spacing and periodic must suit the spatial axes of {tuple(shape)}")
         rows = zip(self._roles, self.names, args, strict=False)
         return False not in [role.fits(name, x, shape) for role, name, x in rows if x is not None]
 
     def _call(self, *args: Any) -> Call | None:
         names = (name for name in self.names if name != "backend")
-        call = self._formula(**dict(zip(names, args, strict=True)))
+        call = self._formula(**(named := dict(zip(names, args, strict=True))))
+        axes = tuple(compress(range(-len(named["periodic"]), 0), named["periodic"]))
         images = sum(not role.is_map for role in self._roles)
         given = {"images": args[:images], "parameters": args[images : self.count]}
-        return call and call._replace(**given, is_plane=self._is_plane)
+        return call and call._replace(**given, is_plane=self._is_plane, periodic=axes)
 
     def _reference(self, backend: str, *args: Any) -> Tensor:
         return self.definition(*args[: self.count], backend, *args[self.count :])

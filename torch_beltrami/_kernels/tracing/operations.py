@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from ..compiler.periodic import wrapped
 from ..compiler.plan import Formula
 from ..compiler.program import sources
 from ..compiler.runner import Call
@@ -95,9 +96,11 @@ class _Stencil:
     tensors: int
     numbers: tuple[float, ...]
     options: tuple[Any, ...]
+    periodic: tuple[int, ...]
 
     def __call__(self, *args: Any) -> Term:
-        return self.formula(*args[: self.tensors], [*map(term, self.numbers)], False, *self.options)
+        x = self.formula(*args[: self.tensors], [*map(term, self.numbers)], False, *self.options)
+        return wrapped([x], self.periodic)[0] if self.periodic else x
 
 
 def stencil_of(call: Call | None) -> Formula | None:
@@ -105,7 +108,7 @@ def stencil_of(call: Call | None) -> Formula | None:
     if call is None:
         return None
     tensors = *call.images, *call.parameters
-    stencil = _Stencil(call.formula, len(tensors), tuple(call.numbers), call.options)
+    stencil = _Stencil(call.formula, len(tensors), tuple(call.numbers), call.options, call.periodic)
     field = make("field", options=Field(0, 1, False))
     result = stencil(*(x if x is None else field for x in tensors))
     return stencil if sources([result]) == [field] else None

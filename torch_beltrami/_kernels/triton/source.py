@@ -16,7 +16,7 @@ import triton
 import triton.language as tl
 
 from ..compiler.program import Let, Loop, Offset, Output, Statement, Store, write
-from ..compiler.terms import ONE_CELL
+from ..compiler.terms import ANY, FIRST, LAST, MIRRORED, ONE_CELL, WRAPPED
 from .launch import as_number, kernel  # noqa: F401, since generated source calls the first
 
 _SIZES, _PLACES, _STEPS = ("depth", "height", "width"), "zyx", ("height * width", "width", "1")
@@ -103,30 +103,43 @@ class _Writer:
             self.add(f"{self.names[text]} = {text}")
         return self.names[text]
 
-    def distance(self, by: int, place: str, size: str, mirrored: bool) -> str:
+    def distance(self, by: int, place: str, size: str, border: int) -> str:
         """To the sample that stands for the one `by` away."""
-        if mirrored:
+        if border in (FIRST, LAST):
+            return f"-{place}" if border == FIRST else f"({size} - 1 - {place})"
+        if border == WRAPPED and abs(by) == 1:
+            at_end = f"{place} == {f'{size} - 1' if by > 0 else 0}"
+            return f"tl.where({at_end}, {by} * (1 - {size}), {by})"
+        if border == WRAPPED:
+            return f"(({place} + {by} + {abs(by)} * {size}) % {size} - {place})"
+        if border == MIRRORED:
             return f"(_mirror({place} + {by}, {size}) - {place})"
         if by < 0:
             return f"tl.maximum(-{place}, {by})"
         within = place == "y" and by < self.form.rows
         return str(by) if within else f"tl.minimum({size} - 1 - {place}, {by})"
 
-    def address(self, slot: int, family: int, offset: Offset, mirrored: bool = False) -> str:
+    def address(
+        self, slot: int, family: int, offset: Offset, borders: Offset = (ANY, ANY, ANY)
+    ) -> str:
         """Built up axis by axis, so that neighbours share all but the last addition."""
         scale = f" * channels{family}" if family and self.form.interleaved else ""
         own = "" if not family else " + c" if self.form.interleaved else " + c * area"
         at = self.named(f"t{slot} + (i{scale}{own})")
-        for by, place, size, step in zip(offset, _PLACES, _SIZES, _STEPS, strict=True):
-            if by:
-                move = self.named(f"{self.distance(by, place, size, mirrored)} * {step}{scale}")
+        for by, place, size, step, border in zip(
+            offset, _PLACES, _SIZES, _STEPS, borders, strict=True
+        ):
+            if by or border in (FIRST, LAST):
+                move = self.named(f"{self.distance(by, place, size, border)} * {step}{scale}")
                 at = self.named(f"{at} + {move}")
         return at
 
-    def cell_address(self, slot: int, family: int, offset: Offset, cells: Sequence[int]) -> str:
+    def cell_address(
+        self, slot: int, family: int, offset: Offset, borders: Offset, cells: Any
+    ) -> str:
         index = "c" if family else "0"
-        for by, place, size, k in zip(offset, _PLACES, _SIZES, cells, strict=True):
-            at = f"({place} + {self.distance(by, place, size, False)})" if by else place
+        for by, place, size, border, k in zip(offset, _PLACES, _SIZES, borders, cells, strict=True):
+            at = f"({place} + {self.distance(by, place, size, border)})" if by else place
             if k == 0:
                 index = f"({index}) * {size} + {at}"
             elif k != ONE_CELL:
@@ -147,12 +160,14 @@ class _Writer:
             return f"{place} >= {-by}" if by < 0 else f"{place} < {_SIZES[options[0]]} - {by}"
         if op != "load":
             return f"tl.{op}({', '.join(args)})"
-        slot, family, uniform, offset, mirrored, cells = options
+        slot, family, uniform, offset, borders, cells = options
         if uniform:
             return f"zero + tl.load(t{slot})"
         if any(cells):
-            return f"tl.load({self.cell_address(slot, family, offset, cells)}).to(zero.dtype)"
-        return f"tl.load({self.address(slot, family, offset, mirrored)}).to(zero.dtype)"
+            return (
+                f"tl.load({self.cell_address(slot, family, offset, borders, cells)}).to(zero.dtype)"
+            )
+        return f"tl.load({self.address(slot, family, offset, borders)}).to(zero.dtype)"
 
     def store(self, x: Store, family: int) -> None:
         mask = self.named(f"exists & (y + {x.row} >= top)")
