@@ -1,4 +1,4 @@
-"""What `normalize`, `groups` and `mask` add to the time of a layer's five steps."""
+"""What each option adds to the time of a layer's five steps."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -31,6 +31,7 @@ def rows() -> Iterator[list[object]]:
             "normalize": partial(run, kind(normalize=True), u, None),
             "groups": partial(run, kind(groups=groups), u, None),
             "mask": partial(run, kind(), u, u[:, :1] > 0.1),
+            "periodic": partial(run, kind(periodic=(False, True)), u, None),
         }
         plain, *others = race(calls, 8).values()
         name = f"{'×'.join(map(str, shape))}, {groups} groups"
@@ -38,4 +39,5 @@ def rows() -> Iterator[list[object]]:
 
 
 parser(__doc__).parse_args()
-table(["Layer", "Input", "Passes", "Plain, ms", "× `normalize`", "× `groups`", "× `mask`"], rows())
+names = [f"× `{x}`" for x in ("normalize", "groups", "mask", "periodic")]
+table(["Layer", "Input", "Passes", "Plain, ms", *names], rows())

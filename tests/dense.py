@@ -10,15 +10,17 @@ from numpy.linalg import inv
 class Grid:
     """Matrices for each axis, width first."""
 
-    def __init__(self, shape, spacing=None):
+    def __init__(self, shape, spacing=None, periodic=None):
         spacing = spacing or (1.0,) * len(shape)
         self.eye = np.eye(int(np.prod(shape)))
         self.delta, self.mean = [], []
         for axis in reversed(range(len(shape))):
             eye = np.eye(shape[axis])
+            ring = periodic and periodic[axis]
+            before, after = (eye, np.roll(eye, -1, 0)) if ring else (eye[:-1], eye[1:])
             for store, matrix in (
-                (self.delta, (eye[1:] - eye[:-1]) / spacing[axis]),
-                (self.mean, (eye[1:] + eye[:-1]) / 2),
+                (self.delta, (after - before) / spacing[axis]),
+                (self.mean, (after + before) / 2),
             ):
                 factors = [matrix if a == axis else np.eye(n) for a, n in enumerate(shape)]
                 store.append(reduce(np.kron, factors))
@@ -32,9 +34,9 @@ def columns(image):
     return np.asarray(image).reshape(len(image), -1).T
 
 
-def beltrami(u, observed, guide, beta, lam, dt, scheme, stencil, spacing=None):
+def beltrami(u, observed, guide, beta, lam, dt, scheme, stencil, spacing=None, periodic=None):
     """One step of one image. The parameters are numbers or flat arrays."""
-    shape, grid = u.shape, Grid(u.shape[1:], spacing)
+    shape, grid = u.shape, Grid(u.shape[1:], spacing, periodic)
     u, f, z, eye, n = columns(u), columns(observed), columns(guide), grid.eye, len(shape) - 1
     t = np.einsum("qpa,rpa->pqr", *[np.array([c @ z for c in grid.central])] * 2)
     if stencil == "one_sided":
@@ -66,8 +68,8 @@ def beltrami(u, observed, guide, beta, lam, dt, scheme, stencil, spacing=None):
     return result.T.reshape(shape)
 
 
-def perona_malik(u, contrast, dt, steps, scheme, spacing=None):
-    shape, grid = u.shape, Grid(u.shape[1:], spacing)
+def perona_malik(u, contrast, dt, steps, scheme, spacing=None, periodic=None):
+    shape, grid = u.shape, Grid(u.shape[1:], spacing, periodic)
     u, eye, m = columns(u), grid.eye, len(shape) - 1
     previous = g_before = None
     for _ in range(steps):

@@ -70,6 +70,17 @@ def learnable_spacing(value: Any, ndim: int) -> tuple[float, ...] | Tensor:
     return spacing(value, ndim)
 
 
+def periodic(value: object, ndim: int) -> tuple[bool, ...]:
+    """One flag for each axis, or none at all if no axis wraps around."""
+    given = value.tolist() if hasattr(value, "tolist") else value
+    flags = given if isinstance(given, list | tuple) else [given] * ndim
+    if not all(isinstance(flag, bool | np.bool_) for flag in flags):
+        raise TypeError(f"periodic must be True, False or one of them for each axis, got {value!r}")
+    if len(flags) not in (0, ndim):
+        raise ValueError(f"periodic must have one entry for each of {ndim} axes, got {value!r}")
+    return tuple(map(bool, flags)) * any(flags)
+
+
 def floating(name: str, value: object, *, real: bool = True) -> Tensor:
     if not isinstance(value, Tensor):
         raise TypeError(f"{name} must be a torch.Tensor, got {type(value).__name__}")

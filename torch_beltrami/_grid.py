@@ -1,8 +1,8 @@
 """Differences and averages on a regular grid, which owns its spacing, its mask and its borders.
 
-Samples and faces alternate along an axis. Borders reflect, so only the n − 1 inner faces are
-stored, and whatever lives on faces is zero on the outer two. Axes count from the end: −1 is the
-width.
+Samples and faces alternate along an axis. Where the borders reflect, only the n − 1 inner faces are
+stored, and whatever lives on faces is zero on the outer two. A periodic axis has n faces, of which
+the last joins its ends. Axes count from the end: −1 is the width.
 """
 
 import math
@@ -16,6 +16,7 @@ from ._kernels.pytorch.modes import in_onnx
 
 Spacing = Sequence[float] | Tensor
 """The distance between samples along each axis. A tensor is one that is being learned."""
+Periodic = bool | Sequence[bool]
 
 
 def current(spacing: Spacing, u: Tensor) -> Spacing:
@@ -36,26 +37,40 @@ def mirror(x: Tensor, axis: int, before: int, after: int) -> Tensor:
     return x.index_select(axis, torch.minimum(index, 2 * n - 1 - index))
 
 
+def wrap(x: Tensor, axis: int, before: int, after: int) -> Tensor:
+    """Extend an axis by any amount, with the samples of its other end."""
+    n = x.shape[axis]
+    index = torch.arange(before * (n - 1), (before + 1) * n + after, device=x.device)
+    return x.index_select(axis, index % index.new_full((), n))
+
+
 class Grid(NamedTuple):
     spacing: Spacing
     mask: Tensor | None = None
     """One where the image is, and zero elsewhere. Its edge is a border like the outer faces."""
+    periodic: Sequence[bool] = ()
+    """Whether each axis wraps around. It is empty if none does."""
 
     @property
     def axes(self) -> tuple[int, ...]:
         """The spatial axes in the papers' order: width first."""
         return tuple(range(-1, -len(self.spacing) - 1, -1))
 
+    def wraps(self, axis: int) -> bool:
+        return len(self.periodic) > 0 and self.periodic[axis]
+
     def unit(self, mask: Tensor | None = None) -> "Grid":
         """The same borders, with unit spacing and that mask."""
-        return Grid((1.0,) * len(self.spacing), mask)
+        return Grid((1.0,) * len(self.spacing), mask, self.periodic)
 
     def faces(self, size: Sequence[int], axis: int) -> int:
         """How many there are along an axis, in an image of that size."""
-        return math.prod([size[q] - int(q == axis) for q in self.axes])
+        return math.prod([size[q] - int(q == axis and not self.wraps(q)) for q in self.axes])
 
     def pairs(self, x: Tensor, axis: int) -> tuple[Tensor, Tensor]:
         """The samples before and after each face."""
+        if self.wraps(axis):
+            return x, x.roll(-1, axis)
         if in_onnx():  # There a slice takes a dozen nodes, and negative padding two.
             return pad(x, axis, 0, -1), pad(x, axis, -1, 0)
         faces = x.shape[axis] - 1
@@ -63,12 +78,16 @@ class Grid(NamedTuple):
 
     def sides(self, faces: Tensor, axis: int) -> tuple[Tensor, Tensor]:
         """The faces before and after each sample."""
+        if self.wraps(axis):
+            return faces.roll(1, axis), faces
         if in_onnx():
             return pad(faces, axis, 1, 0), pad(faces, axis, 0, 1)
         return self.pairs(pad(faces, axis, 1, 1), axis)
 
     def extended(self, x: Tensor, axis: int, by: int, fill: float | None = None) -> Tensor:
-        """With more samples at both ends: mirrored ones, or else that value."""
+        """With more samples at both ends: those of the other end, mirrored ones, or that value."""
+        if self.wraps(axis):
+            return wrap(x, axis, by, by)
         return mirror(x, axis, by, by) if fill is None else pad(x, axis, by, by, fill)
 
     def around(self, x: Tensor, axis: int, reach: int, fill: float | None = None) -> list[Tensor]:

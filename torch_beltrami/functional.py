@@ -31,6 +31,7 @@ def beltrami_step(
     fidelity: Fidelity | None = None,
     ndim: int = 2,
     spacing: float | _grid.Spacing | None = None,
+    periodic: _grid.Periodic = False,
     backend: str = "auto",
 ) -> Tensor:
     """Take one step of the Beltrami flow, without a module.
@@ -53,6 +54,8 @@ def beltrami_step(
         spacing: The distance between samples along each axis, in the order of the tensor's axes, or
             one number for all. The default is 1. An `nn.Parameter` is learned, without the fused
             kernels.
+        periodic: Whether the axes wrap around: one flag for all, or one for each in the order of
+            the tensor's axes. `(False, True)` joins the left edge of a panorama to its right.
         backend: "auto" uses Numba on the CPU, Triton on a GPU, and otherwise plain PyTorch.
             "numba", "triton" and "torch" each force one of them.
 
@@ -64,7 +67,7 @@ def beltrami_step(
     batch = _inputs.Batch(
         u, ndim, as_given=_flow.is_fused(fidelity) and _reads_as_given(u, backend)
     )
-    grid = _grid.Grid(_grid.current(spacing, batch.u))
+    grid = _grid.Grid(_grid.current(spacing, batch.u), None, _checks.periodic(periodic, ndim))
     flow = _flow.Flow(batch, observed, guide, fidelity, grid, method, lam)
     weight = batch.parameter("lam", lam, zero=True) if _flow.has_fidelity(lam) else None
     values = batch.parameter("beta", beta, zero=True), weight, batch.parameter("dt", dt)
@@ -83,6 +86,7 @@ def beltrami_area(
     stencil: str = "one_sided",
     ndim: int = 2,
     spacing: float | _grid.Spacing | None = None,
+    periodic: _grid.Periodic = False,
 ) -> Tensor:
     """Measure the area ∫√g of each image's surface, which the Beltrami flow shrinks.
 
@@ -99,6 +103,8 @@ def beltrami_area(
         spacing: The distance between samples along each axis, in the order of the tensor's axes, or
             one number for all. The default is 1. An `nn.Parameter` is learned, without the fused
             kernels.
+        periodic: Whether the axes wrap around: one flag for all, or one for each in the order of
+            the tensor's axes. `(False, True)` joins the left edge of a panorama to its right.
 
     Returns:
         A tensor of shape `(N,)`, or a scalar for an unbatched image. Half types give float32, since
@@ -107,7 +113,7 @@ def beltrami_area(
     spacing = _checks.learnable_spacing(spacing, ndim)
     _checks.choice("stencil", stencil, _beltrami.STENCILS)
     batch = _inputs.Batch(u, ndim)
-    grid = _grid.Grid(_grid.current(spacing, batch.u))
+    grid = _grid.Grid(_grid.current(spacing, batch.u), None, _checks.periodic(periodic, ndim))
     g = _beltrami.metric(batch.u, batch.parameter("beta", beta, zero=True), grid, stencil)
     area = _beltrami.invert(g, grid.axes)[0].flatten(1).sum(1) * math.prod(grid.spacing)
     return area if batch.batched else area[0]

@@ -65,6 +65,13 @@ CASES = {
         [COARSE, U],
         {},
     ),
+    "periodic": lambda: beltrami(periodic=True, normalize=True),
+    "upsample, periodic": lambda: (tb.GuidedUpsample(steps=2, periodic=True), [COARSE, U], {}),
+    "features, periodic": lambda: (
+        tb.FeatureUpsample(steps=1, periodic=(False, True)),
+        [COARSE, U],
+        {},
+    ),
     "features": lambda: (tb.FeatureUpsample(steps=2), [COARSE, U], {}),
     "network": lambda: (tb.BeltramiNet(1, width=4, dilations=[[1]], steps=1), [U[:, :1]], SIGMA),
 }

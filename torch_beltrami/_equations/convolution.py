@@ -1,12 +1,13 @@
 """Convolution within a frame, and its exact adjoint."""
 
+from collections.abc import Sequence
 from itertools import product
 
 import torch
 from torch import Tensor
 
 from .. import _kernels
-from .._grid import pad
+from .._grid import pad, wrap
 from .._kernels.pytorch import modes
 
 _FEW_TAPS = 9  # In PyTorch each tap is a pass over the image; beyond this many the FFT is faster.
@@ -16,8 +17,11 @@ _KERNEL_TAPS = 500  # The same for the CPU's kernel.
 class Convolution:
     """K for images shaped like `like`, with the `boundary` that `Blur` describes."""
 
-    def __init__(self, kernel: Tensor, like: Tensor, boundary: str) -> None:
-        self.axes, self.reflect = tuple(range(-kernel.ndim, 0)), boundary == "reflect"
+    def __init__(
+        self, kernel: Tensor, like: Tensor, boundary: str, periodic: Sequence[bool] = ()
+    ) -> None:
+        self.axes = tuple(range(-kernel.ndim, 0))
+        self.borders = {q: "wrap" if periodic and periodic[q] else boundary for q in self.axes}
         self.size = like.shape[-kernel.ndim :]
         if like.ndim < kernel.ndim or any(kernel.shape[a] > like.shape[a] for a in self.axes):
             raise ValueError(
@@ -31,34 +35,39 @@ class Convolution:
         if kernel.numel() > _FEW_TAPS and torch.is_grad_enabled():
             self._spectrum = self._transform(self.kernel)
 
+    def _with(self, *borders: str) -> list[int]:
+        return [axis for axis in self.axes if self.borders[axis] in borders]
+
     def apply(self, u: Tensor) -> Tensor:
-        if not self.reflect:
-            u = self._convolve(u)
-            for axis in self.axes:
-                u = pad(u, axis, *self._margins(axis))
-            return u
-        for axis in self.axes:
+        for axis in self._with("wrap"):
+            u = wrap(u, axis, *self._margins(axis))
+        for axis in self._with("reflect"):
             before, after = self._margins(axis)
             head, tail = u.narrow(axis, 1, before), u.narrow(axis, -after - 1, after)
             u = torch.cat([head.flip(axis), u, tail.flip(axis)], axis)
-        return self._convolve(u)
+        u = self._convolve(u)
+        for axis in self._with("unknown"):
+            u = pad(u, axis, *self._margins(axis))
+        return u
 
     def adjoint(self, u: Tensor) -> Tensor:
-        for axis in () if self.reflect else self.axes:
+        for axis in self._with("unknown"):
             u = u.narrow(
                 axis, self._margins(axis)[0], self.size[axis] + 1 - self.kernel.shape[axis]
             )
         u = self._convolve(u, adjoint=True)
-        for axis in self.axes if self.reflect else ():
+        for axis in self._with("reflect", "wrap"):
             u = self._fold(u, axis, axis)
         return u
 
     def bound(self) -> Tensor:
         """A diagonal matrix above KᵀK: (Σ|k|)², and more where reflection reads a sample twice."""
         reads, total = self.kernel.abs(), self.kernel.abs().sum()
-        if not self.reflect:
+        if not self._with("reflect"):
             return total * total
-        for axis in self.axes:
+        for axis in self._with("wrap"):
+            reads = reads.sum(axis, keepdim=True)
+        for axis in self._with("reflect"):
             n, taps = self.size[axis], self.kernel.shape[axis]
             place = torch.arange(n + taps - 1, device=reads.device)[:, None]
             output = place + torch.arange(1 - taps, 1, device=reads.device)
@@ -72,12 +81,15 @@ class Convolution:
         return (taps - 1) // 2, taps // 2
 
     def _fold(self, x: Tensor, along: int, axis: int) -> Tensor:
-        """The adjoint of padding `axis` by reflection, along an axis of `x`, which it uses up."""
+        """The adjoint of padding `axis`, along an axis of `x`, which it uses up."""
         n, (before, after) = self.size[axis], self._margins(axis)
-        head = x.narrow(along, 0, before).flip(along)
-        tail = x.narrow(along, before + n, after).flip(along)
-        x.narrow(along, before + 1, before).add_(head)
-        x.narrow(along, before + n - 1 - after, after).add_(tail)
+        head, tail = x.narrow(along, 0, before), x.narrow(along, before + n, after)
+        if self.borders[axis] == "wrap":
+            x.narrow(along, n, before).add_(head.clone())
+            x.narrow(along, before, after).add_(tail.clone())
+        else:
+            x.narrow(along, before + 1, before).add_(head.flip(along))
+            x.narrow(along, before + n - 1 - after, after).add_(tail.flip(along))
         return x.narrow(along, before, n)
 
     def _convolve(self, u: Tensor, adjoint: bool = False) -> Tensor:

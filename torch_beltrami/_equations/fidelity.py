@@ -1,7 +1,7 @@
 """Fidelity terms. Each gives a step a target image, and a weight for it."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -82,7 +82,7 @@ class Blur(Fidelity):
         boundary: "reflect" takes the scene to be mirrored at the frame. "unknown" suits a
             photograph: the samples that light from outside has reached are ignored. To use those
             too, pad the image by the kernel's radius with a first guess of the scene, and crop the
-            result.
+            result. Along a layer's periodic axes, the blur wraps around.
     """
 
     kernel: Tensor
@@ -149,13 +149,13 @@ class Blur(Fidelity):
         return like_input(result.to(u.dtype, copy=True), u)  # It may be a view of a padded image.
 
     def forward(
-        self, u: Tensor, observed: Tensor, mask: Tensor | None = None
+        self, u: Tensor, observed: Tensor, mask: Tensor | None = None, periodic: Sequence[bool] = ()
     ) -> tuple[Tensor, Tensor]:
         """With a `mask` of ones and zeros, what light from outside it has reached is ignored."""
-        return self._for_steps(observed, mask)(u)
+        return self._for_steps(observed, mask, periodic)(u)
 
     def _for_steps(
-        self, observed: Tensor, mask: Tensor | None
+        self, observed: Tensor, mask: Tensor | None, periodic: Sequence[bool]
     ) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
         """`forward` for one observation, with all that stays the same from step to step done."""
         if self.kernel.ndim != observed.ndim - 2:
@@ -163,7 +163,7 @@ class Blur(Fidelity):
                 f"kernel must have {observed.ndim - 2} axes, like the image, "
                 f"got shape {tuple(self.kernel.shape)}"
             )
-        k = Convolution(self.kernel, observed, self.boundary)
+        k = Convolution(self.kernel, observed, self.boundary, periodic)
         weight = k.bound() if self.splitting == "bound" else k.kernel.square().sum()
         weight = weight[(None,) * (observed.ndim - weight.ndim)]
         if mask is not None and self.boundary == "reflect":
@@ -173,7 +173,10 @@ class Blur(Fidelity):
             )
         seen = None
         if mask is not None:
-            seen = Convolution(torch.ones_like(self.kernel), mask, "unknown").apply(1 - mask) < 0.5
+            seen = (
+                Convolution(torch.ones_like(self.kernel), mask, "unknown", periodic).apply(1 - mask)
+                < 0.5
+            )
 
         def term(u: Tensor) -> "tuple[Tensor, Tensor]":  # PyTorch 2.6 compiles only the string.
             error = observed - k.apply(u)

@@ -8,6 +8,7 @@ A = −div(w δ) + kΠ. It is symmetric, so conjugate gradients solve it, with i
 preconditioner, and the gradient is one more solve with the same matrix.
 """
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -41,15 +42,16 @@ class Problem(NamedTuple):
     weak: bool = False
     """With a small pull, the preconditioner can leave out the cells. Then the iterates have no
     steps at their borders."""
+    periodic: Sequence[bool] = ()
 
     @classmethod
     def on(cls, grid: Grid, weights: Tensor, pull: Tensor, dt: Tensor, *options: Any) -> "Problem":
-        return cls(weights, pull, dt, grid.mask, *options)
+        return cls(weights, pull, dt, grid.mask, *options)._replace(periodic=grid.periodic)
 
     @property
     def grid(self) -> Grid:
         """The weights include the spacing and the mask."""
-        return Grid((1.0,) * (self.pull.ndim - 2))
+        return Grid((1.0,) * (self.pull.ndim - 2), None, self.periodic)
 
 
 def steady_state(

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint as recompute
 
 from .. import _checks
-from .._grid import Grid, Spacing, current
+from .._grid import Grid, Periodic, Spacing, current
 from .._interop import fx_leaf
 from .._kernels.pytorch import modes
 from .._module import Module, assign
@@ -36,6 +36,7 @@ class UnrolledLayer(Module):
     """
 
     ndim: int
+    periodic: tuple[bool, ...]
     normalize = False  # Not every layer has this option.
 
     def __init__(
@@ -76,8 +77,9 @@ class UnrolledLayer(Module):
         shape = [len(logs)] * self.per_step + [self.groups] * (self.groups > 1)
         return log.reshape(shape or [1] * (name in self.learn)).clone()
 
-    def _set_spacing(self, spacing: float | Spacing | None, ndim: int) -> None:
+    def _set_grid(self, spacing: float | Spacing | None, periodic: Periodic, ndim: int) -> None:
         self.spacing = _checks.learnable_spacing(spacing, ndim)
+        self.periodic = _checks.periodic(periodic, ndim)
         if isinstance(self.spacing, Tensor):
             self._spacing_given = _checks.spacing(self.spacing.detach().abs(), ndim)
             self.register_load_state_dict_pre_hook(_keep_spacing)
@@ -130,7 +132,7 @@ class UnrolledLayer(Module):
         return Batch(u, self.ndim, name, self.groups, mask, **options)
 
     def _grid(self, batch: Batch) -> Grid:
-        return Grid(current(self.spacing, batch.u), batch.mask)
+        return Grid(current(self.spacing, batch.u), batch.mask, self.periodic)
 
     def _schedule(
         self,
@@ -172,6 +174,7 @@ class UnrolledLayer(Module):
 
         parts = [f"{name}={text(name)}" for name in values]
         settings = [*settings, *["normalize"] * self.normalize, *["groups"] * (self.groups > 1)]
+        settings += ["periodic"] * any(self.periodic)
         return ", ".join(parts + [f"{name}={getattr(self, name)!r}" for name in settings])
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .. import _checks
 from .._equations.fidelity import L2, Fidelity
-from .._grid import Spacing
+from .._grid import Periodic, Spacing
 from .._interop import fx_leaf, recorded
 from .._kernels import reads_as_given, takes_channels_last
 from .base import Device, Initial, Iteration, Solver, UnrolledLayer, last, positive, step_index
@@ -61,6 +61,8 @@ class BeltramiDiffusion(UnrolledLayer):
         spacing: The distance between samples along each axis, in the order of the tensor's axes, or
             one number for all. The default is 1. An `nn.Parameter` is learned, without the fused
             kernels.
+        periodic: Whether the axes wrap around: one flag for all, or one for each in the order of
+            the tensor's axes. `(False, True)` joins the left edge of a panorama to its right.
         checkpoint: Whether to compute each step again in the backward pass, which saves memory.
         backend: "auto" uses Numba on the CPU, Triton on a GPU, and otherwise plain PyTorch.
             "numba", "triton" and "torch" each force one of them.
@@ -90,6 +92,7 @@ class BeltramiDiffusion(UnrolledLayer):
         fidelity: Fidelity | None = None,
         ndim: int = 2,
         spacing: float | Spacing | None = None,
+        periodic: Periodic = False,
         checkpoint: bool = False,
         backend: str = "auto",
         device: Device = None,
@@ -104,7 +107,7 @@ class BeltramiDiffusion(UnrolledLayer):
         )
         self.steps, self.ndim, self.normalize = steps, ndim, bool(normalize)
         self.backend, self.scheme, self.stencil = method
-        self._set_spacing(spacing, ndim)
+        self._set_grid(spacing, periodic, ndim)
         self.fidelity = L2() if fidelity is None else fidelity
         self._check_steps()
 
@@ -255,7 +258,9 @@ class BeltramiDiffusion(UnrolledLayer):
         if is_fused(self.fidelity) and reads_as_given(u, self.backend):
             return self._batch(u, mask, as_given=True)
         plain = guide is None and mask is None and self.groups == 1 and self.ndim == 2
-        plain = plain and self.scheme == "douglas" and type(self.fidelity) is L2
+        plain = (
+            plain and not self.periodic and self.scheme == "douglas" and type(self.fidelity) is L2
+        )
         return self._batch(u, mask, keep_layout=plain and takes_channels_last(u, self.backend))
 
     def _unroll(

@@ -1,7 +1,7 @@
 """The Beltrami flow of one input: what the layer and the function have in common."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -73,9 +73,14 @@ class Flow:
         self._eps = fidelity.eps if known and type(fidelity) is Charbonnier else 0.0
         self._term: Callable[[Tensor], tuple[Tensor, Tensor | None]] | None = None
         if known and type(fidelity) is Blur:
-            self._term = fidelity._for_steps(self.observed, batch.mask)
+            self._term = fidelity._for_steps(self.observed, grid.mask, grid.periodic)
         elif fidelity is not None and not self._eps and not (known and type(fidelity) is L2):
-            mask = [batch.mask] if batch.mask is not None and isinstance(fidelity, Blur) else []
+            mask: list[Any] = (
+                [batch.mask] if batch.mask is not None and isinstance(fidelity, Blur) else []
+            )
+            mask = (
+                [grid.mask, grid.periodic] if grid.periodic and isinstance(fidelity, Blur) else mask
+            )
             rest = self.observed, *mask  # Not `self`: a cycle would keep its images in memory.
             self._term = lambda u: fidelity(u, *rest)
         self._zero = zero_like(batch.u, batch.dtype)

@@ -10,6 +10,7 @@ from .. import _checks
 from .._equations.upsampling import guides
 from .._equations.upsampling.features import cell_values, window_weights
 from .._equations.upsampling.windows import SIDE, blend
+from .._grid import Periodic
 from .._interop import fx_leaf, plain, recorded
 from .._kernels import BACKENDS, fused
 from .._kernels.pytorch.modes import in_onnx, without_guards
@@ -44,6 +45,8 @@ class FeatureUpsample(UnrolledLayer):
             to other sizes. It is positive, and a smaller value gives smoother features.
         steps: The number of iterations. Gradients for the picture, β and λ are those of the
             converged solve, so they become more exact as it grows.
+        periodic: Whether the axes wrap around: one flag for all, or one for each in the order of
+            the tensor's axes. `(False, True)` joins the left edge of a panorama to its right.
         learn: The names of the values that are trained, out of "beta" and "lam".
         backend: "auto" uses Numba on the CPU, Triton on a GPU, and otherwise plain PyTorch.
             "numba", "triton" and "torch" each force one of them.
@@ -62,6 +65,7 @@ class FeatureUpsample(UnrolledLayer):
         beta: float = 60.0,
         lam: float = 0.0045,
         steps: int = 14,
+        periodic: Periodic = False,
         learn: Collection[str] = ("beta", "lam"),
         backend: str = "auto",
         device: Device = None,
@@ -70,6 +74,7 @@ class FeatureUpsample(UnrolledLayer):
         _checks.required(beta=beta, lam=lam)
         super().__init__({"beta": beta, "lam": lam}, learn, None, False, device, dtype)
         self.steps = _checks.integer("steps", steps)
+        self.periodic = _checks.periodic(periodic, 2)
         self.backend = _checks.choice("backend", backend, BACKENDS)
 
     def forward(self, features: Tensor, image: Tensor) -> Tensor:
@@ -153,8 +158,11 @@ class FeatureUpsample(UnrolledLayer):
         batch.check_device("the image", windows)
         last = batch.batched and features.shape[1] > 1 and features.stride(1) == 1 and not in_onnx()
         with without_guards(windows):
-            values = fused(cell_values, batch.u, windows, backend=self.backend)
-            result = blend(values.to(features.dtype), windows.to(values.dtype), last, self.backend)
+            grid = self._grid(batch)
+            values = fused(cell_values, batch.u, windows, grid, backend=self.backend)
+            result = blend(
+                values.to(features.dtype), windows.to(values.dtype), last, grid, self.backend
+            )
             return batch.restore(result, kind)
 
     def extra_repr(self) -> str:

@@ -10,7 +10,7 @@ from torch import Tensor
 from .. import _checks, _kernels
 from .._equations.monte import MODELS, MonteSettings, monte_operator, nonflat_step
 from .._extrapolation import Solution
-from .._grid import Grid, Spacing
+from .._grid import Grid, Periodic, Spacing
 from .._interop import recorded
 from .._kernels import reads_as_given
 from .._kernels.pytorch.modes import eagerly
@@ -50,6 +50,8 @@ class MONTE(UnrolledLayer):
         spacing: The distance between samples along each axis, in the order of the tensor's axes, or
             one number for all. The default is 1. An `nn.Parameter` is learned, without the fused
             kernels.
+        periodic: Whether the axes wrap around: one flag for all, or one for each in the order of
+            the tensor's axes. `(False, True)` joins the left edge of a panorama to its right.
         checkpoint: Whether to compute each step again in the backward pass, which saves memory.
         backend: "auto" uses Numba on the CPU, Triton on a GPU, and otherwise plain PyTorch.
             "numba", "triton" and "torch" each force one of them.
@@ -75,6 +77,7 @@ class MONTE(UnrolledLayer):
         max_steps: int = 200,
         learn: Collection[str] = ("eta",),
         spacing: float | Spacing | None = None,
+        periodic: Periodic = False,
         checkpoint: bool = False,
         backend: str = "auto",
         device: Device = None,
@@ -94,7 +97,7 @@ class MONTE(UnrolledLayer):
         self.dt, self.eps = _checks.number("dt", dt), _checks.number("eps", eps)
         self.contrast = _checks.number("contrast", contrast)
         self.max_steps = _checks.integer("max_steps", max_steps)
-        self._set_spacing(spacing, ndim)
+        self._set_grid(spacing, periodic, ndim)
         self.backend = _checks.choice("backend", backend, _kernels.BACKENDS)
 
     def forward(self, u: Tensor, observed: Tensor | None = None) -> Tensor:

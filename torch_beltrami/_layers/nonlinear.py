@@ -14,7 +14,7 @@ from .. import _checks
 from .._equations import nonlinear
 from .._equations.contrast import gain
 from .._equations.nonlinear import DIFFUSIVITIES, Diffusivity
-from .._grid import Spacing
+from .._grid import Periodic, Spacing
 from .._interop import fx_leaf, recorded
 from .._kernels import BACKENDS, reads_as_given
 from .._schemes.rules import NONLINEAR_SCHEMES
@@ -61,6 +61,8 @@ class NonlinearDiffusion(UnrolledLayer):
         spacing: The distance between samples along each axis, in the order of the tensor's axes, or
             one number for all. The default is 1. An `nn.Parameter` is learned, without the fused
             kernels.
+        periodic: Whether the axes wrap around: one flag for all, or one for each in the order of
+            the tensor's axes. `(False, True)` joins the left edge of a panorama to its right.
         checkpoint: Whether to compute each step again in the backward pass, which saves memory.
         backend: "auto" uses Numba on the CPU, Triton on a GPU, and otherwise plain PyTorch.
             "numba", "triton" and "torch" each force one of them.
@@ -88,6 +90,7 @@ class NonlinearDiffusion(UnrolledLayer):
         normalize: bool = False,
         groups: int = 1,
         spacing: float | Spacing | None = None,
+        periodic: Periodic = False,
         checkpoint: bool = False,
         backend: str = "auto",
         device: Device = None,
@@ -100,7 +103,7 @@ class NonlinearDiffusion(UnrolledLayer):
             values, learn, steps if per_step else None, checkpoint, device, dtype, groups
         )
         self.steps, self.ndim, self.normalize = steps, ndim, bool(normalize)
-        self._set_spacing(spacing, ndim)
+        self._set_grid(spacing, periodic, ndim)
         self.scheme = _checks.choice("scheme", scheme, NONLINEAR_SCHEMES)
         self.backend = _checks.choice("backend", backend, BACKENDS)
         self.presmooth = _checks.number("presmooth", presmooth, zero=True)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .. import _checks
 from .._equations.propagation import Options, propagate
-from .._grid import Spacing
+from .._grid import Periodic, Spacing
 from .._interop import recorded
 from .._kernels import BACKENDS, fused
 from .base import Device, UnrolledLayer, positive
@@ -39,6 +39,8 @@ class Propagate(UnrolledLayer):
         spacing: The distance between samples along each axis, in the order of the tensor's axes, or
             one number for all. The default is 1. An `nn.Parameter` is learned, without the fused
             kernels.
+        periodic: Whether the axes wrap around: one flag for all, or one for each in the order of
+            the tensor's axes. `(False, True)` joins the left edge of a panorama to its right.
         learn: The names of the values that are trained, out of "beta", "dt" and "finish".
         checkpoint: Whether to compute each step again in the backward pass, which saves memory.
         backend: "auto" uses Numba on the CPU, Triton on a GPU, and otherwise plain PyTorch.
@@ -63,6 +65,7 @@ class Propagate(UnrolledLayer):
         normalize: bool = False,
         ndim: int = 2,
         spacing: float | Spacing | None = None,
+        periodic: Periodic = False,
         learn: Collection[str] = ("beta", "dt", "finish"),
         checkpoint: bool = False,
         backend: str = "auto",
@@ -74,7 +77,7 @@ class Propagate(UnrolledLayer):
         super().__init__(values, learn, None, checkpoint, device, dtype)
         self.steps, self.ndim = _checks.integer("steps", steps), ndim
         self.refine = _checks.integer("refine", refine, 0)
-        self._set_spacing(spacing, ndim)
+        self._set_grid(spacing, periodic, ndim)
         self.keep_samples, self.normalize = bool(keep_samples), bool(normalize)
         self.backend = _checks.choice("backend", backend, BACKENDS)
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from .. import _checks
 from .._equations.upsampling.bounds import Bounds
 from .._equations.upsampling.guided import Options, upsample
-from .._grid import Spacing
+from .._grid import Periodic, Spacing
 from .._interop import plain, recorded
 from .._kernels import BACKENDS, fused
 from .._kernels.pytorch.modes import without_guards
@@ -48,6 +48,8 @@ class GuidedUpsample(UnrolledLayer):
         spacing: The distance between samples along each axis, in the order of the tensor's axes, or
             one number for all. The default is 1. An `nn.Parameter` is learned, without the fused
             kernels.
+        periodic: Whether the axes wrap around: one flag for all, or one for each in the order of
+            the tensor's axes. `(False, True)` joins the left edge of a panorama to its right.
         learn: The names of the values that are trained, out of "beta" and "lam".
         checkpoint: Whether to compute each step again in the backward pass, which saves memory.
         backend: "auto" uses Numba on the CPU, Triton on a GPU, and otherwise plain PyTorch.
@@ -74,6 +76,7 @@ class GuidedUpsample(UnrolledLayer):
         groups: int = 1,
         ndim: int = 2,
         spacing: float | Spacing | None = None,
+        periodic: Periodic = False,
         learn: Collection[str] = ("beta", "lam"),
         checkpoint: bool = False,
         backend: str = "auto",
@@ -84,7 +87,7 @@ class GuidedUpsample(UnrolledLayer):
         super().__init__({"beta": beta, "lam": lam}, learn, None, checkpoint, device, dtype, groups)
         self.steps, self.ndim = _checks.integer("steps", steps), ndim
         self.bounds, self.slopes = _checked(bounds), bool(slopes)
-        self._set_spacing(spacing, ndim)
+        self._set_grid(spacing, periodic, ndim)
         self.backend = _checks.choice("backend", backend, BACKENDS)
         number = local.item() if isinstance(local, Tensor) else local
         self._first_local = _checks.number("local", number, zero=True)

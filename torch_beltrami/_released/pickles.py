@@ -24,7 +24,7 @@ _MOVED = {
 """For each module that is gone, where its names are now."""
 
 _ADDED: dict[str, dict[str, Any]] = {
-    "UnrolledLayer": {"groups": 1, "_set_to": {}},
+    "UnrolledLayer": {"groups": 1, "_set_to": {}, "periodic": ()},
     "Propagate": {"refine": 0},
     "GuidedUpsample": {"_first_local": 0.0, "bounds": None, "slopes": False},
     "Blur": {"boundary": "reflect", "_first_kernel": None},

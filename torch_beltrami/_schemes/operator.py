@@ -59,7 +59,8 @@ class Operator:
 
     def solve(self, axis: int, dt: Tensor, rhs: Tensor) -> Tensor:
         """(I − Δt Aₗ)⁻¹ rhs."""
-        return solve_diffusion(*self.couplings(axis, -dt), rhs, axis, self.backend)
+        bands = self.couplings(axis, -dt)
+        return solve_diffusion(*bands, rhs, axis, self.backend, self.grid.wraps(axis))
 
     def _per_volume(self, x: Tensor) -> Tensor:
         return x if self.volume is None else x / self.volume

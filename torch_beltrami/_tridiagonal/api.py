@@ -77,11 +77,13 @@ def solve_tridiagonal(
     return like_input(writable(result.to(dtype)), rhs)
 
 
-def solve_diffusion(lower: Tensor, upper: Tensor, rhs: Tensor, dim: int, backend: str) -> Tensor:
+def solve_diffusion(
+    lower: Tensor, upper: Tensor, rhs: Tensor, dim: int, backend: str, periodic: bool = False
+) -> Tensor:
     """Solve with a matrix whose rows sum to one and whose off-diagonals are not positive.
 
     Its diagonal, 1 − lower − upper, is never formed: with a large time step float32 would lose
     the 1, and with it the mean of the image.
     """
     ones = lower.new_ones(()).expand_as(lower)
-    return solve(lower, ones, upper, rhs, dim, True, backend, False, False)
+    return solve(lower, ones, upper, rhs, dim, True, backend, periodic, False)

@@ -3,6 +3,9 @@
 The steady state is linear in the cells' values, and a cell's influence fades within two cells.
 So the cells are coloured by (row mod 5, column mod 5), and there is one solve for each colour's
 indicator. At a pixel, that solution is the weight of the nearest cell of that colour.
+
+Around a periodic axis the colours close only if five divides its cells. Otherwise they close after
+five turns. One colour is then solved on those, and each turn gives the weights of another.
 """
 
 from collections.abc import Sequence
@@ -40,17 +43,22 @@ def window_weights(
     faces = guides.conductance(guide, None, beta, torch.full_like(side, _LOCAL), grid, backend)
     penalty = lam * (_USUAL_SIDE / side) ** 2 * image.new_ones(image.shape[0], 1, *size)
     dt = guides.time_step(side, grid)
+    rows, columns = (_Axis.of(cells, q, size[q], image, grid.wraps(q)) for q in (-2, -1))
+    faces, penalty = (columns.repeated(rows.repeated(x, -2), -1) for x in (faces, penalty))
     problem = Problem.on(grid, faces, penalty, dt, False, steps, backend, True)
-    rows, columns = (_Axis.of(cells, axis, size[axis], image) for axis in (-2, -1))
     one = image.new_ones(image.shape[0], 1, 1, 1, 1)
 
     def solved(part: slice) -> Tensor:
-        values = _outer(one, rows.colours[part], columns.colours)
-        planes = steady_state(_outer(one, rows.spline[part], columns.spline), values, problem)
-        return _outer(planes.unflatten(1, (-1, SIDE)), rows.taper[part], columns.taper)
+        start = _outer(one, rows.unrolled(rows.spline[part]), columns.unrolled(columns.spline))
+        values = _outer(one, rows.unrolled(rows.colours[part]), columns.unrolled(columns.colours))
+        planes = steady_state(start, values, problem).unflatten(
+            1, (-1, 1 if columns.turns else SIDE)
+        )
+        planes = columns.rolled_up(rows.rolled_up(planes, 1, 3), 2, 4)
+        return _outer(planes, rows.taper[part], columns.taper)
 
     # A CPU is faster with a few planes at a time, and needs much less memory.
-    count = 1 if modes.holds_cpu_values(image) else SIDE
+    count = 1 if modes.holds_cpu_values(image) and not rows.turns else SIDE
     parts = [slice(i, i + count) for i in range(0, SIDE, count)]
     planes = [solved(part) for part in parts]
     # What the taper cuts off goes to the nearest cells, so that the weights sum to one.
@@ -75,28 +83,48 @@ class _Axis(NamedTuple):
     """For each sample. It reaches zero where another cell of that colour becomes the nearest."""
     spline: Tensor
     """For each sample, a quadratic B-spline of its distance from that cell. They sum to one."""
+    turns: list[int]
+    """If the colours close only after five turns, the one that each turn stands for."""
+
+    def repeated(self, x: Tensor, dim: int) -> Tensor:
+        return torch.cat([x] * SIDE, dim) if self.turns else x
+
+    def unrolled(self, table: Tensor) -> Tensor:
+        return torch.cat([table[i : i + 1] for i in self.turns], 1) if self.turns else table
+
+    def rolled_up(self, planes: Tensor, colours: int, samples: int) -> Tensor:
+        """Undo `unrolled`, for those two axes of the planes."""
+        parts = (
+            dict(zip(self.turns, planes.chunk(SIDE, samples), strict=True)) if self.turns else {}
+        )
+        return torch.cat([parts[i] for i in range(SIDE)], colours) if self.turns else planes
 
     @classmethod
-    def of(cls, cells: Cells, axis: int, count: int, like: Tensor) -> "_Axis":
+    def of(cls, cells: Cells, axis: int, count: int, like: Tensor, wraps: bool) -> "_Axis":
         numbers, samples = torch.arange(count, device=like.device), like.shape[axis]
         near = nearest(cells.owners(axis))
         places = (torch.arange(samples, device=like.device).to(like) + 0.5) * count / samples
         distance, inside = (near.to(like) + 0.5 - places).abs(), (near >= 0) & (near < count)
+        inside = torch.ones_like(inside) if wraps else inside
+        turns = [-i * count % SIDE for i in range(SIDE)] if wraps and count % SIDE else []
         taper = ((SIDE / 2 - distance) / _TAPER).clamp(0, 1) * inside
         spline = ((1.5 - distance).relu().square() - 3 * (0.5 - distance).relu().square()) * inside
-        return cls((nearest(numbers) == numbers).to(like), taper, spline / spline.sum(0))
+        return cls((nearest(numbers) == numbers).to(like), taper, spline / spline.sum(0), turns)
 
 
-def cell_values(features: Tensor, weights: Tensor) -> Tensor:
+def cell_values(features: Tensor, weights: Tensor, grid: Grid) -> Tensor:
     """What the weights apply to: finite features, on a grid that is no finer than theirs."""
-    return guides.no_finer_than(weights, _finite(features), torch.ones_like(features[:, :1]))[0]
+    return guides.no_finer_than(weights, _finite(features, grid), torch.ones_like(features[:, :1]))[
+        0
+    ]
 
 
-def _finite(features: Tensor) -> Tensor:
+def _finite(features: Tensor, grid: Grid) -> Tensor:
     """A value that is not finite becomes the mean of the finite ones around it, or of all."""
     finite = features.isfinite()
     values, count = features.where(finite, 0), finite.to(features.dtype)
-    total, number = (F.avg_pool2d(x, 3, 1, 1) for x in (values, count))
+    both = grid.extended(grid.extended(torch.cat([values, count], 1), -1, 1, 0), -2, 1, 0)
+    total, number = F.avg_pool2d(both, 3, 1).chunk(2, 1)
     anywhere = count.sum((2, 3), keepdim=True)
     overall = values.sum((2, 3), keepdim=True) / anywhere.clamp(min=1)
     overall = overall.masked_fill(anywhere == 0, torch.nan)

@@ -45,9 +45,9 @@ def upsample(
     known = inside * (confidence > 0)
     standard, mean, deviation = guides.standardised(values, known)
     fill = partial(_filled, grid=grid.unit(inside), backend=backend)
-    start = guides.linear(fill(standard, known), guide)
+    start = guides.linear(fill(standard, known), guide, grid)
     if grid.mask is not None:  # The mask's edge is treated as the frame is.
-        start = start * grid.mask / guides.linear(inside, guide).where(grid.mask > 0, 1)
+        start = start * grid.mask / guides.linear(inside, guide, grid).where(grid.mask > 0, 1)
 
     side = guides.cell_side(values.shape[2:], guide)
     hint = start * (_HINT * side / values.shape[1] ** 0.5)

@@ -78,8 +78,16 @@ def standardised(values: Tensor, known: Tensor) -> tuple[Tensor, Tensor, Tensor]
     return centred / deviation, mean, deviation
 
 
-def linear(values: Tensor, like: Tensor) -> Tensor:
+def linear(values: Tensor, like: Tensor, grid: Grid) -> Tensor:
     """Enlarged by linear interpolation."""
+    for axis in (q for q in grid.axes if grid.wraps(q)):
+        m, n = values.shape[axis], like.shape[axis]
+        places = (2 * torch.arange(n, device=like.device) + 1) * m + n  # In 1/2n of a cell.
+        before, longer = places // (2 * n), grid.extended(values, axis, 1)
+        share = ((places - 2 * n * before).to(like) / (2 * n)).view(-1, *[1] * (-axis - 1))
+        values = longer.index_select(axis, before).lerp(
+            longer.index_select(axis, before + 1), share
+        )
     if values.ndim == 3:  # On a GPU, only two and three axes have a deterministic backward pass.
-        return linear(values[:, :, None], like[:, :, None])[:, :, 0]
+        return F.interpolate(values[:, :, None], (1, like.shape[2]), mode="bilinear")[:, :, 0]
     return F.interpolate(values, like.shape[2:], mode=_LINEAR[values.ndim - 2])

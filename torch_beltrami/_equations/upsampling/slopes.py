@@ -73,10 +73,13 @@ class Slopes:
             )
             self._steps[q] = grid.face_mean(cells.spread(slope), q) * ratio
             usual = (slope * inside).sum(spatial, True) / inside.sum(spatial, True).clamp(min=1)
+            usual = usual * (not grid.wraps(q))  # No plane closes on itself.
             rest = rest - usual * _along(centres, q)
             plane = plane + usual * _along(places * ratio, q)
-        weight = linear(inside, fine)
-        self.start = plane + linear(fill(rest * whole, whole), fine) / weight.where(weight > 0, 1)
+        weight = linear(inside, fine, grid)
+        self.start = plane + linear(fill(rest * whole, whole), fine, grid) / weight.where(
+            weight > 0, 1
+        )
         self.start = self.start if cells.mask is None else self.start * cells.mask
 
     def source(self, weights: Tensor) -> Tensor:

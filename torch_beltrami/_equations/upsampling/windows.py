@@ -1,11 +1,13 @@
 """Each pixel as a weighted sum of the 5×5 cells around its own, by matrix products."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..._grid import Grid
 from ..._kernels import fused
 from ..._kernels.pytorch import memory, modes
 from ..._kernels.pytorch.declaration import arguments_of
@@ -22,14 +24,19 @@ def nearest(cells: Tensor) -> Tensor:
     return first + (colours + (SIDE - 1) * first + SIDE * SIDE) % colours.new_full((), SIDE)
 
 
-def _places(features: Tensor) -> Tensor:
-    """(h, w, 25): each window's cells in the flat map. Those beyond it have no weight."""
-    h, w = features.shape[2:]
-    rows, columns = (
-        nearest(torch.arange(n, device=features.device)).clamp(min=0).clamp(max=n - 1).T
-        for n in (h, w)
-    )
-    return (w * rows[:, None, :, None] + columns[:, None]).flatten(2)
+def _places(features: Tensor, periodic: Sequence[bool]) -> Tensor:
+    """(h, w, 25): each window's cells in the flat map. Those beyond a border have no weight."""
+
+    def along(n: int, wraps: bool) -> Tensor:
+        cells = nearest(torch.arange(n, device=features.device)).T
+        return (
+            (cells + SIDE * n) % cells.new_full((), n)
+            if wraps
+            else cells.clamp(min=0).clamp(max=n - 1)
+        )
+
+    rows, columns = map(along, features.shape[2:], periodic or (False, False))
+    return (features.shape[3] * rows[:, None, :, None] + columns[:, None]).flatten(2)
 
 
 def _flat(features: Tensor, like: Tensor) -> Tensor:
@@ -62,9 +69,15 @@ def _mixed(matrices: Tensor, blocks: Tensor) -> Tensor:
     return _product(matrices, blocks.flatten(-2)).unflatten(-1, blocks.shape[-2:])
 
 
-def _definition(features: Tensor, weights: Tensor, channels_last: bool, backend: str) -> Tensor:
+def _definition(
+    features: Tensor,
+    weights: Tensor,
+    channels_last: bool,
+    backend: str,
+    periodic: Sequence[bool] = (),
+) -> Tensor:
     cells = Cells(weights, features.shape[2:], None)
-    windows = _windows(_flat(features, weights), _places(features))
+    windows = _windows(_flat(features, weights), _places(features, periodic))
     result = _pixels(_mixed(windows.mT, _blocks(weights, cells)), cells).to(features.dtype)
     return (result.movedim(1, -1) if channels_last else result).contiguous()
 
@@ -88,22 +101,21 @@ class _Blend(TorchOperator):
     def follows_definition(self) -> bool:
         return modes.under_transform()
 
-    def forward(
-        self, features: Tensor, weights: Tensor, channels_last: bool, backend: str
-    ) -> Tensor:
+    def forward(self, features: Tensor, weights: Tensor, channels_last: bool, *rest: Any) -> Tensor:
         """One row of cells at a time, so that nothing else is as large as the result."""
         shape = self._shape(features, weights, channels_last)
         if not features.is_cpu and math.prod(shape) <= _AT_ONCE:
             with torch.no_grad():
-                return fused(
-                    _definition, features, weights, channels_last, backend, backend=backend
-                )
+                return fused(_definition, features, weights, channels_last, *rest, backend=rest[0])
         result = memory.allocate(features, shape)
         cells = Cells(weights, features.shape[2:], None)
         flat, out = _flat(features, weights), result.movedim(-1, 1) if channels_last else result
         heights, widths = cells.lengths(-2), cells.lengths(-1)
         bands = zip(
-            _places(features), weights.split(heights, 2), out.split(heights, 2), strict=True
+            _places(features, rest[1]),
+            weights.split(heights, 2),
+            out.split(heights, 2),
+            strict=True,
         )
         for places, own, band in bands:
             windows, blocks = _windows(flat, places), cells.split(own, -1).permute(0, 3, 1, 2, 4)
@@ -120,21 +132,21 @@ class _Blend(TorchOperator):
 
     def save(self, ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
         ctx.save_for_backward(*inputs[:2])
-        ctx.channels_last = inputs[2]
+        ctx.channels_last, ctx.periodic = inputs[2], inputs[4]
 
     def backward(self, ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         (features, weights), of_features, of_weights = ctx.saved_tensors, None, None
         cells = Cells(weights, features.shape[2:], None)
         grad = (grad.movedim(-1, 1) if ctx.channels_last else grad).to(weights.dtype)
         grad = _blocks(grad, cells).contiguous()
-        flat, places = _flat(features, weights), _places(features)
+        flat, places = _flat(features, weights), _places(features, ctx.periodic)
         if ctx.needs_input_grad[0]:
             parts = _product(_blocks(weights, cells).flatten(-2), grad.flatten(-2).mT)
             sums = flat.new_zeros(flat.shape).index_add(1, places.flatten(), parts.flatten(1, 3))
             of_features = sums.mT.unflatten(2, features.shape[2:]).to(features.dtype)
         if ctx.needs_input_grad[1]:
             of_weights = _pixels(_mixed(_windows(flat, places), grad), cells)
-        return of_features, of_weights, None, None
+        return of_features, of_weights, None, None, None
 
 
 _blend = _Blend(
@@ -144,7 +156,9 @@ _blend = _Blend(
 )
 
 
-def blend(features: Tensor, weights: Tensor, channels_last: bool, backend: str) -> Tensor:
+def blend(
+    features: Tensor, weights: Tensor, channels_last: bool, grid: Grid, backend: str
+) -> Tensor:
     """(N, C, H, W), in the features' dtype, and in that memory format if it is asked for."""
-    result = _blend(features, weights, channels_last, backend)
+    result = _blend(features, weights, channels_last, backend, grid.periodic)
     return result.movedim(-1, 1) if channels_last else result
