@@ -277,3 +277,19 @@ def test_check_refuses_a_device_that_is_not_there(capsys):
     with pytest.raises(SystemExit, match="2"):
         main(["check", "--device", "cuda:99"])
     assert "'cuda:99' cannot be used here" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("orientation", [1, 6])
+def test_periodic_axes_are_those_of_the_picture_as_it_is_shown(orientation, run, pixels):
+    stored, exif = pixels(12, 14), Image.Exif()
+    exif[274] = orientation
+    Image.fromarray(stored).save("in.png", exif=exif)
+    flags = (False, True) if orientation == 1 else (True, False)
+    run("smooth in.png -o smooth.png --periodic X --beta 3")
+    expected = 255 * tb.BeltramiDiffusion(3.0, periodic=flags)(torch.from_numpy(stored)[None] / 255)
+    assert np.abs(np.asarray(Image.open("smooth.png")) - expected[0].detach().numpy()).max() < 0.6
+    run("denoise in.png -o clean.png --periodic x --sigma 5")
+    turns = -1 * (orientation == 6)
+    expected = tb.denoise(np.rot90(stored, turns), 5, periodic=(False, True))
+    assert np.array_equal(np.rot90(Image.open("clean.png"), turns), expected)
+    assert "x, y and z" in run("smooth in.png -o other.png --periodic w", code=2)

@@ -79,3 +79,23 @@ def test_the_noise_estimate_is_not_misled_by_padding(photo, sigma):
 def test_bad_options_are_named(option):
     with pytest.raises((ValueError, TypeError), match=f"^{next(iter(option))} must"):
         tb.denoise(torch.rand(4, 4), **option)
+
+
+@pytest.mark.parametrize("sigma", [None, 0.1, torch.full((96, 128), 0.1)])
+def test_a_periodic_axis_leaves_no_seam(photo, sigma):
+    u = noisy(photo[0]).roll(64, -1)  # The picture runs on across the frame.
+    u[:, 5, 0] = torch.nan
+    middle = tb.denoise(u.roll(64, -1), sigma).roll(64, -1)[:, 8:, [0, -1]]
+    plain, ring = (tb.denoise(u, sigma, periodic=x) for x in (False, (False, True)))
+    errors = [(x[:, 8:, [0, -1]] - middle).abs().mean() for x in (plain, ring)]
+    assert errors[1] < 0.2 * errors[0] and ring.isnan().equal(u.isnan())
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (1, 40), (3, 2), (17, 21), (9, 20, 11)])
+def test_a_small_periodic_image_is_denoised_as_well_as_any(shape):
+    u = noisy(torch.full((1, *shape), 0.5))
+    errors = [
+        (tb.denoise(u, 0.1, ndim=len(shape), periodic=x) - 0.5).std(correction=0)
+        for x in (False, True)
+    ]
+    assert errors[1] <= errors[0] + 0.005

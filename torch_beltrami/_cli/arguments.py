@@ -62,6 +62,12 @@ def _spacing(text: str) -> tuple[float, ...]:
     return tuple(map(_positive, text.split(",")))
 
 
+def _axes(text: str) -> str:
+    if not set(axes := text.lower().replace(",", "")) <= set("xyz"):
+        raise argparse.ArgumentTypeError(f"must be any of x, y and z, such as xy, got {text!r}")
+    return axes
+
+
 def _gamma(text: str) -> float | str:
     try:
         return "srgb" if text.lower() == "srgb" else _positive(text)
@@ -184,6 +190,8 @@ def make_parser() -> argparse.ArgumentParser:
     text = "distances between samples (default: the file's)"
     for parser_ in (smooth, denoise):
         parser_.add_argument("--spacing", type=_spacing, metavar="[Z,]Y,X", help=text)
+        wraps = "the axes that wrap around: x for a panorama, y, or xy; a volume has z too"
+        parser_.add_argument("--periodic", type=_axes, default="", metavar="AXES", help=wraps)
 
     deblur = command("deblur", "filters.deblur", "undo a known blur")
     _add_files(deblur)

@@ -65,12 +65,13 @@ def denoise(args: argparse.Namespace) -> int:
         found: list[torch.Tensor] = []
         choices: dict[str, None] = {}
 
-        def clean(pixels: Pixels, spacing: Spacing) -> object:
+        def clean(pixels: Pixels, spacing: Spacing, periodic: list[bool]) -> object:
             options = Options.checked(
                 pixels,
                 strength=args.strength,
                 remove=args.remove,
                 spacing=spacing,
+                periodic=periodic,
                 model=_suited(model, pixels, args.data_range),
                 data_range=args.data_range,
                 device=device_of(args),
@@ -115,7 +116,7 @@ def deblur(args: argparse.Namespace) -> int:
             "gamma": args.gamma,
         }
 
-        def sharpen(pixels: Pixels, _: Spacing) -> object:
+        def sharpen(pixels: Pixels, *_: object) -> object:
             if kernel.ndim > pixels.layout.ndim:
                 raise ValueError("the kernel has three axes, and the file has no Z axis")
             if args.gamma is None and args.noise == "gaussian" and _is_photograph(document, pixels):
@@ -130,8 +131,9 @@ def deblur(args: argparse.Namespace) -> int:
 
 def smooth(args: argparse.Namespace) -> int:
     def prepare(document: Document, remarks: list[str]) -> Filter:
-        def flow(pixels: Pixels, spacing: Spacing) -> object:
+        def flow(pixels: Pixels, spacing: Spacing, periodic: list[bool]) -> object:
             options = {"scheme": args.scheme, "ndim": pixels.layout.ndim, "spacing": spacing}
+            options["periodic"] = periodic
             layer = BeltramiDiffusion(args.beta, args.lam, args.dt, args.steps, learn=(), **options)
             return run_layer(pixels, layer, args.data_range, device_of(args))
 

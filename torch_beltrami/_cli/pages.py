@@ -20,7 +20,7 @@ _STORED_COPIES = 3  # Of an image in its own type: as it is read, stacked and fi
 
 
 class Filter(NamedTuple):
-    apply: Callable[[Pixels, Spacing], Any]
+    apply: Callable[[Pixels, Spacing, list[bool]], Any]
     volume: bool
     """Whether it takes each stack as a whole."""
     floats: int
@@ -91,7 +91,11 @@ def _filter(
     marker = _marker(document, pages[0], args.missing)
     # In units of the finest axis, so that Δt means the same in metres and in microns.
     own = stack.spacing and tuple(h / min(stack.spacing) for h in stack.spacing)
-    results = how.apply(unpack(samples, -1, marker, ndim), getattr(args, "spacing", None) or own)
+    # The periodic axes are meant as the page is shown, and orientations from 5 up transpose it.
+    names = "zxy" if pages[0].orientation > 4 and not how.as_shown else "zyx"
+    periodic = [name in getattr(args, "periodic", "") for name in names[-ndim:]]
+    pixels = unpack(samples, -1, marker, ndim)
+    results = how.apply(pixels, getattr(args, "spacing", None) or own, periodic)
     for page, result in zip(pages, np.asarray(results), strict=True):
         page.colour = _storable(page, upright(result, orientation, undo=True), marker)
     return pages

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .._grid import Periodic
 from .._kernels.pytorch.modes import eagerly
 from .denoising.options import TILE, Options
 from .denoising.pipeline import denoise_all
@@ -23,6 +24,7 @@ def denoise(
     remove: str | Iterable[str] = (),
     ndim: int = 2,
     spacing: float | Sequence[float] | None = None,
+    periodic: Periodic = False,
     missing: Missing = None,
     channel_axis: ChannelAxis = "auto",
     model: nn.Module | None = None,
@@ -51,6 +53,8 @@ def denoise(
         ndim: 2 for images, or 3 if the last three spatial axes form a volume.
         spacing: The distances between a volume's samples. The thicker its slices are, the more each
             is filtered by itself. By default that is judged from the data.
+        periodic: Whether the axes wrap around: one flag for all, or one for each in the order of
+            the tensor's axes. `(False, True)` joins the left edge of a panorama to its right.
         missing: A value that marks missing samples, or a boolean mask of them. NaN and the mask of
             a `MaskedArray` always count as missing. Such samples are returned unchanged, and affect
             no others.
@@ -78,6 +82,7 @@ def denoise(
         strength=strength,
         remove=remove,
         spacing=spacing,
+        periodic=periodic,
         model=model,
         data_range=data_range,
         tile=tile,

@@ -1,8 +1,8 @@
 """Filtering a large image piece by piece, in bounded memory."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import pairwise, product
-from typing import NamedTuple, TypeVar
+from itertools import compress, pairwise, product
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -17,6 +17,7 @@ T = TypeVar("T")
 Region = tuple[slice, ...]
 """A range along each spatial axis."""
 
+_CONTEXT = 48
 _PATIENCE = 2.0  # Seconds of work before a progress bar appears.
 _LARGE = 16_000_000  # From this many pixels, memory matters more than reusing it between tiles.
 
@@ -33,7 +34,7 @@ class Tiling(NamedTuple):
     """None for one piece."""
     like: Tensor
     """Has the dtype and the device to compute in."""
-    margin: int = 48
+    margin: int = _CONTEXT
     """Context around each tile. A solve reaches any distance, but its weights die away quickly."""
     multiple: int = 2
     """Tiles start on the grid of the blocks that a network looks at."""
@@ -86,3 +87,25 @@ def filter_tiles(
         change = change.to(piece.device).to(piece.dtype)
         part(out, write).copy_(narrow(piece + units.scale * change, out.dtype))
         del x, change, piece  # Or they would last through the next tile.
+
+
+def wrapping(
+    function: Callable[..., T], periodic: Sequence[bool], image: Tensor, out: Tensor, *maps: Any
+) -> T:
+    """`function(image, out, *maps)`, where each end of a periodic axis has the other as context."""
+    axes = compress(range(-len(periodic), 0), periodic)
+    # An even margin keeps a mosaic's pattern. A wider one would show the same noise three times.
+    margins = {axis: min(_CONTEXT, image.shape[axis] // 4 * 2) for axis in axes}
+
+    def wider(x: Any) -> Any:
+        for axis, margin in margins.items() if x is not None else ():
+            if margin and x.shape[axis] > 1:
+                x = torch.cat([x.narrow(axis, -margin, margin), x, x.narrow(axis, 0, margin)], axis)
+        return x
+
+    inner = whole = wider(out)
+    result = function(wider(image), whole, *map(wider, maps))
+    for axis, margin in margins.items():
+        inner = inner.narrow(axis, margin, out.shape[axis])
+    out.copy_(inner)
+    return result

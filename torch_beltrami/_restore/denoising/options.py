@@ -8,6 +8,7 @@ import torch
 from torch import nn
 
 from ... import _checks
+from ..._grid import Periodic
 from ..._models.bands import CELL
 from ..._models.calibrated import Calibrated
 from ..._models.net import BeltramiNet
@@ -29,6 +30,7 @@ class Options:
     remove: tuple[str, ...]
     ndim: int
     spacing: tuple[float, ...] | None
+    periodic: tuple[bool, ...]
     model: nn.Module | None
     data_range: float | None
     tile: int | None
@@ -43,6 +45,7 @@ class Options:
         strength: float = 1.0,
         remove: str | Iterable[str] = (),
         spacing: float | Sequence[float] | None = None,
+        periodic: Periodic = False,
         model: nn.Module | None = None,
         data_range: float | None = None,
         tile: int | None = TILE,
@@ -61,6 +64,7 @@ class Options:
             remove=tuple(name for name in REMOVERS if name in wanted),
             ndim=ndim,
             spacing=None if spacing is None else _checks.spacing(spacing, ndim),
+            periodic=_checks.periodic(periodic, ndim),
             model=None if model is None else copy.deepcopy(model).eval().to(place),
             data_range=None if data_range is None else _checks.number("data_range", data_range),
             tile=None if tile is None else _checks.integer("tile", tile, 16),

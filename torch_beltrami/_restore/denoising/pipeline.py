@@ -15,7 +15,7 @@ from ..holes import fill, for_each, put_back
 from ..images import Pixels, narrow, widen
 from ..noise import maps
 from ..summary import Summary
-from ..tiling import Region, part
+from ..tiling import Region, part, wrapping
 from . import calibration, correlated, methods
 from .artefacts import REMOVERS
 from .choice import choose
@@ -52,7 +52,8 @@ def denoise_all(pixels: Pixels, sigma: object, options: Options) -> tuple[Any, l
     def work(i: int, image: Tensor, out: Tensor, holes: Tensor | None) -> None:
         if options.strength or options.remove:
             own = None if levels is None else levels[i]
-            reports.append(_denoise_one(image, out, holes, own, options))
+            run = partial(_denoise_one, options=options)
+            reports.append(wrapping(run, options.periodic, image, out, holes, own))
 
     if not isinstance(model, Calibrated):
         return for_each(pixels, work), reports
