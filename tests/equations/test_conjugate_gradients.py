@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from tests.helpers import HAS_TRITON, close
-from torch_beltrami._equations.conjugate_gradients import Iterate, System, advance
+from torch_beltrami._schemes.conjugate_gradients import Iterate, System, advance
 
 GPU = "cuda" if torch.cuda.is_available() else "cpu"
 triton = pytest.param("triton", marks=pytest.mark.skipif(not HAS_TRITON, reason="needs Triton"))

@@ -20,9 +20,9 @@ from .._kernels import fused, in_inference
 from .._kernels.pytorch import flops, modes
 from .._kernels.pytorch.declaration import Argument, arguments_of
 from .._kernels.pytorch.operators import TorchOperator
+from .._schemes.conjugate_gradients import Iterate, System, advance
 from .cells import Cells
 from .conduction import conduct, relax
-from .conjugate_gradients import Iterate, System, advance
 
 _CACHED_BYTES = 2 << 20
 _LEAST_CHANNELS = 5  # They share the work of eliminating in each sweep.

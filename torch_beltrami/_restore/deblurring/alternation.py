@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ..._equations.conjugate_gradients import Iterate, System, advance
+from ..._schemes.conjugate_gradients import Iterate, System, advance
 from .canvas import Canvas
 
 Prior = Callable[[Tensor, float, int], Tensor]

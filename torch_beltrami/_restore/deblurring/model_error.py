@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from ..._equations.conjugate_gradients import Iterate, System, advance
+from ..._schemes.conjugate_gradients import Iterate, System, advance
 from ..noise import patches
 from ..tiling import Region
 from .canvas import Canvas, frequencies, squared_length
