@@ -1,6 +1,7 @@
 """Reverse-mode differentiation of formulas."""
 
 from collections.abc import Sequence
+from functools import cache
 
 from .terms import (
     ONE,
@@ -10,15 +11,19 @@ from .terms import (
     difference,
     divergence,
     face_sum,
+    is_stored,
     make,
     maximum,
     move,
+    over_image,
     sample_sum,
     stored,
     sweep,
     total,
     where,
 )
+
+_MOST_TENSORS = 16
 
 
 def in_order(roots: Sequence[Term]) -> list[Term]:
@@ -54,8 +59,22 @@ def gradients(result: Term, grad: Term, fields: Sequence[Term], keep: bool) -> l
             if argument in varying and part is not ZERO:
                 if x.family and not argument.family and x.op != "sweep":  # That sums by itself.
                     part = total(part, x.family)
-                sums[argument] = sums.get(argument, ZERO) + part
+                sums[argument] = _added(sums.get(argument, ZERO), part, argument)
     return [sums.get(x, ZERO) for x in fields]
+
+
+def _added(so_far: Term, part: Term, to: Term) -> Term:
+    """A sum of many parts is stored on the way, so that no pass reads too many tensors."""
+    is_long = not to.family and len(_tensors(so_far)) >= _MOST_TENSORS
+    return (stored(so_far) if is_long else so_far) + part
+
+
+@cache
+def _tensors(x: Term) -> frozenset[Term]:
+    """Those of several samples that it reads."""
+    if is_stored(x):
+        return frozenset(() if x.uniform else [x])
+    return frozenset().union(*map(_tensors, x.args))
 
 
 def _pull_back(x: Term, g: Term) -> Sequence[Term]:
@@ -80,6 +99,8 @@ def _pull_back(x: Term, g: Term) -> Sequence[Term]:
             return ZERO, where(a, g, 0), where(a, 0, g)
         case "total" | "nonzero":
             return [g]
+        case "sum":  # The gradient of what is uniform is still to be summed.
+            return [over_image(g)]
         case "least":
             chosen = where(x < a, 0, 1)
             return [chosen * (g / total(chosen))]

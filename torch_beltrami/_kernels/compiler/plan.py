@@ -106,11 +106,9 @@ def _stages(results: dict[Hashable, Output], lean: bool) -> list[Stage]:
 
     @cache
     def ready(x: Term) -> int:
-        return (
-            0
-            if x.op == "field"
-            else schedule(x, Output(x.args[0] if x.op == "cut" else x, x.family))
-        )
+        if x.op in ("cut", "sum"):
+            return schedule(x, Output(x.args[0], x.family, summed=x.op == "sum"))
+        return 0 if x.op == "field" else schedule(x, Output(x, x.family))
 
     for name, output in results.items():
         if output.term.op in ("sweep", "finish") and not output.summed:

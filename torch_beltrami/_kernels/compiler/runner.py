@@ -19,7 +19,7 @@ from .program import Output
 _MANY_CHANNELS = 8  # From this many, storing what they share adds little to a step's traffic.
 
 Shape = tuple[int, ...]
-Launch = Callable[[Sequence[Any]], None]
+Launch = Callable[[Sequence[Any]], Any]
 """Takes the tensors that a stage reads, then those that it writes, all without gaps."""
 
 
@@ -140,12 +140,11 @@ class Runner:
         self._slots: dict[Hashable, int] = {x: i for i, x in enumerate(plan.fields)} | {None: -1}
         self._sums: set[int] = set()
         self._halves = self._results_in_half(plan, given, types.result)
-        stages = [
-            self._step(
-                stage, [x for x in dict.fromkeys(stage.reads) if x and plan.last_read[x] == i]
-            )
-            for i, stage in enumerate(plan.stages)
-        ]
+        stages = []
+        for i, stage in enumerate(plan.stages):
+            spent = [x for x in dict.fromkeys(stage.reads) if x and plan.last_read[x] == i]
+            stages.append(self._step(stage, spent))
+            stages += [self._total(x) for x, _ in stage.writes if getattr(x, "op", "") == "sum"]
         self._results = [self._slots[name] for name in plan.results]
         halves = {self._slots[name]: dtype for name, dtype in self._halves.items()}
         self._steps = [
@@ -196,6 +195,12 @@ class Runner:
         freed = [self._slots[x] for x in spent if self._slots[x] not in writes]
         return _Step(launch, reads + writes, [x for x in writes if x not in reads], freed)
 
+    def _total(self, name: Hashable) -> _Step:
+        """From partial sums to one for each image, which later stages read."""
+        parts, self._slots[name] = self._slots[name], self._new_slot((self._size[0], 1))
+        slot = self._slots[name]
+        return _Step(lambda x: torch.sum(x[0], 1, True, out=x[1]), [parts, slot], [slot], [parts])
+
     def _new_slot(self, shape: Shape) -> int:
         self._shapes.append(shape)
         return len(self._shapes) - 1
@@ -243,7 +248,7 @@ class Runner:
             launch([values[i] for i in slots])
             for slot in spent:
                 values[slot] = None
-        if self._wanted is None and self._sums:
+        if self._wanted is None and self._results[0] in self._sums:
             parts = [values[i] for i in self._results]
             return (torch.stack(parts, 1) if parts[1:] else parts[0][:, None]).sum(2)
         if self._wanted is None:

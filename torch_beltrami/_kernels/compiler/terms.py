@@ -41,6 +41,8 @@ class Term:
         """Whether it is the same all over an image."""
         if op in ("field", "load"):
             self.family, self.uniform = self.options.family, self.options.uniform
+        elif op == "sum":
+            self.uniform = True
         elif op in REDUCTIONS:
             self.family = 0
 
@@ -135,6 +137,11 @@ def total(x: Term, family: int | None = None) -> Term:
     return make("total", x, options=(family,)) if family and x is not ZERO else x
 
 
+def over_image(x: Term) -> Term:
+    """The sum over the channels and the samples."""
+    return make("sum", total(x))
+
+
 def least(x: Term) -> Term:
     """The minimum over the channels."""
     return make("least", x, options=(x.family,)) if x.family else x
@@ -159,7 +166,7 @@ def cut(x: Term, *, value: bool = False, gradient: bool = False) -> Term:
 
 def is_stored(x: Term) -> bool:
     return (
-        x.op in ("sweep", "finish")
+        x.op in ("sweep", "finish", "sum")
         or (x.op == "cut" and x.options[0])
         or (x.op == "field" and not x.uniform)
     )
