@@ -45,7 +45,7 @@ def beltrami_step(
         dt: The time step Δt, in the same forms as `beta`.
         guide: An image whose edges are used in place of those of `u`. It has the same size, and any
             number of channels.
-        scheme: "douglas", "lod", "aos" or "explicit"; see `BeltramiDiffusion`.
+        scheme: "douglas", "implicit", "lod", "aos" or "explicit"; see `BeltramiDiffusion`.
         stencil: How the metric measures gradients: "one_sided", or "central" as in the paper.
             Central differences cannot see noise in single pixels.
         fidelity: The fidelity term: `L2()`, which is the default, `Charbonnier()`, `Blur(kernel)`

@@ -26,7 +26,7 @@ class Beltrami(v2.Transform):
         dt: The time step Δt, which is positive. In flat regions the layer blurs like a Gaussian
             with a standard deviation of √(2 · steps · Δt).
         steps: The number of steps.
-        scheme: "douglas", "lod", "aos" or "explicit"; see `BeltramiDiffusion`.
+        scheme: "douglas", "implicit", "lod", "aos" or "explicit"; see `BeltramiDiffusion`.
         stencil: How the metric measures gradients: "one_sided", or "central" as in the paper.
             Central differences cannot see noise in single pixels.
     """

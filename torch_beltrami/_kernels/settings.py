@@ -5,8 +5,11 @@ from typing import NamedTuple
 
 import torch
 
-FUSED_SCHEMES = ("explicit", "lod", "aos", "douglas")
+SCHEMES = ("explicit", "lod", "aos", "douglas")
+"""Those of the hand-written step."""
 EXPLICIT, LOD, AOS, DOUGLAS = range(4)
+ITERATIONS = 3
+"""Of conjugate gradients, in an implicit step."""
 TINY = 1e-36
 """Under the root of a norm, it gives equal neighbours a gradient of zero."""
 
@@ -49,11 +52,11 @@ def make_settings(
     eps: float,
 ) -> Settings | None:
     """For the hand-written 2-D step, or None if that does not serve."""
-    if len(spacing) != 2 or mask is not None or any(periodic) or scheme not in FUSED_SCHEMES:
+    if len(spacing) != 2 or mask is not None or any(periodic) or scheme not in SCHEMES:
         return None
     hy, hx = spacing
     return Settings(
-        scheme=FUSED_SCHEMES.index(scheme),
+        scheme=SCHEMES.index(scheme),
         central=stencil == "central",
         theta=1.0 if scheme == "aos" else 0.5,
         scale_x=0.5 / hx**2,

@@ -14,10 +14,11 @@ from .._equations.fidelity import L2, Fidelity
 from .._grid import Periodic, Spacing
 from .._interop import fx_leaf, recorded
 from .._kernels import reads_as_given, takes_channels_last
+from .._kernels.pytorch.modes import in_forward_mode
 from .base import Device, Initial, Iteration, Solver, UnrolledLayer, last, positive, step_index
 from .beltrami_flow import Flow, Method, has_fidelity, is_fused, make_method, without_gaps
 from .inputs import Batch, Value
-from .stability import check_beltrami
+from .stability import GUIDED, check_beltrami
 
 
 class BeltramiDiffusion(UnrolledLayer):
@@ -43,8 +44,10 @@ class BeltramiDiffusion(UnrolledLayer):
             with a standard deviation of √(2 · steps · Δt).
         steps: The number of steps that `forward` takes, at least 1.
         scheme: "douglas" is LOD splitting of the increment, whose steady state is exact at any Δt.
-            "lod" and "aos" are the splittings of Rosman et al., for one or two axes. "explicit" is
-            forward Euler. "aos" is stable up to Δt = 1.37, and "explicit" up to 1/(2 · ndim + λ).
+            "implicit" is backward Euler. It costs more, but is stable at any Δt and with any guide,
+            and has the same steady state. "lod" and "aos" are the splittings of Rosman et al., for
+            one or two axes. "explicit" is forward Euler. "aos" is stable up to Δt = 1.37, and
+            "explicit" up to 1/(2 · ndim + λ).
         stencil: How the metric measures gradients: "one_sided", or "central" as in the paper.
             Central differences cannot see noise in single pixels.
         learn: The names of the values that are trained, out of "beta", "lam" and "dt". The others
@@ -245,6 +248,8 @@ class BeltramiDiffusion(UnrolledLayer):
             self._check_steps(given[1], given[2], guide is not None)
             dt = self.dt.view(-1, *[1] * self.ndim) if given[2] is None else given[2]
             keywords["dt"] = dt.where(dt < 0, dt.detach()) if isinstance(dt, Tensor) else dt
+        if self.scheme == "implicit" and (torch.is_grad_enabled() or in_forward_mode()):
+            return start, partial(self._step_near_rest, observed, keywords)
         # A subclass may do anything in a step, and gaps under a map of λ follow the iterate.
         is_own = getattr(self.step, "__func__", None) is BeltramiDiffusion.step
         if torch.is_grad_enabled() or not is_own or isinstance(given[1], Tensor):
@@ -253,6 +258,18 @@ class BeltramiDiffusion(UnrolledLayer):
         return start, lambda u: batch.restore(
             flow.step(u.reshape(batch.u.shape).contiguous(), *values)
         )
+
+    def _step_near_rest(self, observed: Tensor, keywords: dict[str, Any], u: Tensor) -> Tensor:
+        """An implicit step has no derivative at rest, where its step lengths are 0/0.
+
+        A short `douglas` step has the same steady state, and stands in for it there.
+        """
+        if not (u.requires_grad or in_forward_mode()):
+            return self.step(u, observed, **keywords)
+        guide, mask, beta, lam, dt = map(keywords.get, ("guide", "mask", "beta", "lam", "dt"))
+        batch, safe = self._batch(u, mask), GUIDED * min(self._first_spacing) ** 2 / self.ndim
+        flow, (values,) = self._flow(batch, observed, guide, (beta, lam, dt), [0], "douglas")
+        return batch.restore(flow.step(flow.start, *values[:2], values[2].clamp(max=safe)))
 
     def _input(self, u: Tensor, guide: Tensor | None, mask: Tensor | None) -> Batch:
         if is_fused(self.fidelity) and reads_as_given(u, self.backend):
@@ -284,9 +301,10 @@ class BeltramiDiffusion(UnrolledLayer):
         guide: Tensor | None,
         given: tuple[Value | None, ...],
         indices: Sequence[int],
+        scheme: str | None = None,
     ) -> tuple[Flow, list[tuple[Any, ...]]]:
         """The flow, and β, λ and Δt for each step."""
-        method = Method(self.backend, self.scheme, self.stencil)
+        method = Method(self.backend, scheme or self.scheme, self.stencil)
         lam = given[1] if self._expects_gaps else None
         flow = Flow(batch, observed, guide, self.fidelity, self._grid(batch), method, lam)
         betas = self._schedule(batch, "beta", given[0], indices, zero=True)

@@ -9,7 +9,7 @@ from .. import _checks
 
 # At unit spacing.
 _AOS = (1 + math.sqrt(3)) / 2  # From von Neumann's analysis of a flat image.
-_GUIDED = 10.0  # With photographs as guides, ripples first grew at 13.
+GUIDED = 10.0  # With photographs as guides, ripples first grew at 13.
 _VOLUME = 100.0  # At this step an edge overshoots to 2.5 times its height, and the flow is chaotic.
 
 
@@ -28,7 +28,7 @@ def check_beltrami(
     elif scheme == "aos" and ndim == 2:
         _check("dt", dt, _AOS * area, "the aos scheme's stability", "choose scheme='douglas'")
     elif guided and ndim > 1:
-        _check("dt", dt, _GUIDED * area, "a guided step's safe", "use tb.NonlinearDiffusion")
+        _check("dt", dt, GUIDED * area, "a guided step's safe", "use tb.NonlinearDiffusion")
     elif ndim == 3:
         _check("dt", dt, _VOLUME * area, "a volume's safe", "expect a lasting overshoot at edges")
 

@@ -4,11 +4,14 @@
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from itertools import permutations
 
 import torch
 from torch import Tensor
 
+from .._kernels.settings import ITERATIONS, least_dt
+from .conjugate_gradients import Iterate, System, advance
 from .operator import Operator
 
 Scheme = Callable[[Operator, Tensor, Tensor], Tensor]
@@ -26,6 +29,34 @@ def douglas(op: Operator, u: Tensor, dt: Tensor) -> Tensor:
     """LOD for the increment, so that a steady state stays one at any Δt."""
     damped = dt / (1 + dt * op.rate)
     return u + lod(op, damped * op.velocity(u), op.theta * damped)
+
+
+def implicit(op: Operator, u: Tensor, dt: Tensor) -> Tensor:
+    """Backward Euler for the whole operator, by a few iterations of conjugate gradients.
+
+    The increment x solves (1/d − A) x = u_t, which is symmetric once its rows are multiplied by the
+    volume. The first direction is that of a LOD step, which damps fine detail at any Δt.
+    """
+    dt = dt + (dt == 0).to(dt.dtype) * least_dt(u.dtype)
+    d, volume, linear = dt / (1 + dt * op.rate), op.volume, replace(op, target=None)
+    assert volume is not None
+
+    def flat(x: Tensor) -> Tensor:
+        return x.flatten(1)[:, None]  # The channels of an image share their step lengths.
+
+    def negated(x: Tensor) -> Tensor:
+        x = x.reshape(u.shape)
+        return flat(volume * (linear.velocity(x) - x / d))
+
+    def precondition(residual: Tensor) -> Tensor:
+        return flat(strang(op, d / volume * residual.reshape(u.shape), d, op.axes[::-1]))
+
+    first = System(negated, lambda _: flat(lod(op, u, d) - u), backend="torch")
+    state = advance(Iterate.at_zero(flat(volume * op.velocity(u))), first)
+    state = state._replace(size=torch.zeros_like(state.size))  # That starts afresh.
+    for _ in range(ITERATIONS):
+        state = advance(state, first._replace(precondition=precondition))
+    return u + state.x.reshape(u.shape)
 
 
 def crank_nicolson_lod(op: Operator, u: Tensor, dt: Tensor) -> Tensor:
@@ -60,9 +91,9 @@ def aos(op: Operator, u: Tensor, dt: Tensor) -> Tensor:
     return _mean([op.solve(axis, len(op.axes) * dt, u) for axis in op.axes])
 
 
-def strang(op: Operator, u: Tensor, dt: Tensor) -> Tensor:
+def strang(op: Operator, u: Tensor, dt: Tensor, axes: Sequence[int] | None = None) -> Tensor:
     """Half steps on the way in and out, around a whole one. Barash, eq. 24."""
-    *outer, inner = op.axes
+    *outer, inner = axes or op.axes
     for axis in (*outer, inner, *reversed(outer)):
         u = op.solve(axis, dt if axis == inner else dt / 2, u)
     return u
@@ -110,6 +141,7 @@ BELTRAMI_SCHEMES: dict[str, Scheme] = {
     "lod": crank_nicolson_lod,
     "aos": crank_nicolson_aos,
     "explicit": explicit,
+    "implicit": implicit,
 }
 
 NONLINEAR_SCHEMES: dict[str, Scheme] = {

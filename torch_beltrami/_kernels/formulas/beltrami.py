@@ -26,8 +26,9 @@ from ..compiler.terms import (
     total,
     where,
 )
-from ..settings import FUSED_SCHEMES, pivot_floor
+from ..settings import SCHEMES, least_dt, least_square, pivot_floor
 from .faces import Faces
+from .implicit import backward_euler
 from .splitting import averaged, axes_of, in_turn
 
 Matrix = dict[tuple[int, int], Term]
@@ -96,17 +97,21 @@ def _formula(
     robust: bool,
     ndim: int,
 ) -> Term:
-    floor, eps, factors, steps = numbers[0], numbers[1], numbers[2 : 2 + ndim], numbers[2 + ndim :]
-    axes, dt, grid = axes_of(ndim), nonzero(dt), Faces(mask)
+    (factors, steps), (floor, eps, *rest) = (
+        (numbers[:ndim], numbers[ndim : 2 * ndim]),
+        numbers[2 * ndim :],
+    )
+    axes, grid = axes_of(ndim), Faces(mask)
+    dt = dt + where(ZERO < dt, 0, rest[0]) if scheme == "implicit" else nonzero(dt)
     metric = _metric(u if guide is None else guide, beta, steps, stencil, grid)
     volume, d = _invert(metric, axes, floor)
     force, slope = _fidelity(ZERO if target is None else target - u, lam, eps if robust else None)
     gain = dt / (volume if scheme == "explicit" else volume + slope * dt)
-    implicit = gain * _theta(d, axes) if ndim == 3 else gain
+    implicit = gain * _theta(d, axes) if ndim == 3 and scheme == "douglas" else gain
     # With one channel, three mixed fluxes take fewer loads than the six products that they sum.
     grey_volume = ndim == 3 and not u.family
     # On two axes it is cheaper to find the neighbours' metric again than to write and read it.
-    if keep or ndim == 3 or scheme in ("lod", "aos"):
+    if keep or ndim == 3 or scheme in ("lod", "aos", "implicit"):
         d = {(q, r): x if grey_volume and q != r else stored(x) for (q, r), x in d.items()}
         gain, implicit = stored(gain), stored(implicit)
 
@@ -115,30 +120,43 @@ def _formula(
             0.5 * steps[q] * steps[q]
         )
 
-    def solve(rhs: Term, q: int) -> Term:
-        return grid.sweep(rhs, q, d[q, q], implicit, factors[q])
+    def solve(rhs: Term, q: int, half: bool = False) -> Term:
+        return grid.sweep(rhs, q, d[q, q], implicit, (rest if half else factors)[q])
 
-    slopes = {r: cut(sample_sum(grid.difference(u, r), r), gradient=grey_volume) for r in axes}
-    for q in axes:
-        mixed = add(d[q, r] * slopes[r] * steps[r] for r in axes if r != q)
-        flux = grid.closed(face_sum(cut(mixed, value=grey_volume), q), q)
-        force += divergence(where(inside(q, 1), flux, 0), q) * (0.25 * steps[q])
+    def with_mixed(result: Term, x: Term) -> Term:
+        slopes = {r: cut(sample_sum(grid.difference(x, r), r), gradient=grey_volume) for r in axes}
+        for q in axes:
+            mixed = add(d[q, r] * slopes[r] * steps[r] for r in axes if r != q)
+            flux = grid.closed(face_sum(cut(mixed, value=grey_volume), q), q)
+            result += divergence(where(inside(q, 1), flux, 0), q) * (0.25 * steps[q])
+        return result
+
+    def flow(x: Term, force: Term = ZERO) -> Term:
+        return cut(with_mixed(force, x) + add(along(x, q) for q in axes), gradient=True)
+
+    if scheme == "implicit":
+        return backward_euler(u, flow(u, force), gain, flow, solve, axes, rest[1])
     if scheme in ("lod", "aos"):
         ahead = cut(u + stored(0.5 * dt / volume) * along(u, -2), value=True, gradient=True)
-        rhs = u + gain * cut(force + 0.5 * (along(u, -2) + along(ahead, -1)), gradient=True)
+        rhs = u + gain * cut(
+            with_mixed(force, u) + 0.5 * (along(u, -2) + along(ahead, -1)), gradient=True
+        )
         return (in_turn if scheme == "lod" else averaged)(solve, rhs, axes)
-    change = gain * cut(force + add(along(u, q) for q in axes), gradient=True)
+    change = gain * flow(u, force)
     return u + change if scheme == "explicit" else finish(u, in_turn(solve, change, axes))
 
 
 def step(
     u: Tensor, spacing: Sequence[float], scheme: str, stencil: str, eps: float, **_: Any
 ) -> Call | None:
-    if scheme not in FUSED_SCHEMES:
+    if scheme not in (*SCHEMES, "implicit"):
         return None
     theta = 1.0 if (scheme == "aos" and len(spacing) == 2) or len(spacing) == 3 else 0.5
     factors = [0.5 * theta / h**2 for h in spacing]
-    numbers = [pivot_floor(u.dtype), eps, *factors, *(1 / h for h in spacing)]
-    # Along one axis, all three implicit schemes are Crank–Nicolson's.
-    scheme = "douglas" if len(spacing) == 1 and scheme != "explicit" else scheme
+    numbers = [*factors, *(1 / h for h in spacing), pivot_floor(u.dtype), eps]
+    if scheme == "implicit":
+        numbers[: len(spacing)] = whole = [0.5 / h**2 for h in spacing]
+        numbers += [least_dt(u.dtype), least_square(u.dtype), *(x / 2 for x in whole)]
+    # Along one axis, the three splittings are Crank–Nicolson's.
+    scheme = "douglas" if len(spacing) == 1 and scheme in ("lod", "aos") else scheme
     return Call(_formula, numbers, (scheme, stencil, eps > 0, len(spacing)))
