@@ -61,6 +61,7 @@ def beltrami(u, observed, guide, beta, lam, dt, scheme, stencil, spacing=None, p
         theta = np.minimum(0.5 + (a * b + b * c + c * a) / 3, 2 / 3)
     result = {
         "explicit": u + dt @ velocity,
+        "implicit": u + inv(eye - dt @ s @ (sum(axes) + a0)) @ s @ dt @ velocity,
         "lod": solves(0.5) @ r,
         "aos": sum(inv(eye - n / 2 * dt @ s @ a) for a in axes) @ r / n,
         "douglas": u + solves(theta) @ s @ dt @ velocity,

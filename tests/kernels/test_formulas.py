@@ -114,6 +114,24 @@ def test_triton_agrees_at_sizes_from_one_up(name, shape):
     assert_agree(CASES[name], "triton", shape, torch.float32 if shape[0] == 2 else torch.float64)
 
 
+IMPLICIT = partial(beltrami, dt=9.0, scheme="implicit")
+
+
+@pytest.mark.full
+@pytest.mark.parametrize(
+    ("backend", "call", "shape", "options"),
+    [
+        ("numba", pulled, (2, 3, 7, 35), {"fidelity": tb.Charbonnier()}),
+        ("numba", masked, (2, 2, 5, 19), {"periodic": (False, True)}),
+        ("numba", alone, (1, 1, 3, 4, 18), {}),
+        ("numba", alone, (2, 2, 21), {}),
+        pytest.param("triton", pulled, (2, 2, 3, 5), {}, marks=triton),
+    ],
+)
+def test_the_implicit_step_agrees(backend, call, shape, options):
+    assert_agree((IMPLICIT, call), backend, shape, **options)
+
+
 RINGS = [
     ((3, 37), (False, True)),
     ((1, 2), True),

@@ -69,6 +69,7 @@ MODELS = {
         3.0, 0.2, steps=1, fidelity=tb.Blur(torch.ones(3, 4) / 12), **kw
     ),
     "nonlinear": lambda **kw: tb.NonlinearDiffusion(0.3, steps=1, presmooth=0.4, **kw),
+    "implicit": lambda **kw: tb.BeltramiDiffusion(3.0, 0.2, 9.0, 1, scheme="implicit", **kw),
     "periodic": lambda **kw: tb.BeltramiDiffusion(3.0, 0.2, steps=1, periodic=True, **kw),
     "monte": lambda **kw: tb.MONTE(0.3, steps=2, **kw),
     "propagate": Sparse,

@@ -47,6 +47,7 @@ LAYERS = {
     "normalized": Use(lambda: beltrami(normalize=True, groups=3)),
     "plain lod": Use(lambda: beltrami(scheme="lod", backend="torch")),
     "blur": Use(lambda: beltrami(fidelity=tb.Blur(torch.ones(2, 3) / 6))),
+    "implicit": Use(lambda: beltrami(scheme="implicit", dt=9.0)),
     "periodic": Use(lambda: beltrami(periodic=(False, True))),
     "nonlinear": Use(nonlinear),
     "strang": Use(lambda: nonlinear(scheme="strang", normalize=True)),

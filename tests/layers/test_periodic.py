@@ -42,6 +42,7 @@ def blurred(boundary):
 CASES = {
     "beltrami": (partial(beltrami, normalize=True), alone),
     "masked beltrami": (partial(beltrami, normalize=True, fidelity=tb.Charbonnier()), masked),
+    "implicit": (partial(beltrami, scheme="implicit"), masked),
     "steady": (lambda **x: tb.RRE(beltrami(**x), tol=1e-12), alone),
     "presmoothed": (partial(nonlinear, presmooth=0.8, normalize=True), alone),
     "masked nonlinear": (partial(nonlinear, presmooth=0.8, scheme="adi"), masked),

@@ -53,6 +53,7 @@ def cases(side: int) -> dict[str, Case]:
         "BeltramiDiffusion": Case(flow, [u]),
         "  lod": Case(partial(flow, scheme="lod"), [u]),
         "  aos": Case(partial(flow, scheme="aos"), [u]),
+        "  implicit": Case(partial(flow, dt=20.0, scheme="implicit", steps=1), [u]),
         "  normalize": Case(partial(flow, normalize=True), [u]),
         "  mask": Case(flow, [u], {"mask": ~known}),
         "  Charbonnier": Case(partial(flow, fidelity=Charbonnier()), [u]),
