@@ -262,3 +262,17 @@ def test_a_users_own_layer_reaches_its_steady_state_with_its_gradients(wrapper):
     close(*([x, *torch.autograd.grad(x.sin().sum(), [u, layer.pull])] for x in results), 1e-8)
     with pytest.raises(TypeError, match="`ndim` and a method `iteration`"):
         wrapper(torch.nn.Identity())
+
+
+def test_a_map_may_take_a_gradient_itself():
+    target = rand(3, 5, grad=True)
+
+    @torch.enable_grad()
+    def descend(x):
+        x = x if x.requires_grad else x.detach().requires_grad_()
+        energy = (x - target).square().sum() / 2 + x.pow(4).sum() / 40
+        return x - 0.4 * torch.autograd.grad(energy, x, create_graph=True)[0]
+
+    x = tb.fixed_point(descend, torch.zeros_like(target), tol=1e-12).value
+    close(x + x**3 / 10, target)
+    close(torch.autograd.grad(x.sum(), target)[0], 1 / (1 + 0.3 * x.detach() ** 2), 1e-8)

@@ -94,7 +94,7 @@ def solve(
     first[0] = first[0].detach()
     options = replace(options, eps=precision(fn, x0, first[0]))
     with torch.no_grad():
-        primal = (lambda x: fn(x).detach()) if has_tangent else prepare() if prepare else fn
+        primal = prepare() if prepare and not has_tangent else lambda x: fn(x).detach()
         solution = iterate(primal, x0, first, options)
         if options.eps > HALF and options.cycles is None and x0.numel():
             solution = verified(primal, solution, options)
