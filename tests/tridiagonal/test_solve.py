@@ -219,3 +219,12 @@ def test_a_ring_that_needs_no_pivoting_takes_the_fast_kernel(monkeypatch):
         1e-6,
     )
     assert [key[0] for key in _kernels._plans] == ["solve"]
+
+
+@pytest.mark.filterwarnings("error")
+def test_bands_that_lie_across_the_systems_draw_a_warning():
+    band, rhs = torch.rand(6), torch.rand(6, 6)
+    with pytest.warns(UserWarning, match=r"lower\[:, None\]"):
+        across = tb.solve_tridiagonal(band, 3 + band, band, rhs, 0)
+    close(across, tb.solve_tridiagonal(band[None], 3 + band[None], band[None], rhs, 0))
+    tb.solve_tridiagonal(band[:4], 3 + band[:4], band[:4], rhs[:, :4], 0)

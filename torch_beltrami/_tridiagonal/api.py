@@ -68,6 +68,18 @@ def solve_tridiagonal(
     if _checks.integer("dim", dim, -ndim) >= ndim:
         raise ValueError(f"dim must be below {ndim}, the number of axes, got {dim}")
     dim = dim % ndim - ndim
+    across = [name for name, x in named.items() if x.ndim < -dim and x.shape[-1:] == (shape[dim],)]
+    if (
+        (bands := [x for x in across if x != "rhs"])
+        and shape[dim] > 1
+        and not torch.compiler.is_compiling()
+    ):
+        _checks.warn(
+            f"{bands[0]} has no axis {dim + ndim}, so it is constant along each system, and its "
+            f"{shape[dim]} entries go to different systems. For one matrix, pass "
+            f"{bands[0]}[{', '.join([':'] + ['None'] * (-dim - 1))}]; "
+            "to keep this, give it a leading axis"
+        )
     dtype = reduce(torch.promote_types, [x.dtype for x in tensors])
     tensors = [x.to(_checks.working_dtype(dtype))[(None,) * (ndim - x.ndim)] for x in tensors]
     line = [shape[axis] if axis == dim else -1 for axis in range(-ndim, 0)]
