@@ -42,6 +42,8 @@ def like_input(result: Tensor, given: Tensor) -> Tensor:
 
 def writable(result: Tensor) -> Tensor:
     """A copy, if `result` is that of a solve whose backward pass needs it unchanged."""
+    if torch.jit.is_tracing():  # Its graph must be the same with and without gradients.
+        return result.clone()
     if not result.requires_grad or torch.compiler.is_compiling():
         return result
     return result.clone() if getattr(result.grad_fn, "keeps_result", False) else result

@@ -214,3 +214,9 @@ def test_a_call_leaves_no_tensor_for_the_garbage_collector(model, no_grad):
         assert alive() is None
     finally:
         gc.enable()
+
+
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore::FutureWarning")
+def test_torchscript_traces_it_as_tensorboard_does(model):
+    u = torch.rand(2, 3, 6, 8)
+    close(torch.jit.trace(model.eval(), u)(1 - u), model(1 - u), 1e-5)

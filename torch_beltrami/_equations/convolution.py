@@ -32,7 +32,7 @@ class Convolution:
         self._lengths = [fast_length(self.size[a] + kernel.shape[a] - 1) for a in self.axes]
         self._spectrum: Tensor | None = None
         # Made at once where gradients may pass through it, since checkpointing repeats the steps.
-        if kernel.numel() > _FEW_TAPS and torch.is_grad_enabled():
+        if kernel.numel() > _FEW_TAPS and (torch.is_grad_enabled() or torch.jit.is_tracing()):
             self._spectrum = self._transform(self.kernel)
 
     def _with(self, *borders: str) -> list[int]:
@@ -142,7 +142,8 @@ class Convolution:
 
 def fast_length(n: int) -> int:
     """The least length from `n` up with no prime factor above 5."""
-    if torch.compiler.is_compiling():  # A search would pin a dynamic size to its value.
+    # A search would pin a dynamic size to its value.
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():
         return n
     while 30 ** n.bit_length() % n:
         n += 1

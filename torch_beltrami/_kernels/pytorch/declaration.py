@@ -66,6 +66,7 @@ class Argument(NamedTuple):
             kind = "Tensor?" if type(None) in inner else "Tensor"
         else:
             kind = f"{inner[0].__name__}[]" if inner else self.kind.__name__
+        kind = kind.replace("bool[]", "int[]")  # `torch.jit.trace` cannot record a list of flags.
         default = [*self.default] if isinstance(self.default, tuple) else self.default
         return f"{kind} {self.name}" + f"={default!r}" * (default is not inspect.Parameter.empty)
 
