@@ -21,6 +21,13 @@ def channels_last(x: Tensor) -> Tensor:
     return x.movedim(1, -1).contiguous().movedim(-1, 1)
 
 
+def shared_by(groups: int, guide: Tensor, batched: bool) -> Tensor:
+    """A guide whose channels cannot be divided among the groups is given to each of them."""
+    return (
+        torch.cat([guide] * groups, int(batched)) if guide.shape[int(batched)] % groups else guide
+    )
+
+
 def _as_type(x: Tensor, dtype: torch.dtype) -> Tensor:
     return x if x.dtype == dtype else x.to(dtype)  # Even an idle `to` shows in a small call.
 
@@ -111,6 +118,7 @@ class Batch:
     def image(self, name: str, x: Tensor, *, channels: int | str | None = None) -> Tensor:
         """Another image on the same grid. Its `channels` are as many, a number, or "any"."""
         self._check_shape(name, x, channels)
+        x = shared_by(self.groups, x, self.batched) if channels == "any" else x
         return self._convert(name, plain(x))
 
     def _check_shape(self, name: str, x: Tensor, channels: int | str | None) -> None:

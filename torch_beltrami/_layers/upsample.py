@@ -16,7 +16,7 @@ from .._interop import plain, recorded
 from .._kernels import BACKENDS, fused
 from .._kernels.pytorch.modes import without_guards
 from .base import Device, UnrolledLayer, positive
-from .inputs import Batch, Value
+from .inputs import Batch, Value, shared_by
 from .upsampling_checks import warn_of_shapes, warn_of_soft
 
 
@@ -43,7 +43,7 @@ class GuidedUpsample(UnrolledLayer):
         slopes: Whether a plane stays a plane whatever texture the guide shows on it, as on a
             slanted wall.
         groups: The number of groups, as in `nn.Conv2d`. Each group of the values follows its own
-            group of the guide's channels.
+            group of the guide's channels, or all of them if `groups` does not divide their number.
         ndim: The number of spatial axes: 1, 2 or 3.
         spacing: The distance between samples along each axis, in the order of the tensor's axes, or
             one number for all. The default is 1. An `nn.Parameter` is learned, without the fused
@@ -183,4 +183,4 @@ def _matching(guide: Tensor, values: Tensor, coarse: Batch, ndim: int) -> Tensor
             f"{tuple(values.shape)}, got {tuple(guide.shape)}"
         )
     coarse.check_device("guide", guide)
-    return guide.to(coarse.u.dtype)
+    return shared_by(coarse.groups, guide.to(coarse.u.dtype), coarse.batched)
