@@ -2,9 +2,11 @@
 
 import math
 
+import torch
 from torch import Tensor
 
 from . import _checks, _grid
+from ._equations import area as _area
 from ._equations import beltrami as _beltrami
 from ._equations.fidelity import L2 as _L2
 from ._equations.fidelity import Fidelity
@@ -71,10 +73,15 @@ def beltrami_step(
     flow = _flow.Flow(batch, observed, guide, fidelity, grid, method, lam)
     weight = batch.parameter("lam", lam, zero=True) if _flow.has_fidelity(lam) else None
     values = batch.parameter("beta", beta, zero=True), weight, batch.parameter("dt", dt)
+    if weight is None:
+        _flow.warn_of_unused(observed, fidelity)
     if not isinstance(dt, Tensor) and not isinstance(spacing, Tensor):
-        is_l2 = fidelity is None or type(fidelity) is _L2
-        rate = lam if is_l2 and not isinstance(lam, Tensor) else 0.0
-        _stability.check_beltrami(scheme, dt, spacing, rate, guide is not None)
+        is_l2, known = (
+            fidelity is None or type(fidelity) is _L2,
+            None if isinstance(lam, Tensor) else lam,
+        )
+        limit = _stability.beltrami_limit(scheme, spacing, known, is_l2, guide is not None)
+        _stability.check("dt", dt, limit)
     return batch.restore(flow.step(flow.start, *values, *batch.step_types(1)))
 
 
@@ -83,6 +90,10 @@ def beltrami_area(
     u: Tensor,
     beta: float | Tensor,
     *,
+    guide: Tensor | None = None,
+    guide_beta: float | Tensor = 30.0,
+    mask: Tensor | None = None,
+    excess: bool = False,
     stencil: str = "one_sided",
     ndim: int = 2,
     spacing: float | _grid.Spacing | None = None,
@@ -91,12 +102,20 @@ def beltrami_area(
     """Measure the area ∫√g of each image's surface, which the Beltrami flow shrinks.
 
     The area is differentiable, so it can serve as a loss that prefers smooth regions with sharp
-    edges.
+    edges, for example on a field of optical flow or displacements.
 
     Args:
         u: The images, of shape `(N, C, *spatial)` or `(C, *spatial)`.
         beta: β, as a positive number or a tensor that broadcasts to `(N, 1, *spatial)`. Differences
             above about 1/β count as edges.
+        guide: An image of the same size, with any number of channels. Slopes of `u` are then
+            measured along the guide's own surface, so a jump costs less at one of its edges. A
+            constant `u` has the same area with any guide.
+        guide_beta: β for the guide, in the same forms. The default suits values in [0, 1].
+        mask: A boolean tensor of shape `(N, 1, *spatial)` that is true where the image is. Samples
+            outside it, even NaN, count for nothing.
+        excess: Whether to give the mean of √g − 1 in place of the area. That is zero for a constant
+            image, and keeps its precision in float32 however smooth the image is.
         stencil: How the metric measures gradients: "one_sided", or "central" as in the paper.
             Central differences cannot see noise in single pixels.
         ndim: The number of spatial axes: 1, 2 or 3.
@@ -112,10 +131,18 @@ def beltrami_area(
     """
     spacing = _checks.learnable_spacing(spacing, ndim)
     _checks.choice("stencil", stencil, _beltrami.STENCILS)
-    batch = _inputs.Batch(u, ndim)
-    grid = _grid.Grid(_grid.current(spacing, batch.u), None, _checks.periodic(periodic, ndim))
-    g = _beltrami.metric(batch.u, batch.parameter("beta", beta, zero=True), grid, stencil)
-    area = _beltrami.invert(g, grid.axes)[0].flatten(1).sum(1) * math.prod(grid.spacing)
+    batch = _inputs.Batch(u, ndim, mask=mask)
+    grid = _grid.Grid(_grid.current(spacing, batch.u), batch.mask, _checks.periodic(periodic, ndim))
+    own = _beltrami.structure(batch.u, batch.parameter("beta", beta, zero=True), grid, stencil)
+    z = (
+        batch.u.new_zeros(1, 1, *batch.u.shape[2:])
+        if guide is None
+        else batch.image("guide", guide, channels="any")
+    )
+    base = _beltrami.metric(z, batch.parameter("guide_beta", guide_beta, zero=True), grid, stencil)
+    above = _area.excess(own, base, grid.axes).flatten(1).sum(1)
+    count = (torch.ones_like(z[:, 0]) if batch.mask is None else batch.mask).flatten(1).sum(1)
+    area = above / count.clamp(min=1) if excess else (above + count) * math.prod(grid.spacing)
     return area if batch.batched else area[0]
 
 

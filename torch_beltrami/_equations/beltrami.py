@@ -21,17 +21,24 @@ Matrix = dict[tuple[int, int], Tensor]
 """A symmetric matrix at every sample, indexed by pairs of axes."""
 
 
-def metric(z: Tensor, beta: Tensor, grid: Grid, stencil: str) -> Matrix:
-    """G = I + β² Σₐ ∇zₐ ∇zₐᵀ."""
+def structure(z: Tensor, beta: Tensor, grid: Grid, stencil: str) -> Matrix:
+    """β² Σₐ ∇zₐ ∇zₐᵀ."""
     faces = {axis: grid.difference(z, axis) for axis in grid.axes}
     central = {axis: grid.sample_mean(faces[axis], axis) for axis in grid.axes}
-    g = {}
+    t = {}
     for q in grid.axes:
         square = central[q] ** 2 if stencil == "central" else grid.sample_mean(faces[q] ** 2, q)
-        g[q, q] = 1 + beta**2 * square.sum(1, keepdim=True)
+        t[q, q] = beta**2 * square.sum(1, keepdim=True)
     for q, r in combinations(grid.axes, 2):
-        g[q, r] = g[r, q] = beta**2 * (central[q] * central[r]).sum(1, keepdim=True)
-    return g
+        t[q, r] = t[r, q] = beta**2 * (central[q] * central[r]).sum(1, keepdim=True)
+    return t
+
+
+def metric(z: Tensor, beta: Tensor, grid: Grid, stencil: str) -> Matrix:
+    """G = I + β² Σₐ ∇zₐ ∇zₐᵀ."""
+    return {
+        (q, r): 1 + x if q == r else x for (q, r), x in structure(z, beta, grid, stencil).items()
+    }
 
 
 def invert(g: Matrix, axes: tuple[int, ...]) -> tuple[Tensor, Matrix]:
