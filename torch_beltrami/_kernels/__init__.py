@@ -229,8 +229,9 @@ def with_backend_used(function: Function, device: torch.device) -> tuple[Any, st
 
 def reads_as_given(u: Tensor, backend: str) -> bool:
     """Whether fused steps on `u` take half types and channels-last tensors without a copy."""
-    is_plain = type(u) is Tensor and modes.is_eager([u])
-    return is_plain and choose(backend, u.device) == "triton"
+    if type(u) is not Tensor or (u.is_cpu and backend != "triton"):
+        return False
+    return modes.is_eager([u]) and choose(backend, u.device) == "triton"
 
 
 def takes_channels_last(u: Tensor, backend: str) -> bool:

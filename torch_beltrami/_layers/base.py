@@ -62,7 +62,8 @@ class UnrolledLayer(Module):
             for name, value in values.items()
             if value is not None
         }
-        self._set_to = {name: max(_as_list(x)) for name, x in self._initial.items()}
+        self._known: dict[str, tuple[float, int]] = {}
+        self._warned: set[str] = set()
         dtype = _checks.working_dtype(dtype or torch.get_default_dtype())
         for name in values:
             log = self._first_log(name, device, dtype) if name in self._initial else None
@@ -119,13 +120,33 @@ class UnrolledLayer(Module):
             raise TypeError(f"{name} is set in place from numbers; `learn` makes it a parameter")
         values = value.tolist() if hasattr(value, "tolist") else value
         numbers = [_checks.number(name, x) for row in _as_list(values) for x in _as_list(row)]
-        if len(numbers) not in (1, log.numel()):
+        rows = [len(_as_list(row)) for row in _as_list(values)]
+        is_flat = max(rows, default=1) == 1 or len(rows) == 1
+        if len(numbers) not in (1, log.numel()) or not (
+            is_flat or rows == [log.shape[-1]] * len(log)
+        ):
             raise ValueError(
                 f"{name} must be a number or have shape {tuple(log.shape)}, got {value!r}"
             )
         logs = torch.tensor(numbers, dtype=torch.float64, device="cpu").log()
         assign(self, f"log_{name}", logs.view(log.shape if len(numbers) > 1 else ()))
-        self._set_to = self._set_to | {name: max(numbers)}
+        self._note_values()
+
+    def _fill(self, values: Mapping[str, Tensor]) -> None:
+        super()._fill(values)
+        self._note_values()
+
+    def _load_from_state_dict(self, *args: Any) -> None:
+        super()._load_from_state_dict(*args)
+        self._note_values()
+
+    def _note_values(self) -> None:
+        """They have been set. A later call cannot read them from a GPU, since that would wait."""
+        logs = {name: getattr(self, f"log_{name}") for name in self._initial}
+        self._known = {
+            name: (_read(x), modes.version(x)) for name, x in logs.items() if _is_readable(x)
+        }
+        self._warned = set()
         self._check_steps()
 
     def _batch(self, u: Tensor, mask: Tensor | None, name: str = "u", **options: bool) -> Batch:
@@ -155,14 +176,17 @@ class UnrolledLayer(Module):
         """Calls a step with its arguments."""
         return _checkpointed if self.checkpoint else _called
 
-    def _largest(self, name: str, given: Value | None = None) -> float:
-        """The number `given`, or the largest that the value was set to. No tensor is read."""
-        if given is not None:
-            return 0.0 if isinstance(given, Tensor) else float(given)
-        return self._set_to.get(name, 0.0)
+    def _largest(self, name: str, given: Value | None = None) -> float | None:
+        """The number `given`, or the layer's largest value; None if that would take a wait."""
+        if given is not None or name not in self._initial:
+            return None if isinstance(given, Tensor) else float(given or 0)
+        if torch.compiler.is_compiling() or not _is_readable(log := getattr(self, f"log_{name}")):
+            return None
+        value, version = self._known.get(name, (None, -1))
+        return _read(log) if log.is_cpu else value if version == modes.version(log) else None
 
     def _check_steps(self) -> None:
-        """Warn if a time step that was just set is unsafe."""
+        """Warn once if a time step is unsafe."""
 
     def _describe(self, values: Sequence[str], settings: Sequence[str]) -> str:
         def text(name: str) -> str:
@@ -212,7 +236,8 @@ def exponential(log: Tensor) -> Tensor:
 def _exponential(log: Tensor) -> Tensor:
     """Positive and finite. Beyond the limit it keeps a gradient, so a value can come back."""
     log = log if log.itemsize >= 4 else log.to(_checks.working_dtype(log.dtype))
-    if not (log.requires_grad and torch.is_grad_enabled()):
+    # `torch.jit.trace` checks its graph against a second one, which it makes without gradients.
+    if not (log.requires_grad and torch.is_grad_enabled() or torch.jit.is_tracing()):
         return torch.clamp(log, -_LOG_LIMIT, _LOG_LIMIT).exp()
     fixed = log.detach()
     return (log + (torch.clamp(fixed, -_LOG_LIMIT, _LOG_LIMIT) - fixed)).exp()
@@ -222,7 +247,16 @@ def _is_readable(log: Tensor | None) -> bool:
     """Not on the meta device, and not spread over processes by FSDP, which marks its views."""
     if log is None or log.is_meta or type(log) not in (Tensor, nn.Parameter):
         return False
-    return log._base is None and log.numel() > 0 and not hasattr(log, "_fsdp_flattened")
+    return (
+        modes.is_eager([log.detach()])
+        and log._base is None
+        and log.numel() > 0
+        and not hasattr(log, "_fsdp_flattened")
+    )
+
+
+def _read(log: Tensor) -> float:
+    return math.exp(min(log.item() if log.numel() == 1 else log.max().item(), _LOG_LIMIT))
 
 
 def _as_list(value: Any) -> list[Any]:

@@ -16,9 +16,17 @@ from .._interop import fx_leaf, recorded
 from .._kernels import reads_as_given, takes_channels_last
 from .._kernels.pytorch.modes import in_forward_mode
 from .base import Device, Initial, Iteration, Solver, UnrolledLayer, last, positive, step_index
-from .beltrami_flow import Flow, Method, has_fidelity, is_fused, make_method, without_gaps
+from .beltrami_flow import (
+    Flow,
+    Method,
+    has_fidelity,
+    is_fused,
+    make_method,
+    warn_of_unused,
+    without_gaps,
+)
 from .inputs import Batch, Value
-from .stability import GUIDED, check_beltrami
+from .stability import GUIDED, beltrami_limit, check
 
 
 class BeltramiDiffusion(UnrolledLayer):
@@ -112,13 +120,21 @@ class BeltramiDiffusion(UnrolledLayer):
         self.backend, self.scheme, self.stencil = method
         self._set_grid(spacing, periodic, ndim)
         self.fidelity = L2() if fidelity is None else fidelity
-        self._check_steps()
+        self._note_values()
+        if "lam" in self.learn and values["lam"] is None and set(self.learn) != set(values):
+            _checks.warn("learn names 'lam', but lam=0 is never learned; start it above zero")
 
     def _check_steps(
         self, lam: Value | None = None, dt: Value | None = None, guided: bool = False
     ) -> None:
-        weight = self._largest("lam", lam) if type(self.fidelity) is L2 else 0.0
-        check_beltrami(self.scheme, self._largest("dt", dt), self._first_spacing, weight, guided)
+        step = self._largest("dt", dt)
+        if step is None or (
+            self.scheme == "douglas" and step < GUIDED * min(self._first_spacing) ** 2
+        ):
+            return  # No limit of the default scheme is lower, and finding one takes time.
+        given = self._largest("lam", lam), type(self.fidelity) is L2, guided
+        limit = beltrami_limit(self.scheme, self._first_spacing, *given)
+        check("dt", step, limit, self._warned)
 
     def forward(
         self,
@@ -138,7 +154,8 @@ class BeltramiDiffusion(UnrolledLayer):
             u: The image to start from, of shape `(N, C, *spatial)` or `(C, *spatial)`.
             observed: The image F of the fidelity term, shaped like `u`. The default is `u`.
             guide: An image whose edges are used in place of those of `u`. It has the same size, and
-                any number of channels.
+                any number of channels. With `groups`, each group takes its part of those channels,
+                or all of them if `groups` does not divide their number.
             beta: Replaces the layer's β for this call. It is a number, or a tensor that broadcasts
                 to `(N, 1, *spatial)` and is not negative.
             lam: Replaces the layer's λ for this call. It is a number, or a tensor that broadcasts
@@ -253,7 +270,10 @@ class BeltramiDiffusion(UnrolledLayer):
         # A subclass may do anything in a step, and gaps under a map of λ follow the iterate.
         is_own = getattr(self.step, "__func__", None) is BeltramiDiffusion.step
         if torch.is_grad_enabled() or not is_own or isinstance(given[1], Tensor):
-            return start, partial(self.step, observed=observed, **keywords)
+            tied = "lam" in self._initial or given[1] is not None
+            return start, partial(
+                self.step, observed=observed if tied or self.normalize else None, **keywords
+            )
         flow, (values,) = self._flow(batch, None, guide, tuple(given), [0])
         return start, lambda u: batch.restore(
             flow.step(u.reshape(batch.u.shape).contiguous(), *values)
@@ -266,18 +286,17 @@ class BeltramiDiffusion(UnrolledLayer):
         """
         if not (u.requires_grad or in_forward_mode()):
             return self.step(u, observed, **keywords)
-        guide, mask, beta, lam, dt = map(keywords.get, ("guide", "mask", "beta", "lam", "dt"))
+        guide, mask, *given = map(keywords.get, ("guide", "mask", "beta", "lam", "dt"))
         batch, safe = self._batch(u, mask), GUIDED * min(self._first_spacing) ** 2 / self.ndim
-        flow, (values,) = self._flow(batch, observed, guide, (beta, lam, dt), [0], "douglas")
-        return batch.restore(flow.step(flow.start, *values[:2], values[2].clamp(max=safe)))
+        flow, ((beta, lam, dt),) = self._flow(batch, observed, guide, tuple(given), [0], "douglas")
+        return batch.restore(flow.step(flow.start, beta, lam, dt.clamp(max=safe)))
 
     def _input(self, u: Tensor, guide: Tensor | None, mask: Tensor | None) -> Batch:
         if is_fused(self.fidelity) and reads_as_given(u, self.backend):
             return self._batch(u, mask, as_given=True)
         plain = guide is None and mask is None and self.groups == 1 and self.ndim == 2
-        plain = (
-            plain and not self.periodic and self.scheme == "douglas" and type(self.fidelity) is L2
-        )
+        is_douglas = self.scheme == "douglas" or self.scheme == "lod" and "lam" not in self._initial
+        plain = plain and is_douglas and not self.periodic and type(self.fidelity) is L2
         return self._batch(u, mask, keep_layout=plain and takes_channels_last(u, self.backend))
 
     def _unroll(
@@ -316,7 +335,9 @@ class BeltramiDiffusion(UnrolledLayer):
             gain = flow.gain()
             betas = [gain * beta for beta in betas]
         dts = self._schedule(batch, "dt", given[2], indices)
-        if guide is not None or given[1] is not None or given[2] is not None:
+        if not tied:
+            warn_of_unused(None if self.normalize else observed, self.fidelity)
+        if scheme is None:
             self._check_steps(given[1], given[2], guide is not None)
         return flow, list(zip(betas, lams, dts, strict=True))
 

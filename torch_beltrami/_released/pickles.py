@@ -2,6 +2,7 @@
 
 import importlib
 import sys
+from copy import copy
 from functools import partial
 from types import ModuleType
 from typing import Any
@@ -24,7 +25,7 @@ _MOVED = {
 """For each module that is gone, where its names are now."""
 
 _ADDED: dict[str, dict[str, Any]] = {
-    "UnrolledLayer": {"groups": 1, "_set_to": {}, "periodic": ()},
+    "UnrolledLayer": {"groups": 1, "_known": {}, "_warned": set(), "periodic": ()},
     "Propagate": {"refine": 0},
     "GuidedUpsample": {"_first_local": 0.0, "bounds": None, "slopes": False},
     "Blur": {"boundary": "reflect", "_first_kernel": None},
@@ -56,7 +57,7 @@ def upgrade_unpickled(module: Any) -> None:
     for kind in classes(module):
         for name, value in _ADDED.get(kind, {}).items():
             if not hasattr(module, name):
-                setattr(module, name, value)
+                setattr(module, name, copy(value))
         if kind == "UnrolledLayer":
             scalars.reshape_unpickled(module._parameters)
         if kind == "GuidedUpsample" and not hasattr(module, "local"):

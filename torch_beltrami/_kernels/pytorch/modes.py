@@ -188,6 +188,11 @@ def is_cpu_inference(x: torch.Tensor) -> bool:
     return is_inference([x]) and x.is_cpu
 
 
+def version(x: torch.Tensor) -> int:
+    """It grows whenever `x` is written to, except in inference mode."""
+    return 0 if x.is_inference() else getattr(x, "_version", 0)
+
+
 def users(storage: torch.UntypedStorage) -> int | None:
     """How many tensors and other objects of C++ hold a storage, or None if that is unknown."""
     return None if _use_count is None else _use_count(storage._cdata)
