@@ -24,13 +24,16 @@ class Fidelity(Module):
         """Give the target and the weight of the force.
 
         Args:
-            u: The current image, of shape `(N, C, *spatial)`.
+            u: The current image, of shape `(N, C, *spatial)`. In a layer with `groups`, each group
+                is an image of its own, so the shape is `(N · groups, C / groups, *spatial)`, and
+                the groups of one image are neighbours in the batch.
             observed: The observed image F, of the same shape.
 
         Returns:
             The target, shaped like `u`, and the weight. The weight broadcasts to `(N, 1,
             *spatial)`, or is None for one. It should bound the slope of the force, because steps
-            treat that much of the force implicitly.
+            treat that much of the force implicitly. A weight for each channel works too, without
+            the fused kernels.
         """
         raise NotImplementedError
 

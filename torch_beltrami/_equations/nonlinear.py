@@ -143,7 +143,7 @@ def step(
 ) -> Tensor:
     """The values are the contrast, Δt and perhaps Δt at edges. `dtype` is as for `Fused`."""
     contrast, dt, *edge_dt = values
-    maps = contrast, dt, edge_dt[0] / dt if edge_dt else None
+    maps = contrast, dt, edge_dt[0] / dt.where(dt != 0, edge_dt[0]) if edge_dt else None
     if is_fused(method.scheme, method.diffusivity):
         return perona_malik_step(u, guide, *maps, grid, backend, *method, dtype=dtype)
     return _advance(u, previous, guide, maps, grid, backend, method)

@@ -1,6 +1,7 @@
 """The Beltrami flow of one input: what the layer and the function have in common."""
 
 from collections.abc import Callable
+from numbers import Real
 from typing import Any, NamedTuple
 
 import torch
@@ -14,6 +15,7 @@ from .._grid import Grid
 from .._interop import is_watched
 from .._kernels import BACKENDS
 from .._kernels.layout import widened
+from .._kernels.pytorch.declaration import Role
 from .._kernels.pytorch.memory import zero_like
 from .._schemes.rules import BELTRAMI_SCHEMES
 from .inputs import Batch, Value
@@ -82,7 +84,7 @@ class Flow:
                 [grid.mask, grid.periodic] if grid.periodic and isinstance(fidelity, Blur) else mask
             )
             rest = self.observed, *mask  # Not `self`: a cycle would keep its images in memory.
-            self._term = lambda u: fidelity(u, *rest)
+            self._term = lambda u: _checked(fidelity(u, *rest), u, fidelity)
         self._zero = zero_like(batch.u, batch.dtype)
         self._advance: dict[tuple[torch.dtype | None, ...], Callable[..., Tensor]] = {}
         self._steps_are_alike = self._term is None and not torch.compiler.is_compiling()
@@ -109,13 +111,40 @@ class Flow:
             target, weight = self._term(u)
             lam = lam if weight is None else lam * weight
         tensors = u, target, self.guide, beta, self._zero if lam is None else lam, dt
-        advance = self._advance.get((u.dtype, dtype))
-        advance = advance or beltrami_step.bound(
-            *tensors, self.grid, *self.method, eps, dtype=dtype
-        )
+        if (advance := self._advance.get((u.dtype, dtype))) is None:
+            backend, scheme, stencil = self.method
+            # Without a fidelity term the two are one scheme, and the second has faster kernels.
+            scheme = "douglas" if lam is None and scheme == "lod" else scheme
+            how = self.grid, backend, scheme, stencil, eps
+            advance = beltrami_step.bound(*tensors, *how, dtype=dtype)
         if self._steps_are_alike:
             self._advance[u.dtype, dtype] = advance
         return advance(*tensors, self.grid.mask)
+
+
+def warn_of_unused(observed: Tensor | None, fidelity: Fidelity | None) -> None:
+    """For a call in which λ is zero."""
+    unused = ["observed"] * (observed is not None) + ["fidelity"] * (
+        type(fidelity) not in (L2, type(None))
+    )
+    if unused and not torch.compiler.is_compiling():
+        hint = ", or pass a picture whose edges should count as guide=" * (observed is not None)
+        _checks.warn(f"lam is zero, so {' and '.join(unused)} can have no effect; set lam{hint}")
+
+
+def _checked(result: object, u: Tensor, fidelity: Fidelity) -> tuple[Tensor, Any]:
+    """The target and the weight that a fidelity term gave."""
+    name = f"the fidelity {type(fidelity).__name__}"
+    if not isinstance(result, tuple | list) or len(result) != 2:
+        raise TypeError(f"{name} must return (target, weight), got {type(result).__name__}")
+    target, weight = result
+    if not isinstance(target, Tensor) or not isinstance(weight, Tensor | Real | None):
+        kinds = ", ".join(type(x).__name__ for x in result)
+        raise TypeError(f"{name} must return tensors as its target and weight, got {kinds}")
+    for part, x in ("target", target), ("weight", weight):
+        if isinstance(x, Tensor):
+            Role(0).fits(f"the {part} of {name}", x, u.shape)
+    return target.to(u.dtype), weight.to(u.dtype) if isinstance(weight, Tensor) else weight
 
 
 def has_fidelity(lam: Value) -> bool:

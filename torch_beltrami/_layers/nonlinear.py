@@ -20,7 +20,9 @@ from .._kernels import BACKENDS, reads_as_given
 from .._schemes.rules import NONLINEAR_SCHEMES
 from .base import Device, Initial, Iteration, Solver, UnrolledLayer, last, positive, step_index
 from .inputs import Batch, Value
-from .stability import check_explicit
+from .stability import check, explicit_limit
+
+_LEAST = 1e-9  # It stands for a contrast of zero, by which a step cannot divide.
 
 
 class NonlinearDiffusion(UnrolledLayer):
@@ -112,12 +114,13 @@ class NonlinearDiffusion(UnrolledLayer):
         self.diffusivity = diffusivity
         if scheme == "crank_nicolson" and ndim != 1:
             raise ValueError(f"scheme='crank_nicolson' needs ndim=1, got {ndim}; use scheme='adi'")
-        self._check_steps()
+        self._note_values()
 
     def _check_steps(self, dt: Value | None = None) -> None:
         if self.scheme == "explicit":
-            check_explicit("dt", self._largest("dt", dt), self._first_spacing)
-            check_explicit("edge_dt", self._largest("edge_dt"), self._first_spacing)
+            limit = explicit_limit(self._first_spacing, remedy="choose scheme='aos'")
+            check("dt", self._largest("dt", dt), limit, self._warned)
+            check("edge_dt", self._largest("edge_dt"), limit, self._warned)
 
     def forward(
         self,
@@ -134,7 +137,8 @@ class NonlinearDiffusion(UnrolledLayer):
         Args:
             u: The image to start from, of shape `(N, C, *spatial)` or `(C, *spatial)`.
             guide: An image whose edges are used in place of those of `u`. It has the same size, and
-                any number of channels.
+                any number of channels. With `groups`, each group takes its part of those channels,
+                or all of them if `groups` does not divide their number.
             contrast: Replaces the layer's contrast for this call. It is a number, or a tensor that
                 broadcasts to `(N, 1, *spatial)` and is not negative.
             dt: Replaces the layer's Δt for this call. It is a number, or a tensor that broadcasts
@@ -245,8 +249,9 @@ class NonlinearDiffusion(UnrolledLayer):
         given = {"contrast": contrast, "dt": dt, "edge_dt": None}
         names = [name for name in given if name in self._initial]
         schedules = [self._schedule(batch, name, given[name], indices) for name in names]
-        if dt is not None:
-            self._check_steps(dt)
+        self._check_steps(dt)
+        if isinstance(contrast, Tensor):
+            schedules[0] = [schedules[0][0].where(schedules[0][0] != 0, _LEAST)] * len(indices)
         if self.normalize:
             factor = gain(u if guide is None else guide, grid, self.backend)
             schedules[0] = [x / factor for x in schedules[0]]
