@@ -16,6 +16,7 @@ import torch_beltrami as tb
 BETA, LAM = 500**0.5, 0.05
 LIMIT = 1 / (4 + LAM)  # The explicit scheme's largest stable step.
 CASES = [("explicit", 0.01), ("explicit", LIMIT), ("lod", 1.0), ("douglas", 20.0)]
+CASES += [("implicit", 100.0)]
 
 
 def solve(layer: tb.BeltramiDiffusion, u: Tensor, method: str) -> tuple[tb.Solution, list[float]]:
@@ -54,7 +55,8 @@ def calls(layer: tb.BeltramiDiffusion, images: Tensor, method: str) -> Tensor:
 
 
 def grid(images: Tensor) -> Iterator[list[object]]:
-    for scheme, dt in [("explicit", 0.1), ("explicit", 0.2), *product(["douglas"], [1, 5, 20])]:
+    cases = [("explicit", 0.1), ("explicit", 0.2), *product(["douglas"], [1, 5, 20])]
+    for scheme, dt in [*cases, ("implicit", 100)]:
         layers = [
             tb.BeltramiDiffusion(beta, lam, dt, scheme=scheme)
             for beta, lam in product([10, BETA, 50], [0.05, 0.5])

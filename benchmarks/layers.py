@@ -42,6 +42,7 @@ def rows() -> Iterator[list[object]]:
         "Beltrami, λ > 0": (beltrami(), image),
         "With `Charbonnier`": (beltrami(fidelity=tb.Charbonnier()), image),
         "With a 15×15 `Blur`": (beltrami(fidelity=tb.Blur(torch.rand(15, 15) / 112)), image),
+        "`implicit`": (beltrami(scheme="implicit"), image),
         "Perona–Malik": (nonlinear(diffusivity="perona_malik"), image),
         "Weickert's diffusivity": (nonlinear(), image),
         "Perona–Malik, presmoothed": (nonlinear(diffusivity="perona_malik", presmooth=1.0), image),

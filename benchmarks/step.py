@@ -24,8 +24,12 @@ times = race(
     {
         "OpenCV": lambda: cv2.ximgproc.anisotropicDiffusion(pixels, 0.1, 0.1, 1),
         "copy": lambda: spare.copy_(u),
-        **{scheme: partial(step, u, scheme=scheme) for scheme in ("douglas", "lod", "aos")},
+        **{
+            scheme: partial(step, u, scheme=scheme)
+            for scheme in ("douglas", "lod", "aos", "implicit")
+        },
         "douglas, λ > 0": partial(step, u, u.clone(), lam=0.1),
+        "lod, λ > 0": partial(step, u, u.clone(), lam=0.1, scheme="lod"),
         "douglas, 10× the pixels": partial(step, large),
     }
 )
@@ -36,6 +40,9 @@ table(
         for name, t in times.items()
     ),
 )
+maps = torch.rand(32, 256, 14, 14)
+lod, douglas = race({x: partial(step, maps, scheme=x) for x in ("lod", "douglas")}).values()
+print(f"\nOn 32×256×14×14, lod takes {lod / douglas:.2f} times as long as douglas.")
 with tempfile.TemporaryDirectory() as cache:
     env = {**os.environ, "NUMBA_CACHE_DIR": cache}
     first, second = (timed(partial(in_new_process, FIRST_SCRIPT, env))[1] for _ in range(2))
