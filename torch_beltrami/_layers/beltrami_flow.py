@@ -35,7 +35,7 @@ def make_method(scheme: str, stencil: str, ndim: int, backend: str, fidelity: ob
     )
     if ndim == 3 and scheme in ("lod", "aos"):
         raise ValueError(
-            f"scheme must be 'douglas', 'implicit' or 'explicit' when ndim=3, got {scheme!r}: "
+            f"scheme must be 'implicit', 'douglas' or 'explicit' when ndim=3, got {scheme!r}: "
             "with mixed terms on three axes its Crank-Nicolson weight of 1/2 is not stable"
         )
     if fidelity is not None and not isinstance(fidelity, Fidelity):
