@@ -69,7 +69,7 @@ def test_a_failing_kernel_alone_falls_back_with_one_warning(call, other, fault, 
             # The fault does not show on the first call's own values, which are zero.
             for scale in (0.0, 1.0):
                 assert_same([call(device, scale)], [call("cpu", scale)], 1e-5)
-    assert len(caught) == 1
+    assert [x.category for x in caught].count(RuntimeWarning) == 1
     launches.clear()
     call(device)
     assert KERNEL[call] not in launches

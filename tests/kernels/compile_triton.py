@@ -25,6 +25,7 @@ records = dry_run(lambda: tb.solve_tridiagonal(*[image] * 4, backend="triton"))
 for layer, u in [
     (tb.BeltramiDiffusion(lam=0.1, fidelity=tb.Charbonnier(), **options), image),
     (tb.NonlinearDiffusion(presmooth=0.4, ndim=3, **options), volume),
+    (tb.NonlinearDiffusion(presmooth=0.4, periodic=True, **options), image),
     (tb.MONTE(0.1, model="ccad", **options), image),
     (tb.NonlinearDiffusion(**options), features),
 ]:
