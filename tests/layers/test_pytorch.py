@@ -185,6 +185,7 @@ def test_registered_operators_pass_opcheck():
     u, target, guide, lam = (rand(2, c, 4, 5, grad=True) for c in (3, 3, 2, 1))
     one, method = rand(1, 1, 1, 1, grad=True), ("lod", "one_sided", [1.0, 2.0], "numba")
     volume, unit = rand(1, 1, 3, 4, 5), rand(1, 1, 1, 1, 1)
+    ring = "numba", [1.0, 2.0], [0, 1], "douglas", "one_sided", 0.0
     fields = [x.detach() for x in (u, u, target, guide, one, lam, one)]
     for operator, arguments in [
         (ops.solve, (-lam, 3 + lam, -lam, u, -1, False, "numba")),
@@ -196,6 +197,8 @@ def test_registered_operators_pass_opcheck():
             (volume, None, None, unit, unit, unit, "douglas", "central", [1.0] * 3, "numba"),
         ),
         (ops.step_backward, (*fields, *method)),
+        (ops.beltrami_step, (u, target, guide, one, lam, one, None, *ring)),
+        (ops.beltrami_step_backward, (fields[0], [True] * 6 + [False], *fields[1:], None, *ring)),
     ]:
         leaves = [
             x.detach().requires_grad_(x.requires_grad) if torch.is_tensor(x) else x

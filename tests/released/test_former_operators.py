@@ -76,3 +76,11 @@ def test_a_program_gives_the_results_and_gradients_that_it_gave(name, results):
 def test_a_checkpoint_of_a_steady_state_ends_where_it_would_have(results, tmp_path):
     shutil.copy(FOLDER / "steady.checkpoint", path := tmp_path / "run")
     close(trained(path, 4), results["trained"], 1e-3)
+
+
+def test_a_former_backward_operator_gives_the_gradients_in_its_own_order():
+    ops, inside, z = torch.ops.torch_beltrami, INSIDE.float(), IMAGE.clone().requires_grad_()
+    result = ops.differences(inside, z, 1e-36, "auto")
+    found = ops.differences_backward(inside, inside, IMAGE, 1e-36, "auto", [False, True])
+    close(found[1], torch.autograd.grad(result, z, inside)[0], 1e-6)
+    assert found[0].numel() == 0

@@ -1,6 +1,8 @@
 """The operators that earlier releases wrote into exported programs, as calls of today's."""
 
+from collections.abc import Sequence
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import torch
@@ -37,15 +39,38 @@ CURRENT: dict[str, Any] = {}
 """Each operator enters itself here."""
 
 
-def _call(current: str, schema: str, *args: Any) -> torch.Tensor:
-    given = dict(zip((x.split()[-1] for x in schema.split(",")), args, strict=True))
-    spacing, operator = [1.0] * (args[0].ndim - 2), CURRENT[current]
-    given = {"mask": given.get("inside"), "spacing": spacing, "periodic": (), "eps": 0.0} | given
-    return operator.registered(**{name: given[name] for name in operator.names if name in given})
+def _current(name: str, schema: str, args: Sequence[Any]) -> tuple[Any, list[str], dict[str, Any]]:
+    """The operator, today's names of the former one's tensors, and today's arguments."""
+    pairs = [x.replace(" inside", " mask").split() for x in schema.split(",")]
+    given = {"mask": None, "spacing": [1.0] * (args[0].ndim - 2), "periodic": (), "eps": 0.0}
+    given |= dict(zip((name for _, name in pairs), args, strict=False))
+    operator, tensors = CURRENT[name], [x for kind, x in pairs if "Tensor" in kind]
+    return operator, tensors, {x: given[x] for x in operator.names}
 
 
-for _name, (_current, _schema) in _FORMER.items():
-    _schema += ", str backend" + ", bool weak" * (_name == "weak_steady_state")
-    for _path in f"torch_beltrami::{_name}", f"torch_beltrami::{_name}_kernel":
-        torch.library.define(_path, f"({_schema}) -> Tensor")
-        torch.library.impl(_path, "CompositeImplicitAutograd", partial(_call, _current, _schema))
+def _forward(name: str, schema: str, *args: Any) -> torch.Tensor:
+    operator, _, given = _current(name, schema, args)
+    return operator.registered(**given)
+
+
+def _backward(name: str, schema: str, grad: torch.Tensor, *args: Any) -> tuple[Any, ...]:
+    operator, tensors, given = _current(name, schema, args)
+    flags = args[-1] if isinstance(args[-1], list) else [True] * len(tensors)
+    asked, names = set(compress(tensors, flags)), operator.names[: operator.count]
+    grads = operator.adjoint(grad, [x in asked and given[x] is not None for x in names], **given)
+    return tuple(grads[names.index(x)] for x in tensors)
+
+
+def _alias(name: str, schema: str, function: Any) -> None:
+    torch.library.define(f"torch_beltrami::{name}", schema)
+    torch.library.impl(f"torch_beltrami::{name}", "CompositeImplicitAutograd", function)
+
+
+for _name, (_now, _schema) in _FORMER.items():
+    _schema += ", str backend" + ", bool weak" * (_now == "steady_state")
+    for _path in _name, f"{_name}_kernel":
+        _alias(_path, f"({_schema}) -> Tensor", partial(_forward, _now, _schema))
+    if _now != "steady_state":
+        _results = ", ".join(["Tensor"] * _schema.count("Tensor"))
+        _full = f"(Tensor grad, {_schema}, bool[]? wanted=None) -> ({_results})"
+        _alias(f"{_name}_backward", _full, partial(_backward, _now, _schema))

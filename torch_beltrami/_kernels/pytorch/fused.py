@@ -52,8 +52,8 @@ class Fused(TorchOperator):
         FORMULAS[name] = self._call
         results = ", ".join(["Tensor"] * self.count)
         schema = f"(Tensor grad, bool[] wanted, {', '.join(map(str, arguments))}) -> ({results})"
-        self._adjoint = register(f"{name}_backward", schema, self._run_adjoint, self._grad_shapes)
-        counting.define(self._adjoint, counting.per_sample(3 * flops))  # It repeats the step.
+        self.adjoint = register(f"{name}_backward", schema, self._run_adjoint, self._grad_shapes)
+        counting.define(self.adjoint, counting.per_sample(3 * flops))  # It repeats the step.
         self._trial = Trial(partial(self._reference, "torch"), self._sample, self._fits)
         self._trial_back = Trial(
             partial(self._reference_back, "torch"),
@@ -164,7 +164,7 @@ class Fused(TorchOperator):
         elif modes.is_eager([grad, *tensors]) and grad.data_ptr():  # Lazy zeros have no address.
             grads = self._gradients(grad, wanted, *tensors, *ctx.rest)
         else:
-            grads = self._adjoint(grad, wanted, *tensors, *ctx.rest)
+            grads = self.adjoint(grad, wanted, *tensors, *ctx.rest)
         chosen = (g if need else None for g, need in zip(grads, wanted, strict=True))
         return *chosen, *[None] * len(ctx.rest)
 
