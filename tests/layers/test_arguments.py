@@ -78,13 +78,17 @@ def test_what_a_fidelity_returns_is_checked(function, error, text, backend):
 @pytest.mark.parametrize("weight", [2.0, torch.tensor([5.0, 0, 1, 2]).view(4, 1, 1).double()])
 @pytest.mark.parametrize("scheme", sampled(["douglas", "implicit"], "douglas"))
 def test_a_weight_may_be_a_number_or_differ_between_channels(weight, scheme):
-    term, guide = Term(lambda u, f: (1 - f, weight)), U[:, :1]
-    found = beltrami(fidelity=term, scheme=scheme)(U, guide=guide)
+    """The channels of an implicit step are independent only where it is exact, as on signals."""
+    u = U if scheme == "douglas" else U[:, :, 0]
+    weight = weight if scheme == "douglas" or isinstance(weight, float) else weight[..., 0]
+    term, make = (
+        Term(lambda u, f: (1 - f, weight)),
+        partial(beltrami, scheme=scheme, ndim=u.ndim - 2),
+    )
+    found = make(fidelity=term)(u, guide=u[:, :1])
     for c, own in enumerate(torch.as_tensor(weight).flatten().expand(4)):
-        alone = beltrami(scheme=scheme, backend="torch")(
-            U[:, [c]], 1 - U[:, [c]], guide=guide, lam=0.2 * own
-        )
-        close(found[:, [c]], alone, 1e-5 if scheme == "douglas" else 1e-3)
+        alone = make(backend="torch")(u[:, [c]], 1 - u[:, [c]], guide=u[:, :1], lam=0.2 * own)
+        close(found[:, [c]], alone, 1e-5)
 
 
 @pytest.mark.parametrize(
