@@ -26,12 +26,15 @@ class Cells:
         self.mask, self._sizes = mask, list(zip(coarse, fine.shape[2:], strict=True))
         self._device, self._one = fine.device, fine.new_ones((1,) * fine.ndim)
         self._owners: dict[int, Tensor] = {}
+        self._inside: Tensor | None = None
 
     @property
     def counts(self) -> Tensor:
         """Of the samples in each cell."""
         if self.mask is not None:
-            return self.sums(self.mask)
+            if self._inside is None:
+                self._inside = self.sums(self.mask)
+            return self._inside
         counts = self._one
         for axis in range(-len(self._sizes), 0):
             edges = self.edges(axis).to(counts.dtype)
