@@ -4,6 +4,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from skimage import data
 from torch import nn
 from torch.nn import functional as F
 
@@ -123,6 +124,32 @@ def test_what_is_not_finite_stays_local():
     result.square().sum().backward()
     assert all(x.isfinite().all() for x in (result, features.grad, image.grad, up.log_beta.grad))
     close(result[..., 64:, :], expected[..., 64:, :], 0.02)
+
+
+def test_a_class_that_is_ruled_out_does_not_win_there():
+    logits = torch.randn(1, 4, 8, 8)
+    logits[:, 2], logits[:, 1, :4] = -torch.inf, -torch.inf
+    winners = tb.FeatureUpsample()(logits, PICTURE).argmax(1)
+    assert (winners != 2).all() and (winners[:, :48] != 1).all() and (winners == 1).any()
+    certain = F.one_hot(torch.full((1, 8, 8), 2), 4).movedim(-1, 1).log()
+    assert (tb.FeatureUpsample()(certain, PICTURE).argmax(1) == 2).all()
+
+
+@pytest.mark.parametrize("name", ["astronaut", "coffee", "chelsea"])
+@torch.no_grad()
+def test_rounding_is_not_amplified(name):
+    image = torch.from_numpy(getattr(data, name)()[:224, 112:336]).permute(2, 0, 1)
+    up, features = tb.FeatureUpsample(), torch.randn(8, 14, 14)
+    assert (up(features, image) - up(features, image / 255)).abs().max() < 2e-3
+
+
+@pytest.mark.parametrize("steps", [14, 60])
+@torch.no_grad()
+def test_an_isolated_pixel_stays_near_the_range_of_the_features(steps):
+    stars = (torch.rand(1, 1, 112, 112) < 0.002).float()
+    weights = tb.FeatureUpsample(steps=steps).weights(stars, (8, 8)).windows
+    assert weights.abs().sum(1).max() < 3.001
+    close(weights.sum(1, True), torch.ones_like(stars), 1e-5)
 
 
 def test_mistakes_are_named_and_it_is_saved(tmp_path):

@@ -43,6 +43,9 @@ class Problem(NamedTuple):
     """With a small pull, the preconditioner can leave out the cells. Then the iterates have no
     steps at their borders."""
     periodic: Sequence[bool] = ()
+    floor: Tensor | None = None
+    """The preconditioner adds it to the weights. Where weights differ much from line to line, its
+    sweeps have a few large eigenvalues, along which the iteration amplifies rounding errors."""
 
     @classmethod
     def on(cls, grid: Grid, weights: Tensor, pull: Tensor, dt: Tensor, *options: Any) -> "Problem":
@@ -84,6 +87,8 @@ def _system(problem: Problem, like: Tensor) -> System:
 
     pulled = partial(in_inference, "pull", definition, backend=backend if mask is None else "torch")
 
+    lifted = weights if problem.floor is None else weights + problem.floor * (weights > 0)
+
     def negated(x: Tensor) -> Tensor:
         change = conduct(x, weights, grid, backend)
         return change if exact else pulled(x, pull, change)
@@ -91,7 +96,7 @@ def _system(problem: Problem, like: Tensor) -> System:
     def project(x: Tensor) -> Tensor:
         return x if weak else pulled(x, held, x)
 
-    return System(negated, lambda x: relax(x, weights, dt, grid, backend), project, exact, backend)
+    return System(negated, lambda x: relax(x, lifted, dt, grid, backend), project, exact, backend)
 
 
 def _iterate(rhs: Tensor, *args: Any) -> Tensor:
@@ -111,13 +116,15 @@ def _iterate(rhs: Tensor, *args: Any) -> Tensor:
 
 def _in_one_loop(state: Iterate, problem: Problem) -> Iterate:
     """The same iterations as one node of an exported graph. Its body may use only its arguments."""
-    tensors, options = [x for x in problem[:4] if x is not None], problem[4:]
+    tensors = {name: x for name, x in problem._asdict().items() if isinstance(x, Tensor)}
+    names, others = list(tensors), problem._asdict() | dict.fromkeys(tensors)
 
     def body(*args: Any) -> tuple[Tensor, ...]:
-        own = Problem._make([*[*args[5:], None][:4], *options])
+        own = Problem._make((others | dict(zip(names, args[5:], strict=True))).values())
         return *advance(Iterate(*args[:4]), _system(own, args[0])), args[4].clone()
 
-    return Iterate(*modes.scan(body, state, [state.size.new_zeros(problem.steps)], tensors)[:4])
+    rows = [state.size.new_zeros(problem.steps)]
+    return Iterate(*modes.scan(body, state, rows, list(tensors.values()))[:4])
 
 
 class _Solve(TorchOperator):
@@ -137,13 +144,13 @@ class _Solve(TorchOperator):
             return result
 
     def save(self, ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.save_for_backward(output, *inputs[1:5])
-        ctx.options = inputs[5:]
+        ctx.save_for_backward(output, *inputs[1:5], inputs[-1])
+        ctx.options = inputs[5:-1]
 
     def backward(self, ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         """For x = A⁻¹b and y = A⁻¹ grad, the gradient of b is y, and that of A is −y xᵀ."""
-        x, *tensors = ctx.saved_tensors
-        grid = (problem := Problem(*tensors, *ctx.options)).grid
+        x, *tensors, floor = ctx.saved_tensors
+        grid = (problem := Problem._make([*tensors, *ctx.options, floor])).grid
         y, of_weights, of_penalty = self(grad, *problem), None, None
         if ctx.needs_input_grad[1]:
             faces = {q: grid.difference(x, q) * grid.difference(y, q) for q in grid.axes}
@@ -151,7 +158,7 @@ class _Solve(TorchOperator):
         if ctx.needs_input_grad[2] and not problem.exact:
             cells, shape = Cells(x, problem.pull.shape[2:], problem.mask), problem.pull.shape
             of_penalty = -(cells.sums(x) * cells.means(y)).sum(1, True).sum_to_size(shape)
-        return y, of_weights, of_penalty, None, None, *[None] * len(ctx.options)
+        return y, of_weights, of_penalty, *[None] * (len(problem) - 2)
 
 
 def _flops(*args: Any) -> int:

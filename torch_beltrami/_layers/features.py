@@ -17,6 +17,8 @@ from .._kernels.pytorch.modes import in_onnx, without_guards
 from .base import Device, UnrolledLayer, positive
 from .upsampling_checks import warn_of_shapes
 
+_FLOOR = 0.05  # The largest that keeps the scores on CamVid.
+
 
 class Weights(NamedTuple):
     """What `FeatureUpsample.weights` finds for one batch of pictures."""
@@ -54,6 +56,7 @@ class FeatureUpsample(UnrolledLayer):
         dtype: The floating-point type of the parameters.
     """
 
+    log_beta: Tensor
     ndim, spacing = 2, (1.0, 1.0)
 
     beta = positive("beta", "β.")
@@ -76,14 +79,20 @@ class FeatureUpsample(UnrolledLayer):
         self.steps = _checks.integer("steps", steps)
         self.periodic = _checks.periodic(periodic, 2)
         self.backend = _checks.choice("backend", backend, BACKENDS)
+        self.floor: Tensor  # Of the preconditioner. In a layer that was stored without it, it is 0.
+        self.register_buffer("floor", self.log_beta.new_full((), _FLOOR))
+
+    def _initial_tensors(self) -> dict[str, Tensor]:
+        first = torch.tensor(_FLOOR, dtype=torch.float64, device="cpu")
+        return super()._initial_tensors() | {"floor": first}
 
     def forward(self, features: Tensor, image: Tensor) -> Tensor:
         """Enlarge `features` to the size of `image`. Both may also be unbatched.
 
         Args:
             features: The map of shape `(N, C, h, w)`. It covers the same area as the picture, at
-                any ratio of sizes. A value that is not finite is replaced by the mean of its
-                neighbours.
+                any ratio of sizes. NaN is replaced by the mean of its neighbours, and an infinity
+                by a value just beyond the map's largest magnitude.
             image: The picture, of shape `(N, 3, H, W)` or `(N, 1, H, W)`. It may have any range,
                 may be normalised channel by channel, and may hold integers. Where it is not finite,
                 it shows no edge.
@@ -127,7 +136,8 @@ class FeatureUpsample(UnrolledLayer):
         beta, lam = (self._schedule(batch, name, None, [0])[0] for name in ("beta", "lam"))
         cells = guides.at_most(size, batch.u.shape[2:])[0]
         with without_guards(batch.u):
-            given = batch.u, cells, beta, lam, self.steps, self._grid(batch), self.backend
+            floor = self.floor.to(batch.u)
+            given = batch.u, cells, beta, lam, floor, self.steps, self._grid(batch), self.backend
             windows = fused(window_weights, *given, backend=self.backend)
         return Weights(windows, (size[0], size[1]))
 

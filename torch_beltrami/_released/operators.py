@@ -43,6 +43,7 @@ def _current(name: str, schema: str, args: Sequence[Any]) -> tuple[Any, list[str
     """The operator, today's names of the former one's tensors, and today's arguments."""
     pairs = [x.replace(" inside", " mask").split() for x in schema.split(",")]
     given = {"mask": None, "spacing": [1.0] * (args[0].ndim - 2), "periodic": (), "eps": 0.0}
+    given["floor"] = None
     given |= dict(zip((name for _, name in pairs), args, strict=False))
     operator, tensors = CURRENT[name], [x for kind, x in pairs if "Tensor" in kind]
     return operator, tensors, {x: given[x] for x in operator.names}

@@ -35,6 +35,9 @@ _ADDED: dict[str, dict[str, Any]] = {
 }
 """For each class, the attributes that came later, with the values that change no result."""
 
+ADDED_ZEROS = {"GuidedUpsample": "local", "FeatureUpsample": "floor"}
+"""The same for buffers, each of which is one zero."""
+
 
 def _find(names: dict[str, str], name: str) -> Any:
     if name not in names:
@@ -60,5 +63,5 @@ def upgrade_unpickled(module: Any) -> None:
                 setattr(module, name, copy(value))
         if kind == "UnrolledLayer":
             scalars.reshape_unpickled(module._parameters)
-        if kind == "GuidedUpsample" and not hasattr(module, "local"):
-            module.register_buffer("local", module.log_beta.new_zeros(()))
+        if kind in ADDED_ZEROS and not hasattr(module, ADDED_ZEROS[kind]):
+            module.register_buffer(ADDED_ZEROS[kind], module.log_beta.new_zeros(()))

@@ -9,9 +9,10 @@ from typing import Any
 import torch
 
 from . import scalars
-from .pickles import classes
+from .pickles import ADDED_ZEROS, classes
 
-_NEWER = re.compile(r"estimator\.structure\.|\blocal$")  # The tensors that `upgrading_state` adds.
+# The tensors that `upgrading_state` adds.
+_NEWER = re.compile(r"estimator\.structure\.|\b(local|floor)$")
 
 
 @contextmanager
@@ -20,8 +21,9 @@ def upgrading_state(module: Any, state: dict[str, Any], prefix: str) -> Iterator
     kinds, reshaped = classes(module), []
     if "UnrolledLayer" in kinds:
         reshaped = scalars.reshape_stored(state, prefix, module._own_tensors())
-    if "GuidedUpsample" in kinds and (log := state.get(f"{prefix}log_beta")) is not None:
-        state.setdefault(f"{prefix}local", log.new_zeros(()))
+    for kind, name in ADDED_ZEROS.items():
+        if kind in kinds and (log := state.get(f"{prefix}log_beta")) is not None:
+            state.setdefault(prefix + name, log.new_zeros(()))
     if "Estimator" in kinds and module.structure and f"{prefix}read.weight" in state:
         if f"{prefix}structure.out.weight" not in state:
             for name, x in module.structure.state_dict(prefix=f"{prefix}structure.").items():

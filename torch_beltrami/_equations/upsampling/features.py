@@ -17,6 +17,7 @@ from torch.nn import functional as F
 
 from ..._grid import Grid
 from ..._kernels.pytorch import modes
+from ..._kernels.pytorch.memory import pooled
 from ..cells import Cells
 from ..steady_state import Problem, steady_state
 from . import guides
@@ -25,6 +26,7 @@ from .windows import SIDE, nearest
 _USUAL_SIDE = 16  # λ is given for cells of this many pixels a side.
 _LOCAL = 0.3  # As `local` of `GuidedUpsample`. It was chosen on CamVid.
 _TAPER = 0.5  # Over this last part of a cell, a weight fades out before its window ends.
+_MOST = 3.0  # For the sum of a pixel's absolute weights. It costs under 0.05 of IoU on CamVid.
 
 
 def window_weights(
@@ -32,6 +34,7 @@ def window_weights(
     size: Sequence[int],
     beta: Tensor,
     lam: Tensor,
+    floor: Tensor,
     steps: int,
     grid: Grid,
     backend: str,
@@ -39,13 +42,16 @@ def window_weights(
     """(N, 25, H, W): for each pixel, the weight of the nearest cell of each colour."""
     cells, side = Cells(image, size, None), guides.cell_side(size, image)
     known = image.isfinite().all(1, keepdim=True).to(image.dtype)
-    guide = guides.standardised(image, known)[0].where(known > 0, torch.nan)
-    faces = guides.conductance(guide, None, beta, torch.full_like(side, _LOCAL), grid, backend)
+    guide = guides.standardised(image, known)[0]
+    local = torch.full_like(side, _LOCAL)
+    faces = guides.conductance(guide, grid.unit(known), None, beta, local, grid, backend)
     penalty = lam * (_USUAL_SIDE / side) ** 2 * image.new_ones(image.shape[0], 1, *size)
     dt = guides.time_step(side, grid)
     rows, columns = (_Axis.of(cells, q, size[q], image, grid.wraps(q)) for q in (-2, -1))
     faces, penalty = (columns.repeated(rows.repeated(x, -2), -1) for x in (faces, penalty))
-    problem = Problem.on(grid, faces, penalty, dt, False, steps, backend, True)
+    problem = Problem.on(grid, faces, penalty, dt, False, steps, backend, True)._replace(
+        floor=floor
+    )
     one = image.new_ones(image.shape[0], 1, 1, 1, 1)
 
     def solved(part: slice) -> Tensor:
@@ -62,11 +68,23 @@ def window_weights(
     parts = [slice(i, i + count) for i in range(0, SIDE, count)]
     planes = [solved(part) for part in parts]
     # What the taper cuts off goes to the nearest cells, so that the weights sum to one.
-    lost = 1 - torch.stack([x.sum(1, keepdim=True) for x in planes], 1).sum(1, keepdim=True)
+    lost = torch.ones_like(side) - sum(x.sum(1, keepdim=True) for x in planes)
     for i, part in enumerate(parts):
-        shares = lost * rows.spline[part, None, :, None], columns.spline[:, None]
+        shares = lost[:, None] * rows.spline[part, None, :, None], columns.spline[:, None]
         planes[i] = planes[i].unflatten(1, (-1, SIDE)).addcmul(*shares).flatten(1, 2)
-    return torch.cat(planes, 1)
+    return _limited(pooled(torch.cat, planes, 1) if len(planes) > 1 else planes[0])
+
+
+def _limited(weights: Tensor) -> Tensor:
+    """Negative weights sharpen, but at an isolated pixel they can be huge.
+
+    They are scaled down as far as needed, and the positive ones with them, to keep the sum at one.
+    """
+    negative = pooled(torch.clamp, weights, None, 0)
+    deficit = -negative.sum(1, keepdim=True)
+    kept = (_MOST - 1) / 2 / deficit.clamp(min=(_MOST - 1) / 2)
+    positive = (1 + kept * deficit) / (1 + deficit)
+    return torch.addcmul(pooled(torch.mul, weights, positive), negative, kept - positive)
 
 
 def _outer(x: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
@@ -120,7 +138,14 @@ def cell_values(features: Tensor, weights: Tensor, grid: Grid) -> Tensor:
 
 
 def _finite(features: Tensor, grid: Grid) -> Tensor:
-    """A value that is not finite becomes the mean of the finite ones around it, or of all."""
+    """NaN becomes the mean of the numbers around it, or of all.
+
+    An infinity takes the map's largest magnitude. It goes one further, so that a class which is
+    ruled out never ties with one that is not.
+    """
+    sizes = features.detach().abs()
+    limit = sizes.where(sizes < torch.inf, 0).amax((1, 2, 3), keepdim=True) + 1
+    features = features.where(sizes != torch.inf, limit.where(features > 0, -limit))
     finite = features.isfinite()
     values, count = features.where(finite, 0), finite.to(features.dtype)
     both = grid.extended(grid.extended(torch.cat([values, count], 1), -1, 1, 0), -2, 1, 0)

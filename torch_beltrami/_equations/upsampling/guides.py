@@ -19,13 +19,18 @@ _LINEAR = {2: "bilinear", 3: "trilinear"}
 
 
 def conductance(
-    guide: Tensor, hint: Tensor | None, beta: Tensor, local: Tensor, grid: Grid, backend: str
+    guide: Tensor,
+    known: Grid,
+    hint: Tensor | None,
+    beta: Tensor,
+    local: Tensor,
+    grid: Grid,
+    backend: str,
 ) -> Tensor:
     """The weights of the faces. Edges are judged against the guide's own contrast.
 
-    Where the guide is not finite it shows no edge, and takes no part in the contrast.
+    Outside the mask of `known` the guide is zero, shows no edge, and has no part in the contrast.
     """
-    guide, known = contrast.without_holes(guide, grid)
     gain = contrast.gain(guide, known, backend)
     nearby = contrast.local_contrast(guide, known, backend, _REACH)
     beta = beta * gain / torch.addcmul(1 - local, local * gain / contrast.PHOTOGRAPH, nearby)
