@@ -118,3 +118,34 @@ def test_likely_mistakes_get_a_warning():
         layer(values, PICTURE, values[:, :1])
     layer(values, PICTURE, 3.0 * (values[:, :1] > 0.5))  # Any warning here would be an error.
     tb.GuidedUpsample(steps=1, lam=0.1)(values, PICTURE, values[:, :1])
+
+
+@pytest.mark.parametrize("far", [1e3, 65504, -9999, 1e10])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"lam": 0.03}, {"slopes": True}, {"bounds": "neighbours"}, {"bounds": (0, None)}],
+    ids=str,
+)
+@torch.no_grad()
+def test_the_error_beside_a_far_background_stays_within_three_cells(far, options):
+    depth, guide = torch.linspace(4, 2, 128).view(-1, 1).repeat(1, 1, 1, 128), PICTURE.clone()
+    guide[..., :43, :], layer = 1, tb.GuidedUpsample(**options)
+
+    def error(background):
+        depth[..., :43, :] = background
+        coarse = F.avg_pool2d(depth, 8)
+        coarse[..., 1, 3] = coarse[..., 10, 9] = torch.nan
+        return (layer(coarse, guide) - depth).abs()
+
+    # What remains is the response to a step of about the foreground's range, which is 2.
+    assert error(far)[..., 64:, :].max() < error(5)[..., 64:, :].max() + 0.2
+    assert error(far)[..., :24, :].max() < 0.05 * abs(far) or (
+        far < 0 and layer.bounds == (0, None)
+    )
+
+
+def test_the_path_that_reads_no_value_gives_the_same():
+    """On the CPU, a map without distant values skips their channels."""
+    layer, values = tb.GuidedUpsample(steps=5, slopes=True), 1 + torch.rand(1, 2, 8, 8)
+    expected = layer(values, PICTURE)
+    close(torch.vmap(layer)(values, PICTURE), expected, 1e-4)

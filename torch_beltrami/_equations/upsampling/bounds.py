@@ -23,7 +23,7 @@ def _highest_around(x: Tensor, grid: Grid) -> Tensor:
 def bounded(
     u: Tensor,
     bounds: Bounds,
-    slack: Tensor | float,
+    slack: Tensor,
     known: Tensor,
     cells: Cells,
     grid: Grid,
