@@ -1,6 +1,6 @@
 """CPU kernels. Importing this package imports Numba, so it is loaded on first use."""
 
-from . import banded, cells, correlation, sequences, shuffle, tridiagonal
+from . import banded, cells, correlation, histograms, sequences, shuffle, tridiagonal
 from .contrast import plan_differences
 from .passes import plan_pass
 from .step2d.channels_last import is_interleaved
@@ -11,6 +11,8 @@ KERNELS = {
     "solve": tridiagonal.solve,
     "pivoted": banded.pivoted,
     "correlate": correlation.correlate,
+    "count": histograms.count,
+    "look_up": histograms.look_up,
     "shuffle": shuffle.shuffle,
 }
 PLANNERS = {

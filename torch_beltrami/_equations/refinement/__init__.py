@@ -1,0 +1,1 @@
+"""Snapping a segmentation to the edges of its picture."""
