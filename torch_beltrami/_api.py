@@ -8,6 +8,7 @@ from ._layers.features import FeatureUpsample
 from ._layers.monte import MONTE
 from ._layers.nonlinear import NonlinearDiffusion
 from ._layers.propagate import Propagate
+from ._layers.refine import Refine
 from ._layers.steady import MPE, RRE
 from ._layers.upsample import GuidedUpsample
 from ._models.calibrated import Calibrated
@@ -36,6 +37,7 @@ __all__ = [
     "GuidedUpsample",
     "NonlinearDiffusion",
     "Propagate",
+    "Refine",
     "Solution",
     "deblur",
     "denoise",

@@ -53,7 +53,8 @@ def test_extrapolation_launches_little_beside_its_steps(wrapper, batch, device, 
 
 @on_the_stand_in
 @pytest.mark.parametrize(
-    ("name", "most"), [("FeatureUpsample", 200), ("GuidedUpsample", 300), ("Propagate", 50)]
+    ("name", "most"),
+    [("FeatureUpsample", 200), ("GuidedUpsample", 300), ("Propagate", 50), ("Refine", 200)],
 )
 @torch.no_grad()
 def test_a_guided_layer_launches_little_in_any_batch(name, most, device, patch):
@@ -65,12 +66,14 @@ def test_a_guided_layer_launches_little_in_any_batch(name, most, device, patch):
     for batch in 1, 4:
         values, guide = (torch.rand(batch, 3, *x).to(device) for x in ((7, 9), (100, 130)))
         inputs = (guide, guide[:, :1] > 0.9, guide) if name == "Propagate" else (values, guide)
+        inputs = (guide, guide) if name == "Refine" else inputs
         layer(*inputs)
         events.clear()
         layer(*inputs)
         assert set(events) == {"kernel", "operation"}
         counts.append(len(events))
-    assert counts[1] <= counts[0] <= most, counts
+    # `Refine` takes one more operation for any batch than for a single image.
+    assert counts[1] - (name == "Refine") <= counts[0] <= most, counts
 
 
 @on_the_stand_in

@@ -73,6 +73,7 @@ CASES = {
         {},
     ),
     "features": lambda: (tb.FeatureUpsample(steps=2), [COARSE, U], {}),
+    "refine": lambda: (tb.Refine(1.0), [U, U.square()], {}),
     "network": lambda: (tb.BeltramiNet(1, width=4, dilations=[[1]], steps=1), [U[:, :1]], SIGMA),
 }
 SIGMA = {"sigma": torch.tensor(0.1)}
@@ -105,6 +106,8 @@ IN_INFERENCE = {
         [image(2, 1, 2, 1, 7), VOLUME.repeat(2, 1, 1, 1, 1)],
         {},
     ),
+    "refine, many classes": lambda: (tb.Refine(), [U.repeat(1, 9, 1, 1).cumsum(1).sin(), U], {}),
+    "refine, with holes": lambda: (tb.Refine(), [U.log(), HOLED], {}),
     "features, with holes": lambda: (
         tb.FeatureUpsample(steps=1),
         [GAPS.contiguous(memory_format=torch.channels_last), HOLED[..., :3]],

@@ -61,6 +61,15 @@ class Enlarging(nn.Module):
         return self.layer(u[..., ::2, ::2], u)
 
 
+class Refining(nn.Module):
+    def __init__(self, **options):
+        super().__init__()
+        self.layer = tb.Refine(beta=10.0, **options)
+
+    def forward(self, u):
+        return self.layer(u, u.flip(1))
+
+
 MODELS = {
     "solve": Solve,
     "beltrami": lambda **kw: tb.BeltramiDiffusion(3.0, 0.2, steps=2, per_step=True, **kw),
@@ -76,6 +85,7 @@ MODELS = {
     "features": Features,
     "upsample": Enlarging,
     "backbone": lambda **kw: Enlarging(tb.FeatureUpsample, **kw),
+    "refine": Refining,
     "net": Net,
 }
 

@@ -60,6 +60,7 @@ LAYERS = {
         lambda: tb.GuidedUpsample(beta=10.0, steps=40, bounds=(0, 1), slopes=True), coarse
     ),
     "features": Use(lambda: tb.FeatureUpsample(steps=30), coarse),
+    "refine": Use(lambda: tb.Refine(0.7, beta=10.0), lambda u: (u, u.square())),
     "rre": Use(lambda: tb.RRE(beltrami(), tol=1e-9), reads_values=True),
     "mpe": Use(lambda: tb.MPE(beltrami(fidelity=tb.Charbonnier(0.1)), tol=1e-9), reads_values=True),
     "calibrated": Use(lambda: tb.Calibrated(beltrami(), [0.1, 0, 0.2], 0.9, 0.1, [1, 1.1, 0.8])),
@@ -122,7 +123,12 @@ def builds_on_meta(model, u):
 def autocasts(model, u):
     with torch.autocast("cpu"):
         found = outcome(model, u)
-    close(found, outcome(model, u), 3e-2 if isinstance(model.layer, tb.BeltramiNet) else 1e-6)
+    # A backward pass under autocast rounds the matrix products that find `Refine`'s colours.
+    close(
+        found,
+        outcome(model, u),
+        {tb.BeltramiNet: 3e-2, tb.Refine: 1e-5}.get(type(model.layer), 1e-6),
+    )
 
 
 @habit

@@ -48,6 +48,7 @@ CASES = {
     "masked nonlinear": (partial(nonlinear, presmooth=0.8, scheme="adi"), masked),
     "monte": (partial(tb.MONTE, 0.3, steps=2), alone),
     "monte by aos": (partial(tb.MONTE, 0.3, steps=2, scheme="aos"), alone),
+    "refine": (partial(tb.Refine, 0.7, beta=3.0), lambda f, u, z, x: f(u, z)),
     "propagate": (partial(tb.Propagate, beta=3.0, refine=2), lambda f, u, z, x: f(u, x > 0.5, z)),
 }
 DOUBLED = {

@@ -21,6 +21,7 @@ from .._layers.features import FeatureUpsample
 from .._layers.monte import MONTE
 from .._layers.nonlinear import NonlinearDiffusion
 from .._layers.propagate import Propagate
+from .._layers.refine import Refine
 from .._layers.steady import RRE
 from .._layers.upsample import GuidedUpsample
 from .._models.net import BeltramiNet
@@ -68,6 +69,7 @@ def cases(side: int) -> dict[str, Case]:
         "Propagate": Case(Propagate, [u[:, :1], known, u]),
         "GuidedUpsample": Case(partial(GuidedUpsample, steps=5), [coarse, u]),
         "FeatureUpsample": Case(partial(FeatureUpsample, steps=5), [coarse, u]),
+        "Refine": Case(Refine, [u.roll(2, -1), u]),
         "BeltramiNet": Case(partial(BeltramiNet, dilations=[[1]]), [u, torch.tensor(0.05)]),
     }
 

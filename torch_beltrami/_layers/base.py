@@ -174,7 +174,7 @@ class UnrolledLayer(Module):
     @property
     def _call(self) -> Callable[..., Any]:
         """Calls a step with its arguments."""
-        return _checkpointed if self.checkpoint else _called
+        return checkpointed if self.checkpoint else _called
 
     def _largest(self, name: str, given: Value | None = None) -> float | None:
         """The number `given`, or the layer's largest value; None if that would take a wait."""
@@ -206,7 +206,7 @@ def _called(step: Callable[..., Any], *args: Any) -> Any:
     return step(*args)
 
 
-def _checkpointed(step: Callable[..., Any], *args: Any) -> Any:
+def checkpointed(step: Callable[..., Any], *args: Any) -> Any:
     if torch.is_grad_enabled() and not modes.under_transform():
         return recompute(step, *args, use_reentrant=False)
     return step(*args)

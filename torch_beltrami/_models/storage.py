@@ -14,6 +14,7 @@ from .._layers.features import FeatureUpsample
 from .._layers.monte import MONTE
 from .._layers.nonlinear import NonlinearDiffusion
 from .._layers.propagate import Propagate
+from .._layers.refine import Refine
 from .._layers.steady import MPE, RRE
 from .._layers.upsample import GuidedUpsample
 from . import archive
@@ -29,6 +30,7 @@ _CLASSES: dict[str, type[nn.Module]] = {
         Propagate,
         GuidedUpsample,
         FeatureUpsample,
+        Refine,
         RRE,
         MPE,
         BeltramiNet,
