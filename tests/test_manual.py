@@ -179,3 +179,11 @@ def test_a_head_and_the_upsampler_learn_to_segment(example):
     names, output = example("segment", "--updates=60")
     bilinear, ours = map(float, re.findall(r"([\d.]+) % of", output))
     assert ours < 0.9 * bilinear and abs(names["up"].beta - 60) > 1
+
+
+@pytest.mark.full
+def test_a_head_and_the_refiner_learn_to_segment(example):
+    pytest.importorskip("torchvision")
+    names, output = example("refine_masks", "--updates=60")
+    bilinear, ours, _ = map(float, re.findall(r"([\d.]+) % of", output))
+    assert ours < 0.9 * bilinear and abs(names["refine"].beta - 45) > 1

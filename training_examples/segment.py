@@ -9,7 +9,6 @@ from photographs import patches, photographs, updates
 from torch import Tensor, nn
 from torch.nn import functional as F
 from torchvision.models import resnet18
-from torchvision.models.feature_extraction import create_feature_extractor
 
 import torch_beltrami as tb
 
@@ -25,23 +24,26 @@ def scenes(count: int) -> tuple[Tensor, Tensor]:
     return patches([CAT], count, SIDE).where(inside, patches([ROCKET], count, SIDE)), inside.float()
 
 
+def frozen_backbone() -> nn.Module:
+    """A ResNet-18 up to its second stage, which has a stride of 8."""
+    return nn.Sequential(*list(resnet18(weights=None).children())[:6]).requires_grad_(False).eval()
+
+
 if __name__ == "__main__":
     count = updates(__doc__, 200)
-    backbone = create_feature_extractor(resnet18(weights=None), ["layer2"]).requires_grad_(False)
-    backbone.eval()
-    head, up = nn.Conv2d(128, 1, 1), tb.FeatureUpsample()
+    backbone, head, up = frozen_backbone(), nn.Conv2d(128, 1, 1), tb.FeatureUpsample()
     optimiser = torch.optim.Adam([*head.parameters(), *up.parameters()], 0.02)
     for _ in range(count):
         images, masks = scenes(4)
         # The layer commutes with a linear head, so it enlarges one channel in place of 128.
-        logits = up(head(backbone(images)["layer2"]), images)
+        logits = up(head(backbone(images)), images)
         optimiser.zero_grad()
         F.binary_cross_entropy_with_logits(logits, masks).backward()
         optimiser.step()
 
     images, masks = scenes(16)
     with torch.no_grad():
-        coarse = head(backbone(images)["layer2"])
+        coarse = head(backbone(images))
         results = {"bilinear": F.interpolate(coarse, SIDE, mode="bilinear"), up: up(coarse, images)}
     for name, logits in results.items():
         print(f"{100 * ((logits > 0) != masks).float().mean():.2f} % of pixels wrong: {name}")
