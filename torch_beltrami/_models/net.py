@@ -14,9 +14,10 @@ from .._layers.inputs import Batch, Value
 from .._module import Module
 from . import archive
 from .bands import CELL, OPPONENT
+from .basis import inverse, mix
 from .convolution import CONV
 from .estimator import Describe, Estimator, Noise
-from .stages import Diffusion, Steering, enlarge, every_other, per_channel
+from .stages import Diffusion, Steering, enlarge, every_other
 
 PRETRAINED = ("blind_color", "blind_gray", "volume", "color", "gray")
 MAX_SIGMA = 75 / 255
@@ -187,35 +188,12 @@ class BeltramiNet(Module):
 
     def _change(self, image: Tensor, unit: Tensor, features: Tensor, fade: Tensor) -> Tensor:
         basis = (self.initial_basis + _BASIS_RATE * self.basis_change).to(image.dtype)
-        u = noisy = _mix(basis, image)
+        u = noisy = mix(basis, image)
         sharpness = 1 / unit
         for steer, diffuse in zip(self.steering, self.diffusion, strict=True):
             maps, features = steer(u, sharpness, features)
             u = diffuse(u, noisy, maps, sharpness, fade)
-        return _mix(_inverse(basis), pooled(torch.sub, u, noisy))
+        return mix(inverse(basis), pooled(torch.sub, u, noisy))
 
     def extra_repr(self) -> str:
         return f"channels={self.channels}, width={self.width}" + ", blind=True" * self.blind
-
-
-def _inverse(matrix: Tensor) -> Tensor:
-    """Gauss–Jordan elimination with no pivoting, which every exporter can write out.
-
-    It works on MᵀM, whose pivots are positive.
-    """
-    work = (matrix[:, :, None] * matrix[:, None]).sum(0)
-    work, rows = torch.cat([work, matrix.T], 1), torch.arange(len(matrix), device=matrix.device)
-    for i in range(len(matrix)):
-        row = work[i] / work[i, i]
-        work = torch.where(rows[:, None] == i, row, work - work[:, i : i + 1] * row)
-    return work[:, len(matrix) :]
-
-
-def _mix(matrix: Tensor, image: Tensor) -> Tensor:
-    """A matrix product over the channels that autocast leaves in full precision."""
-    first, *others = (per_channel(column, image) for column in matrix.unbind(1))
-    planes = image.split(1, 1)
-    result = pooled(torch.mul, first, planes[0])
-    for column, plane in zip(others, planes[1:], strict=True):
-        result = pooled(torch.addcmul, result, column, plane)
-    return result
