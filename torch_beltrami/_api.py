@@ -11,6 +11,7 @@ from ._layers.propagate import Propagate
 from ._layers.refine import Refine
 from ._layers.steady import MPE, RRE
 from ._layers.upsample import GuidedUpsample
+from ._models.adaptive import AdaptiveBeltrami
 from ._models.calibrated import Calibrated
 from ._models.net import BeltramiNet
 from ._models.storage import load, save
@@ -18,7 +19,7 @@ from ._restore.deblur import deblur
 from ._restore.denoise import denoise
 from ._restore.noise import estimate_noise
 from ._training.fit import fit
-from ._training.loop import FitResult
+from ._training.result import FitResult
 from ._tridiagonal import solve_tridiagonal
 
 __all__ = [
@@ -26,6 +27,7 @@ __all__ = [
     "MONTE",
     "MPE",
     "RRE",
+    "AdaptiveBeltrami",
     "BeltramiDiffusion",
     "BeltramiNet",
     "Blur",

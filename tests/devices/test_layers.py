@@ -74,6 +74,7 @@ CASES = {
     ),
     "features": lambda: (tb.FeatureUpsample(steps=2), [COARSE, U], {}),
     "refine": lambda: (tb.Refine(1.0), [U, U.square()], {}),
+    "adaptive": lambda: (tb.AdaptiveBeltrami(U.shape[1], 2), [U], {}),
     "network": lambda: (tb.BeltramiNet(1, width=4, dilations=[[1]], steps=1), [U[:, :1]], SIGMA),
 }
 SIGMA = {"sigma": torch.tensor(0.1)}

@@ -86,6 +86,7 @@ MODELS = {
     "upsample": Enlarging,
     "backbone": lambda **kw: Enlarging(tb.FeatureUpsample, **kw),
     "refine": Refining,
+    "adaptive": lambda **kw: tb.AdaptiveBeltrami(steps=1, **kw),
     "net": Net,
 }
 

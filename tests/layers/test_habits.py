@@ -61,6 +61,7 @@ LAYERS = {
     ),
     "features": Use(lambda: tb.FeatureUpsample(steps=30), coarse),
     "refine": Use(lambda: tb.Refine(0.7, beta=10.0), lambda u: (u, u.square())),
+    "adaptive": Use(lambda: tb.AdaptiveBeltrami(steps=2)),
     "rre": Use(lambda: tb.RRE(beltrami(), tol=1e-9), reads_values=True),
     "mpe": Use(lambda: tb.MPE(beltrami(fidelity=tb.Charbonnier(0.1)), tol=1e-9), reads_values=True),
     "calibrated": Use(lambda: tb.Calibrated(beltrami(), [0.1, 0, 0.2], 0.9, 0.1, [1, 1.1, 0.8])),

@@ -49,6 +49,7 @@ CASES = {
     "monte": (partial(tb.MONTE, 0.3, steps=2), alone),
     "monte by aos": (partial(tb.MONTE, 0.3, steps=2, scheme="aos"), alone),
     "refine": (partial(tb.Refine, 0.7, beta=3.0), lambda f, u, z, x: f(u, z)),
+    "adaptive": (partial(tb.AdaptiveBeltrami, 2, 2), lambda f, u, z, x: f(u)),
     "propagate": (partial(tb.Propagate, beta=3.0, refine=2), lambda f, u, z, x: f(u, x > 0.5, z)),
 }
 DOUBLED = {

@@ -18,6 +18,7 @@ MODULES = {
     "upsample": lambda: tb.GuidedUpsample(lam=0.1),
     "features": tb.FeatureUpsample,
     "refine": lambda: tb.Refine(3.0),
+    "adaptive": tb.AdaptiveBeltrami,
     "net": lambda: tb.BeltramiNet(width=4, dilations=((1,),), coarse=4),
     "blind": lambda: tb.BeltramiNet(1, width=4, dilations=((),), blind=True, structure=True),
     "volume": lambda: tb.BeltramiNet(1, width=4, dilations=((),), ndim=3),

@@ -144,7 +144,7 @@ class UnrolledLayer(Module):
         """They have been set. A later call cannot read them from a GPU, since that would wait."""
         logs = {name: getattr(self, f"log_{name}") for name in self._initial}
         self._known = {
-            name: (_read(x), modes.version(x)) for name, x in logs.items() if _is_readable(x)
+            name: (_read(x), modes.version(x)) for name, x in logs.items() if is_readable(x)
         }
         self._warned = set()
         self._check_steps()
@@ -180,7 +180,7 @@ class UnrolledLayer(Module):
         """The number `given`, or the layer's largest value; None if that would take a wait."""
         if given is not None or name not in self._initial:
             return None if isinstance(given, Tensor) else float(given or 0)
-        if torch.compiler.is_compiling() or not _is_readable(log := getattr(self, f"log_{name}")):
+        if torch.compiler.is_compiling() or not is_readable(log := getattr(self, f"log_{name}")):
             return None
         value, version = self._known.get(name, (None, -1))
         return _read(log) if log.is_cpu else value if version == modes.version(log) else None
@@ -190,7 +190,7 @@ class UnrolledLayer(Module):
 
     def _describe(self, values: Sequence[str], settings: Sequence[str]) -> str:
         def text(name: str) -> str:
-            if name in self._initial and not _is_readable(getattr(self, f"log_{name}", None)):
+            if name in self._initial and not is_readable(getattr(self, f"log_{name}", None)):
                 return "..."
             value = getattr(self, name) if name in self._initial else torch.zeros((), device="cpu")
             numbers = ", ".join(f"{x:.4g}" for x in value.flatten().tolist())
@@ -243,7 +243,7 @@ def _exponential(log: Tensor) -> Tensor:
     return (log + (torch.clamp(fixed, -_LOG_LIMIT, _LOG_LIMIT) - fixed)).exp()
 
 
-def _is_readable(log: Tensor | None) -> bool:
+def is_readable(log: Tensor | None) -> bool:
     """Not on the meta device, and not spread over processes by FSDP, which marks its views."""
     if log is None or log.is_meta or type(log) not in (Tensor, nn.Parameter):
         return False

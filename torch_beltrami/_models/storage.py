@@ -18,7 +18,8 @@ from .._layers.refine import Refine
 from .._layers.steady import MPE, RRE
 from .._layers.upsample import GuidedUpsample
 from . import archive
-from .calibrated import Calibrated
+from .adaptive import AdaptiveBeltrami
+from .calibrated import STORED, Calibrated, with_stored_calibration
 from .net import BeltramiNet
 
 _CLASSES: dict[str, type[nn.Module]] = {
@@ -33,6 +34,7 @@ _CLASSES: dict[str, type[nn.Module]] = {
         Refine,
         RRE,
         MPE,
+        AdaptiveBeltrami,
         BeltramiNet,
         Calibrated,
         L2,
@@ -61,7 +63,9 @@ def save_with_calibration(module: Calibrated, path: PathLike) -> None:
 
 def _content(module: nn.Module) -> dict[str, Any]:
     description = _describe(module)
-    return {"module": description, "state": {k: x.cpu() for k, x in module.state_dict().items()}}
+    units = {"calibration": vars(module)[STORED]} if STORED in vars(module) else {}
+    state = {name: x.cpu() for name, x in module.state_dict().items()}
+    return {"module": description, "state": state, **units}
 
 
 def load(path: PathLike, *, calibrated: bool = False) -> nn.Module:
@@ -70,28 +74,23 @@ def load(path: PathLike, *, calibrated: bool = False) -> nn.Module:
     Args:
         path: A file from `save`, or from the command `torch-beltrami fit`.
         calibrated: Whether to wrap the model from the command's file in its `Calibrated`. A file
-            without a calibration then raises an error.
+            without a calibration then raises an error. `denoise` applies it either way.
 
     Returns:
         The module, on the CPU.
     """
-    module = read(path, calibrated)
-    if calibrated and not isinstance(module, Calibrated):
-        raise ValueError(f"{path} holds no calibration; load it without calibrated=True")
-    return module
-
-
-def read(path: PathLike, calibrated: bool) -> nn.Module:
-    """As `load`, but a calibration is optional."""
     content = archive.read("model", path)
     try:
         with torch.random.fork_rng([]):  # Initial weights must not use up the caller's numbers.
             module = _build(content["module"])
         module.load_state_dict(content["state"], assign=True)
-        if calibrated and "calibration" in content:
-            module = Calibrated(module, **content["calibration"])
+        if "calibration" in content:
+            vars(module)[STORED] = content["calibration"]
+        module = with_stored_calibration(module) if calibrated else module
     except (KeyError, TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"{path} is damaged, or comes from a newer release: {error!r}") from error
+    if calibrated and not isinstance(module, Calibrated):
+        raise ValueError(f"{path} holds no calibration; load it without calibrated=True")
     return module
 
 
