@@ -37,6 +37,15 @@ def find_channel_axis(
     return int(channel_axis)
 
 
+def transparent(alpha: np.ndarray) -> np.ndarray:
+    """From (H, W, A) to (H, W, 1): where the colour is never seen, and so means nothing.
+
+    An alpha channel that is zero everywhere is taken as unused.
+    """
+    hidden = (alpha[..., :1] == 0).any(-1, keepdims=True)
+    return hidden & ~hidden.all()
+
+
 def with_continuous_tones(image: Image.Image) -> Image.Image:
     """Palettes, colour keys, single bits and hue angles cannot be filtered as they are."""
     keyed = "transparency" in image.info

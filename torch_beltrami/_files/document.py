@@ -85,6 +85,11 @@ class Stack(NamedTuple):
     spacing: tuple[float, ...] | None = None
     """Between pages, rows and columns."""
 
+    @property
+    def ratios(self) -> tuple[float, ...] | None:
+        """The spacing in units of the finest axis, so that Δt means the same in any unit."""
+        return self.spacing and tuple(h / min(self.spacing) for h in self.spacing)
+
 
 @dataclass
 class Document:
@@ -97,6 +102,17 @@ class Document:
     """A reader sees the stored values times the first, plus the second."""
     name: str = ""
     """Of the file, which its metadata may mention."""
+    channels: list[list[int]] = field(default_factory=list)
+    """Each group of pages that are the channels of one image, as in a hyperstack."""
+
+    def joined(self, stacks: list[Stack], joins: Callable[[int], bool]) -> list[list[Stack]]:
+        """The stacks of each image's channels together, if `joins` is true of their number."""
+        wanted = {n for n in set(map(len, self.channels)) if joins(n)}
+        first = {i: pages[0] for pages in self.channels if len(pages) in wanted for i in pages}
+        groups: dict[int, list[Stack]] = {}
+        for stack in stacks:
+            groups.setdefault(first.get(stack.pages[0], stack.pages[0]), []).append(stack)
+        return list(groups.values())
 
 
 class MetadataWarning(UserWarning):
@@ -109,6 +125,14 @@ def warn(message: str) -> None:
 
 def drop(what: str, why: str = "it may not be true of the filtered image") -> None:
     warn(f"dropped {what}: {why}")
+
+
+def as_channels(pages: list[np.ndarray], stacks: int) -> np.ndarray:
+    """(Z, H, W, C) from the pages of so many stacks in a row, each with its own channels."""
+    library: Any = np.ma if any(map(np.ma.isMaskedArray, pages)) else np
+    whole = library.stack(pages)
+    whole = whole if stacks == 1 else library.concatenate(np.split(whole, stacks), -1)
+    return whole.astype(pages[0].dtype, copy=False)  # Joining would change the order of the bytes.
 
 
 def upright(array: np.ndarray, orientation: int, *, undo: bool = False) -> np.ndarray:

@@ -13,7 +13,8 @@ import numpy as np
 
 from .._atomic import atomic_write
 from . import gdal, nifti, npy, pillow, sidecars, tiff, unsupported
-from .document import Document, MetadataWarning, Page, StoredPage, drop, upright
+from .conventions import transparent
+from .document import Document, MetadataWarning, Page, Stack, StoredPage, as_channels, drop, upright
 from .limits import Reading
 
 _FORMATS: dict[str, ModuleType] = {
@@ -161,24 +162,29 @@ def find_images(folder: Path) -> list[Path]:
     return survey(folder).images
 
 
-def parts(document: Document, ndim: int) -> list[list[int]]:
-    """The numbers of the pages of each image or, with `ndim=3`, of each volume."""
+def parts(document: Document, ndim: int, joins: Callable[[int], bool]) -> list[list[Stack]]:
+    """The pages of each image or, with `ndim=3`, of each volume. See `Document.joined`."""
     numbers = list(range(len(document.pages)))
     if ndim == 2:
-        return [[i] for i in numbers]
+        return document.joined([Stack([i]) for i in numbers], joins)
     if document.stacks == [] or len(numbers) == 1:
         raise ValueError("it has no Z axis, so it is no volume")
-    return [x.pages for x in document.stacks or ()] or [numbers]
+    return document.joined(document.stacks or [Stack(numbers)], joins)
 
 
-def samples(document: Document, pages: list[int]) -> np.ndarray:
-    """(pages, H, W, C) as they are shown. What the file marks as missing is masked."""
-    size = sum(document.pages[i].samples * document.pages[i].itemsize for i in pages)
+def samples(document: Document, part: list[Stack], alpha: bool) -> np.ndarray:
+    """(pages, H, W, C) as they are shown. What the file marks as missing is masked.
+
+    With `alpha`, so are fully transparent pixels.
+    """
+    stored = [document.pages[i] for stack in part for i in stack.pages]
+    size = sum(x.samples * x.itemsize for x in stored)
     Reading().check_memory(size, "reading it whole", "use a part of it")
     arrays = []
-    for page in (document.pages[i].read() for i in pages):
+    for page in (x.read() for x in stored):
         holes = False if page.holes is None else page.holes
         holes = holes if page.nodata is None else holes | (page.colour == page.nodata)
+        holes = holes | transparent(page.alpha) if alpha else holes
         array = np.ma.MaskedArray(page.colour, np.broadcast_to(holes, page.colour.shape))
         arrays.append(upright(array if np.any(holes) else page.colour, page.orientation))
-    return (np.ma.stack if any(map(np.ma.isMaskedArray, arrays)) else np.stack)(arrays)
+    return as_channels(arrays, len(part))

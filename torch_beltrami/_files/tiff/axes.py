@@ -73,6 +73,20 @@ def stacks(file: tifffile.TiffFile, places: dict[int, list[int]]) -> list[Stack]
     return result if named or result else None
 
 
+def channels(file: tifffile.TiffFile, places: dict[int, list[int]]) -> list[list[int]]:
+    """The pages along each line of a series' axis C. `places` is as for `stacks`."""
+    result = []
+    for series in file.series:
+        own = [x for x in series.pages if x is not None and x.parent is file]
+        pages = [i for page in own for i in places.get(page.offset, ())]
+        axes = [(x, n) for x, n in zip(series.axes, series.shape, strict=True) if x not in "YXS"]
+        names, shape = [x for x, _ in axes], [n for _, n in axes]
+        if "C" in names and math.prod(shape) == len(pages):
+            grid = np.moveaxis(np.reshape(pages, shape), names.index("C"), -1)
+            result += grid.reshape(-1, grid.shape[-1]).tolist()
+    return result
+
+
 def _spacing(file: tifffile.TiffFile, number: int) -> tuple[float, ...] | None:
     """In any one unit."""
     distances: list[Any] = [None] * 3

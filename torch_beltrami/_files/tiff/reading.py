@@ -63,7 +63,7 @@ def opened(path: Path, reading: Reading) -> Iterator[Document]:
                 for depth in range(source.imagedepth)
             ]
             places[source.offset] = list(range(start, len(document.pages)))
-        document.stacks = axes.stacks(file, places)
+        document.stacks, document.channels = axes.stacks(file, places), axes.channels(file, places)
         yield document
 
 
