@@ -18,7 +18,7 @@ from tests.helpers import close, decibels, torchrun
 from tests.layers.models import in_onnxruntime
 from torch_beltrami._cli import main
 from torch_beltrami._restore.units import Units
-from torch_beltrami._training import examples, pairing, sources
+from torch_beltrami._training import examples, pairing, reader
 from torch_beltrami._training.example import Example
 
 PHOTOS = data.astronaut(), data.coffee(), data.chelsea(), data.immunohistochemistry()
@@ -208,8 +208,8 @@ def test_patches_find_a_small_specimen(tidy):
 @pytest.mark.full
 def test_data_beyond_memory_are_read_about_once_an_update(tmp_path, monkeypatch, tidy):
     monkeypatch.setattr(examples, "BUDGET", 16 * 2 * UNSEEN.nbytes)
-    reads, frame, kept, read = [], sources.Reader.frame, [], examples.Examples.__getitem__
-    monkeypatch.setattr(sources.Reader, "frame", lambda *x: reads.append(1) or frame(*x))
+    reads, frame, kept, read = [], reader.Reader.frame, [], examples.Examples.__getitem__
+    monkeypatch.setattr(reader.Reader, "frame", lambda *x: reads.append(1) or frame(*x))
     monkeypatch.setattr(
         examples.Examples, "__getitem__", lambda x, i: kept.append(len(x._kept)) or read(x, i)
     )

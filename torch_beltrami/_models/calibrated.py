@@ -12,6 +12,9 @@ from .._module import Module
 
 PerChannel = float | Sequence[float] | Tensor
 
+STORED = "_stored_calibration"
+"""In this attribute, a bare model from the command's file keeps the arguments of its wrapper."""
+
 
 class Calibrated(Module):
     """Wraps a model that works on values of about [0, 1], for images in other units.
@@ -29,6 +32,7 @@ class Calibrated(Module):
         output_scale: The difference that the model's one becomes. It must not be zero.
         ndim: The number of spatial axes.
         trained_on: The type of the noisy training images, such as "uint16", if it is known.
+        channels: Their number of channels, if it is known.
     """
 
     input_offset: Tensor
@@ -46,11 +50,13 @@ class Calibrated(Module):
         *,
         ndim: int = 2,
         trained_on: str | None = None,
+        channels: int | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(model, nn.Module):
             raise TypeError(f"model must be an nn.Module, got {model!r}")
         self.model, self.ndim, self.trained_on = model, _checks.integer("ndim", ndim), trained_on
+        self.channels = None if channels is None else _checks.integer("channels", channels)
         given = {"input_offset": input_offset, "input_scale": input_scale}
         given |= {"output_offset": output_offset, "output_scale": output_scale}
         self._first: dict[str, Tensor] = {}
@@ -122,3 +128,7 @@ class Calibrated(Module):
         u = self.to_model(x.to(_checks.working_dtype(dtype)))
         weights = ([p.dtype for p in self.model.parameters() if p.ndim > 3] + [u.dtype])[0]
         return self.from_model(self.model(u.to(weights), **given).to(u.dtype)).to(dtype)
+
+
+def with_stored_calibration(model: nn.Module) -> nn.Module:
+    return Calibrated(model, **vars(model)[STORED]) if STORED in vars(model) else model

@@ -31,6 +31,7 @@ _ADDED: dict[str, dict[str, Any]] = {
     "Blur": {"boundary": "reflect", "_first_kernel": None},
     "BeltramiNet": {"coarse": 0, "blind": False, "structure": False, "ndim": 2},
     "Steering": {"coarse": None, "bounded": False},
+    "Calibrated": {"channels": None},
     "Estimator": {"structure": None},
 }
 """For each class, the attributes that came later, with the values that change no result."""

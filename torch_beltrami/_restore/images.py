@@ -11,7 +11,7 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from .._files.conventions import ChannelAxis, find_channel_axis, with_continuous_tones
+from .._files.conventions import ChannelAxis, find_channel_axis, transparent, with_continuous_tones
 from .._interop import like_input, plain
 
 AnyImage = TypeVar("AnyImage", Tensor, np.ndarray, Image.Image)
@@ -186,15 +186,6 @@ def _from_array(array: np.ndarray) -> tuple[Tensor, Callable[[Tensor], np.ndarra
         return np.ma.MaskedArray(data, np.ma.getmask(array).copy(), fill_value=array.fill_value)
 
     return torch.from_numpy(np.require(np.asarray(array), native, ["C", "A", "W", "E"])), rebuild
-
-
-def transparent(alpha: np.ndarray) -> np.ndarray:
-    """From (H, W, A) to (H, W, 1): where the colour is never seen, and so means nothing.
-
-    An alpha channel that is zero everywhere is taken as unused.
-    """
-    hidden = (alpha[..., :1] == 0).any(-1, keepdims=True)
-    return hidden & ~hidden.all()
 
 
 def _from_pil(original: Image.Image) -> tuple[Tensor, Callable[[Tensor], Any], Tensor | None]:

@@ -11,6 +11,7 @@ from .images import widen
 from .summary import Summary
 
 LIMIT = 1e5  # Beyond it, the squares of differences could overflow in float32.
+_OTHER_UNITS = 30  # Between the 255 of [0, 1] against 8 bits, and the 16 of a dark 12-bit image.
 _DIFFERENCES_IN_RANGE = 30  # The range of a training picture, in its median neighbour differences.
 
 
@@ -27,6 +28,20 @@ def nominal_range(x: Tensor, data_range: float | None = None) -> float:
     return 1.0 if high - low < (4 if x.is_floating_point() else 1) else high - low
 
 
+def conversion(
+    dtype: torch.dtype, span: float, usual_type: torch.dtype, usual_span: float
+) -> float:
+    """How many times larger an image's units are than the usual ones of its data set.
+
+    A dark image has a small range in the same units, so a range alone says little. Integers are in
+    other units if just one of the two has 8 bits, and other types if they are very far off.
+    """
+    factor, floating = span / usual_span, dtype.is_floating_point or usual_type.is_floating_point
+    if not floating and (dtype == usual_type or torch.uint8 in (dtype, usual_type)):
+        return 1.0 if dtype == usual_type else factor
+    return 1.0 if 1 / _OTHER_UNITS < factor < _OTHER_UNITS else factor
+
+
 class Units(NamedTuple):
     """Filters see (image − offset)/scale. Each is a number, or a tensor with one per channel."""
 
@@ -39,6 +54,9 @@ class Units(NamedTuple):
     def scale_on_cpu(self) -> Tensor:
         scale = self.scale.cpu() if isinstance(self.scale, Tensor) else self.scale
         return torch.as_tensor(scale, dtype=torch.float64, device="cpu")
+
+    def times(self, factor: float) -> "Units":
+        return self._replace(offset=factor * self.offset, scale=factor * self.scale)
 
     def apply(self, piece: Tensor, like: Tensor) -> Tensor:
         """As a batch of one, with the dtype and device of `like`."""

@@ -12,13 +12,14 @@ from .sampler import Pairs
 
 # The losses of a blind network's estimate, beside the error of its result. Chosen on validation.
 _ESTIMATE_WEIGHT, _CROP_WEIGHT = 1.0, 0.25
-_CAUTION, _HARM_WEIGHT = 2.5, 3.0
+_CAUTION = 2.5
 _CAUTIOUS_SIDE = 64  # In smaller crops, caution grows as the area shrinks.
 _CROPS = ((8, 8), (16, 16), (32, 32), (5, 11), (48, 48), (12, 12), (22, 27), (64, 64), (4, 64))
 
 
 class BlindSupervised(Supervised):
     model: BeltramiNet
+    harm_weight = 3.0
 
     def loss(self, pairs: Pairs) -> Tensor:
         net, (clean, noisy, *_) = self.model, pairs
@@ -34,9 +35,7 @@ class BlindSupervised(Supervised):
         clean_part, noisy_part = (x[..., part[0], part[1]].contiguous() for x in (clean, noisy))
         result = net._remove(noisy_part, found.crop(*part))
         result = result.where(pairs.known[..., part[0], part[1]] > 0, clean_part)
-        errors = self._errors(result, clean_part, noisy_part)
-        harm = (errors - self._errors(noisy_part, clean_part, noisy_part)).relu()
-        return (errors + _HARM_WEIGHT * harm).mean() + misjudged
+        return self._mean_error(result, clean_part, noisy_part) + misjudged
 
     def further_loss(self, pairs: Pairs, update: int) -> Tensor | float:
         """Teaches a blind network to assume little noise in an image too small to judge."""

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -14,8 +15,16 @@ from .._restore.units import Units
 
 _LOBES = 4  # Of the Lanczos filter that shifts an image by a fraction of a sample.
 _CELL = 8
+_LOOKED_AT = 32  # So many samples a side show most images not to be blank.
 # An image is sparse if this share of it has so little of its highest contrast.
 _EMPTY_SHARE, _FAINT = 0.85, 0.06
+
+
+class Look(NamedTuple):
+    """What decides whether an example is of use."""
+
+    narrowest: int
+    is_blank: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +42,10 @@ class Example:
     @property
     def size(self) -> tuple[int, ...]:
         return tuple((self.clean if self.noisy is None else self.noisy).shape[1:])
+
+    @property
+    def look(self) -> Look:
+        return Look(min(self.size), self.is_blank)
 
     def crop(self, *ranges: slice) -> "Example":
         bounds = [s.indices(n) for s, n in zip(ranges, self.size, strict=False)]
@@ -52,12 +65,13 @@ class Example:
     def corner(self, centre: np.ndarray, side: int) -> list[int]:
         return np.clip(centre - side // 2, 0, np.maximum(np.array(self.size) - side, 0)).tolist()
 
-    def shifted(self, shift: np.ndarray) -> "Example":
+    def shifted(self, shift: np.ndarray | None) -> "Example":
         """What the two have in common, if the noisy image is the clean one moved by `shift`.
 
         Only the clean one is interpolated, since that would change the other's noise.
         """
-        assert self.noisy is not None
+        if shift is None or self.noisy is None:
+            return self
         clean, noisy, fractions = self.clean, self.noisy, []
         for axis, (n, amount) in enumerate(zip(self.size, shift, strict=True), 1):
             whole = math.floor(-amount)
@@ -82,6 +96,16 @@ class Example:
                 weights = torch.from_numpy(taps / taps.sum()).float()
                 images[0] = images[0].unfold(axis, 2 * _LOBES, 1) @ weights
         return torch.stack(images)
+
+    @cached_property
+    def is_blank(self) -> bool:
+        """Whether each channel of the clean image has one value, or none."""
+        steps = [-(-n // _LOOKED_AT) for n in self.size]
+        for image in self.clean[tuple(slice(None, None, k) for k in (1, *steps))], self.clean:
+            for channel in map(widen, image):
+                if channel.nan_to_num(math.inf).min() < channel.nan_to_num(-math.inf).max():
+                    return False
+        return True
 
     @cached_property
     def specimen(self) -> np.ndarray | None:

@@ -2,6 +2,7 @@
 
 import inspect
 import math
+import statistics
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -13,6 +14,7 @@ from .sampler import Pairs
 
 _CLEARLY = 0.01  # Of the validation error: 0.04 dB. Smaller differences are mostly chance.
 _FEW_PARAMETERS = 200
+_EXACT = 1e-16  # About the squared rounding error of float32. It keeps a PSNR finite.
 
 
 def mse(a: Tensor, b: Tensor) -> Tensor:
@@ -22,7 +24,7 @@ def mse(a: Tensor, b: Tensor) -> Tensor:
 def psnr(image: Tensor, clean: Tensor) -> float:
     """The mean over a batch, after clamping to the range, which is [0, 1] or the clean image's."""
     image = image.clamp(min(0, clean.min().item()), max(1, clean.max().item()))
-    return -10 * mse(image, clean).log10().mean().item()
+    return -10 * mse(image, clean).clamp(min=_EXACT).log10().mean().item()
 
 
 def mean_psnr(pairs: Iterable[tuple[Tensor, Tensor]]) -> float:
@@ -34,6 +36,17 @@ def known_samples(result: Tensor, pairs: Pairs) -> tuple[Tensor, Tensor]:
     """Those of `result` and of the clean image, for a batch of one."""
     known = (pairs.known > 0).expand_as(result).cpu()
     return result.cpu()[known][None], pairs.clean.cpu()[known][None]
+
+
+def _excess(costs: Sequence[float], others: Sequence[float]) -> float:
+    """By what share the costs of the images exceed their others. No single image decides it."""
+    pairs = zip(costs, others, strict=True)
+    shares = sorted((a - b) / (max(abs(a), abs(b)) or 1) for a, b in pairs)
+    return statistics.fmean(shares[1:-1] or shares)
+
+
+def is_small(model: nn.Module) -> bool:
+    return sum(x.numel() for x in model.parameters()) <= _FEW_PARAMETERS
 
 
 def is_blind(model: nn.Module) -> bool:
@@ -86,6 +99,15 @@ class Objective:
             result = self.model(image)
         return result.where(pairs.known > 0, pairs.clean)  # So missing samples add no error.
 
+    @torch.no_grad()
+    def sample(self) -> list[Tensor]:
+        """The first validation image, the model's result and the target; or nothing."""
+        mode, pairs = self.model.training, [moved(x, self.model) for x in self.validation[:1]]
+        self.model.eval()
+        images = [y.cpu() for x in pairs for y in (x.noisy, self.predict(x), x.clean)]
+        self.model.train(mode)
+        return images
+
     def prepare(self, pairs: Pairs, update: int) -> tuple[Any, ...]:
         """The arguments of `loss`."""
         return (moved(pairs, self.model),)
@@ -108,24 +130,34 @@ class Objective:
 class Supervised(Objective):
     """The logarithm of the squared error, and the PSNR."""
 
+    harm_weight = 0.0
+    """Of the amount by which a patch gets worse than it was."""
+
     def __init__(self, model: nn.Module, validation: Sequence[Pairs], simulated: bool) -> None:
         super().__init__(model, validation)
         self._least_error = 255**-2 if simulated else 1e-10
 
-    def _judge(self, batches: Iterable[Pairs]) -> tuple[float, float]:
-        """The PSNR, and a cost that follows the caller's loss if there is one."""
-        results, losses = [], []
+    def _judge(self, batches: Iterable[Pairs]) -> tuple[float, list[float]]:
+        """The PSNR, and for each image a cost that follows the caller's loss if there is one."""
+        scores, losses = [], []
         for pairs in (moved(x, self.model) for x in batches):
-            results.append(known_samples(result := self.predict(pairs), pairs))
+            scores.append(psnr(*known_samples(result := self.predict(pairs), pairs)))
             losses += [float(self.own_loss(result, pairs.clean))] if self.own_loss else []
-        score = mean_psnr(results)
-        return score, sum(losses) / len(losses) if losses else 10 ** (-score / 10)
+        return statistics.fmean(scores or [math.nan]), losses or [10 ** (-x / 10) for x in scores]
 
     def score(self, update: int) -> float:
-        score, self._cost = self._judge(self.validation)
-        if self._cost < self.best.get("cost", math.inf):
-            self.remember(update, cost=self._cost, psnr=score)
+        score, self._costs = self._judge(self.validation)
+        if math.isfinite(score) and (not self.best or _excess(self._costs, self.best["costs"]) < 0):
+            self.remember(update, costs=self._costs, psnr=score)
         return score
+
+    @torch.no_grad()
+    def load_state_dict(self, content: dict[str, Any]) -> None:
+        """It leaves the model in the best state, which is judged anew if it has no costs."""
+        super().load_state_dict(content)
+        if self.best and "costs" not in self.best:
+            self.model.load_state_dict(self.best["model"])
+            self.best["psnr"], self.best["costs"] = self._judge(self.validation)
 
     @torch.no_grad()
     def keep_best(self, seen: Callable[[], Sequence[Pairs]]) -> int | None:
@@ -134,13 +166,12 @@ class Supervised(Objective):
         A model with a few parameters cannot memorise its training images, so they judge it as
         fairly as the validation images do, and there are more of them. `seen` makes their batches.
         """
-        if not self.best or self._cost <= self.best["cost"] + _CLEARLY * abs(self.best["cost"]):
+        if not self.best or _excess(self._costs, self.best["costs"]) <= _CLEARLY:
             return None
-        is_small = sum(x.numel() for x in self.model.parameters()) <= _FEW_PARAMETERS
-        batches = [*self.validation, *seen()] if is_small else []
-        last, cost = _copied_state(self.model), self._judge(batches)[1]
+        batches = [*self.validation, *seen()] if is_small(self.model) else []
+        last, costs = _copied_state(self.model), self._judge(batches)[1]
         self.model.load_state_dict(self.best["model"])
-        if cost < self._judge(batches)[1]:
+        if costs and _excess(costs, self._judge(batches)[1]) < 0:
             self.model.load_state_dict(last)
             return None
         return int(self.best["update"])
@@ -151,7 +182,13 @@ class Supervised(Objective):
         floor = 0.08 * mse(noisy, clean) + self._least_error
         return (mse(result, clean) + floor).log()
 
+    def _mean_error(self, result: Tensor, clean: Tensor, noisy: Tensor) -> Tensor:
+        errors = self._errors(result, clean, noisy)
+        if self.harm_weight:
+            errors = errors + self.harm_weight * (errors - self._errors(noisy, clean, noisy)).relu()
+        return errors.mean()
+
     def loss(self, pairs: Pairs) -> Tensor:
         if self.own_loss is not None:
             return self.own_loss(self.predict(pairs), pairs.clean)
-        return self._errors(self.predict(pairs), pairs.clean, pairs.noisy).mean()
+        return self._mean_error(self.predict(pairs), pairs.clean, pairs.noisy)

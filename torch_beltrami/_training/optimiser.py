@@ -45,7 +45,7 @@ def _orthogonalise(x: Tensor) -> Tensor:
 class Optimisers:
     """Rates rise briefly, hold, and fall to zero over the last 70 % of the run."""
 
-    def __init__(self, model: nn.Module, lr: float, steps: int) -> None:
+    def __init__(self, model: nn.Module, steps: int) -> None:
         named = {name: p for name, p in model.named_parameters() if p.requires_grad}
         if not named:
             raise ValueError("model has no parameters to learn")
@@ -54,14 +54,14 @@ class Optimisers:
         filters = [p for name, p in named.items() if p.ndim >= 4 and name.endswith("weight")]
         rest = [p for p in named.values() if not any(p is q for q in logs + filters)]
         adam = torch.optim.Adam([{"params": logs}, {"params": rest}], betas=(0.9, 0.99))
-        self._parts: list[torch.optim.Optimizer] = [adam, Muon(filters, lr)]
-        self._rates, self._steps = (lr, lr / 4, lr / 2), steps
+        self._parts: list[torch.optim.Optimizer] = [adam, Muon(filters, 0.0)]
+        self._steps = steps
 
-    def step(self, number: int) -> None:
+    def step(self, number: int, lr: float) -> None:
         warm_up = min(30, self._steps / 10)
         factor = min((number + 1) / warm_up, 1, (1 - number / self._steps) / 0.7)
         groups = [group for part in self._parts for group in part.param_groups]
-        for group, rate in zip(groups, self._rates, strict=True):
+        for group, rate in zip(groups, (lr, lr / 4, lr / 2), strict=True):
             group["lr"] = rate * factor
         for part in self._parts:
             part.step()

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from .._restore.noise.differences import along_rows
+from .._restore.units import Units
 from .example import Example
 
 _SIDES = {2: 384, 3: 64}  # Of the part that is looked at, by the number of axes.
@@ -20,6 +22,11 @@ _SIGNIFICANT = 40.0  # The χ² by which a shift must improve the match. Chance 
 _LEFT = 0.05  # About this share of the noise's variance is left after filtering.
 _NEGLIGIBLE = 0.02  # In the logarithm of the squared error: 0.09 dB.
 _EXPLAINED = 0.5  # The share of the noisy means' variance that a gain has to explain.
+_AGREEING = 5 / 6  # The share of the pairs that a common gain has to improve.
+_BEYOND_NOISE = 0.5  # As a share of the variance of the noise.
+
+Exposure = tuple[np.ndarray, np.ndarray]
+"""A gain and an offset for each channel."""
 
 
 def _known(example: Example) -> Tensor:
@@ -80,6 +87,10 @@ class Comparison(NamedTuple):
     thumbnails: np.ndarray
     """(2, edges): coarse edges, with a length of one, or zero if there are none."""
     seems_swapped: bool
+    seems_reversed: bool
+    """Whether the colours match better with the channels of one image in reverse."""
+    own_noise: float
+    """The share of the fine difference between the two that is the clean image's own noise."""
 
 
 def compare(example: Example) -> Comparison:
@@ -97,10 +108,23 @@ def compare(example: Example) -> Comparison:
     blurred = abs(_correlation(bends, error[..., 1:-1].numpy())) > 0.1
     swapped = bool(not blurred and levels[0] > 1.3 * levels[1])
     variance = error.square().mean((1, 2)).numpy()
-    return Comparison(means, planes[0, 0].numel(), variance, F.normalize(edges).numpy(), swapped)
+    fine, fine_error = (x.diff(2).diff(2, 1) for x in (clean, error))
+    own = -(fine * fine_error).sum().item() / (fine_error.square().sum().item() or math.inf)
+    thumbnails, samples = F.normalize(edges).numpy(), planes[0, 0].numel()
+    return Comparison(means, samples, variance, thumbnails, swapped, _is_reversed(means), own)
 
 
-def regress(means: np.ndarray, weights: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+def _is_reversed(means: np.ndarray) -> bool:
+    """Whether the reverse order leaves under half as much unexplained, under any gains."""
+
+    def unexplained(clean: np.ndarray) -> float:
+        pairs = zip(clean, means[1], strict=True)
+        return sum(1 - _correlation(a - a.mean(), b - b.mean()) ** 2 for a, b in pairs)
+
+    return unexplained(means[0, ::-1]) < unexplained(means[0]) / 2 - 1e-6
+
+
+def regress(means: np.ndarray, weights: np.ndarray | None = None) -> Exposure:
     """For each channel, the gain and the offset that best turn the clean values into the noisy."""
 
     def mean(x: np.ndarray) -> np.ndarray:
@@ -114,8 +138,8 @@ def regress(means: np.ndarray, weights: np.ndarray | None = None) -> tuple[np.nd
     return gain, mean(means[1]) - gain * mean(means[0])
 
 
-def correction(comparisons: Sequence[Comparison]) -> tuple[np.ndarray, np.ndarray] | None:
-    """The gain and the offset that suit these pairs best, unless they hardly matter.
+def _correction(comparisons: Sequence[Comparison]) -> tuple[Exposure, np.ndarray]:
+    """The gain and the offset that suit these pairs best, and each pair's error without and with.
 
     As in the loss, each pair counts by the logarithm of its error. So a dark pair whose noise was
     clipped, which lifts its mean, does not spoil the brightness of the others.
@@ -132,10 +156,36 @@ def correction(comparisons: Sequence[Comparison]) -> tuple[np.ndarray, np.ndarra
     found = regress(means)
     for _ in range(20 * (len(comparisons) > 1)):
         found = regress(means, np.repeat(1 / (counts * errors(*found)), counts))
-    unchanged = np.ones_like(found[0]), np.zeros_like(found[1])
-    chance = 10 / _LEFT / sum(x.samples for x in comparisons)
-    gained = np.log(errors(*unchanged) / errors(*found)).mean()
-    return found if gained > _NEGLIGIBLE + chance else None
+    return found, np.stack([errors(np.ones_like(found[0]), 0 * found[1]), errors(*found)])
+
+
+def common_exposure(comparisons: Sequence[Comparison]) -> Exposure | None:
+    """The gain and the offset of the noisy images, if they matter and nearly all pairs agree.
+
+    Bleaching and flicker scatter the gains of single shots to both sides of one.
+    """
+    found, (before, after) = _correction(comparisons)
+    gained, chance = np.log(before / after), 10 / _LEFT / sum(x.samples for x in comparisons)
+    agree = np.mean(gained > 0) >= _AGREEING
+    return found if agree and gained.mean() > _NEGLIGIBLE + chance else None
+
+
+def levelled(example: Example) -> Example:
+    """With the target at this pair's own exposure. The input stays as the model will get it in use.
+
+    Clipping and tone curves let strong noise move the mean too, which a network should learn to
+    undo. So a difference counts only if it is about as large as the noise.
+    """
+    found, (before, after) = _correction([comparison := compare(example)])
+    if example.is_blank or not before - after > _BEYOND_NOISE * comparison.variance.mean():
+        return example
+    (own, noisy), (gain, offset) = example.units, (per_channel(x, example) for x in found)
+    units = Units(own.offset - offset * own.scale / gain, own.scale / gain)
+    return replace(example, units=(units, noisy))
+
+
+def per_channel(values: np.ndarray, example: Example) -> Tensor:
+    return torch.from_numpy(values).float().view(-1, *[1] * len(example.size))
 
 
 def mismatch(names: Sequence[str], comparisons: Sequence[Comparison]) -> str | None:

@@ -48,6 +48,20 @@ class Ranks:
         if self.count > 1:
             distributed.barrier()
 
+    def from_first(self, function: Callable[[], Any]) -> Any:
+        """What the function gives on the first rank. If it raises there, all ranks do."""
+        if self.count == 1:
+            return function()
+        outcome: list[Any] = [None]
+        try:
+            outcome[0] = function() if self.leads else None
+        except Exception as error:
+            outcome[0] = error
+        distributed.broadcast_object_list(outcome)
+        if isinstance(outcome[0], Exception):
+            raise outcome[0]
+        return outcome[0]
+
     def parallel(self, model: nn.Module, loss: Callable[..., Tensor]) -> Callable[..., Tensor]:
         """`loss`, with its gradients averaged over the ranks. All take the first one's weights."""
         if self.count == 1:

@@ -13,11 +13,13 @@ from torch.nn import functional as F
 
 from .._restore.holes import fill
 from .example import Example
-from .examples import Part
 from .simulation import KINDS, Random, choose_kind, simulate
+from .split import Part
 
 _VALIDATION_SIDES = {2: 256, 3: 64}  # By the number of axes.
 _ON_SPECIMEN = 0.95  # In an image that is mostly empty, the share of the patches that are not.
+# The share of the patches whose noise is varied, and the factors. More cost quality on SIDD.
+_VARIED, _LESS, _MORE = 0.15, (0.06, 0.3), (1.0, 3.3)
 _DEFECTS = 0.08  # The share of simulated patches that have stuck samples.
 
 
@@ -73,6 +75,8 @@ class Sampler:
     """The kinds of noise to simulate."""
     at_once: int | None = None
     """If not all examples fit in memory, how many do."""
+    varies_noise: bool = False
+    """Whether some patches get far less noise than they have, or more."""
 
     def batch(self, number: int) -> Pairs:
         rng = np.random.default_rng((self.seed, number))
@@ -118,7 +122,11 @@ class Sampler:
         # Most of the effort goes to the lower half of a range, where photographs are.
         place = rng.random() if rng.random() < 0.2 else rng.triangular(0, 0.25, 1)
         sigma = self.sigma[0] + place * (self.sigma[1] - self.sigma[0])
-        return _with_noise(images, known, example, sigma, rng)
+        pair = _with_noise(images, known, example, sigma, rng)
+        if self.varies_noise and rng.random() < _VARIED:
+            factor = math.exp(rng.uniform(*np.log(_LESS if rng.random() < 0.7 else _MORE)))
+            return _pair(pair.clean, pair.clean.lerp(pair.noisy, factor), known)
+        return pair
 
     def _patch(
         self, example: Example, rng: np.random.Generator, zoom: float = 1

@@ -16,6 +16,7 @@ from .. import networks
 from ..images import Pixels
 from ..tiling import Tiling
 from .artefacts import REMOVERS
+from .calibration import suited
 
 TILE = 640
 _MARGIN, _NETWORK_MARGIN = 48, 32  # A network reaches less far than a layer with a long time step.
@@ -55,6 +56,17 @@ class Options:
         ndim, place = pixels.layout.ndim, torch.device(device or pixels.values.device)
         if model is not None and not isinstance(model, nn.Module):
             raise TypeError(f"model must be an nn.Module, such as one from tb.load, got {model!r}")
+        distances = None if spacing is None else _checks.spacing(spacing, ndim)
+        span = None if data_range is None else _checks.number("data_range", data_range)
+        if model is not None:
+            model = copy.deepcopy(suited(model, pixels.values, span)).eval().to(place)
+            if distances and networks.spacing_differs(model, distances):
+                own, given = (
+                    ", ".join(f"{h:.3g}" for h in x) for x in (networks.grid_of(model), distances)
+                )
+                _checks.warn(
+                    f"the spacing ({given}) is not used, since the model has its own ({own})"
+                )
         if isinstance(model, BeltramiNet | Calibrated) and model.ndim != ndim:
             raise ValueError(f"ndim must be {model.ndim}, like the model's, got {ndim}")
         names = remove if isinstance(remove, Iterable) and not isinstance(remove, str) else [remove]
@@ -63,10 +75,10 @@ class Options:
             strength=_checks.number("strength", strength, zero=True),
             remove=tuple(name for name in REMOVERS if name in wanted),
             ndim=ndim,
-            spacing=None if spacing is None else _checks.spacing(spacing, ndim),
+            spacing=distances,
             periodic=_checks.periodic(periodic, ndim),
-            model=None if model is None else copy.deepcopy(model).eval().to(place),
-            data_range=None if data_range is None else _checks.number("data_range", data_range),
+            model=model,
+            data_range=span,
             tile=None if tile is None else _checks.integer("tile", tile, 16),
             device=place,
             progress=progress,

@@ -1,9 +1,8 @@
 """Images as people have them, each read only when it is needed: arrays, stacks, files, folders."""
 
 import os
-import re
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import partial
@@ -30,6 +29,8 @@ class Frame(NamedTuple):
     dtype: torch.dtype
     """The type that it came in."""
     range: float
+    spacing: tuple[float, ...] | None = None
+    """What its file declares, in units of the finest axis."""
 
 
 class Entry(NamedTuple):
@@ -38,6 +39,8 @@ class Entry(NamedTuple):
     in_memory: bool
     file: str | None = None
     """In a folder, the path of its file without the extension, by which it finds its partner."""
+    item: int = 0
+    """The number of its file in the folder, or of its image or stack in the list."""
 
 
 @dataclass
@@ -48,6 +51,9 @@ class Reader:
     channel_axis: ChannelAxis
     missing: Missing
     data_range: float | None
+    takes: Callable[[int], bool] = lambda channels: True
+    """Whether the model takes so many channels. If not, those of a hyperstack are images."""
+    reads_alpha: bool = True
     _files: dict[Path, tuple[ExitStack, Any]] = field(default_factory=dict)
 
     def close(self, keep: int = 0) -> None:
@@ -59,7 +65,11 @@ class Reader:
             found, place = list(self._of_path(Path(images), role)), images
         else:
             items = [images] if self._is_whole(images) else images
-            found = [x for i, item in enumerate(items) for x in self._of_item(item, role, i)]
+            found = [
+                x._replace(item=i)
+                for i, item in enumerate(items)
+                for x in self._of_item(item, role, i)
+            ]
             place = "the list"
         if not found:
             raise ValueError(f"there are no {role} images in {place}")
@@ -128,15 +138,18 @@ class Reader:
             if (name := name[: -len(formats.known_suffix(file))]) in names:
                 raise ValueError(f"{path} holds two images named {name}; keep one")
             names.add(name)
-            for i, pages in enumerate(self._within(file, partial(formats.parts, ndim=self.ndim))):
+            parts = self._within(file, partial(formats.parts, ndim=self.ndim, joins=self.takes))
+            for i, pages in enumerate(parts):
                 label = f"{name}, {'page' if self.ndim == 2 else 'volume'} {i + 1}" if i else name
-                yield Entry(label, partial(self._read, file, pages, f"{role} {label}"), False, name)
+                read = partial(self._read, file, pages, f"{role} {label}")
+                yield Entry(label, read, False, name, len(names) - 1)
 
-    def _read(self, file: Path, pages: list[int], name: str) -> Frame:
+    def _read(self, file: Path, part: Any, name: str) -> Frame:
         from .._files import formats
 
-        samples = self._within(file, partial(formats.samples, pages=pages))
-        return self.frame(name, samples[0] if self.ndim == 2 else samples, -1, self.missing)
+        samples = self._within(file, partial(formats.samples, part=part, alpha=self.reads_alpha))
+        frame = self.frame(name, samples[0] if self.ndim == 2 else samples, -1, self.missing)
+        return frame._replace(spacing=part[0].ratios)
 
     def _within(self, file: Path, action: Callable[[Any], Any]) -> Any:
         """A few files stay open, since finding the pages of a long stack takes time."""
@@ -172,35 +185,3 @@ def _uncopied(x: Any) -> Any:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The given NumPy array is not writable")
         return torch.from_numpy(x)
-
-
-def partners(clean: Sequence[Entry], noisy: Sequence[Entry]) -> list[Entry]:
-    """For each clean image its noisy one: by name between two folders, and otherwise in order."""
-    if clean[0].file is None or noisy[0].file is None:
-        keys = [[str(i) for i in range(len(side))] for side in (clean, noisy)]
-    else:
-        exact = [[x.name for x in side] for side in (clean, noisy)]
-        loose = [_telling_parts(side) for side in (clean, noisy)]
-        keys = max(exact, loose, key=lambda both: len(set(both[0]) & set(both[1])))
-    for side, own, other, role in zip(
-        (clean, noisy), keys, keys[::-1], ("noisy", "clean"), strict=True
-    ):
-        known = set(other)
-        if alone := [x.name for x, key in zip(side, own, strict=True) if key not in known]:
-            count = len(set(own) ^ known)
-            raise ValueError(f"{alone[0]} has no {role} partner ({count} unmatched in all)")
-    by_key = dict(zip(keys[1], noisy, strict=True))
-    return [by_key[key] for key in keys[0]]
-
-
-def _telling_parts(entries: Sequence[Entry]) -> list[str]:
-    """The names without the words and numbers that all files have in one place, such as "_gt"."""
-    words = {x.file: re.findall(r"[^\W\d_]+|\d+", x.file or "") for x in entries}
-    shortest = min(map(len, words.values()))
-    common = {i for i in range(-shortest, shortest) if len({x[i] for x in words.values()}) == 1}
-    keys = [
-        " ".join(x for i, x in enumerate(own) if not {i, i - len(own)} & common)
-        + entry.name.removeprefix(entry.file or "")
-        for entry, own in ((entry, words[entry.file]) for entry in entries)
-    ]
-    return keys if len(set(keys)) == len(keys) else [x.name for x in entries]
