@@ -270,7 +270,7 @@ def test_check_reports_every_layer_on_the_cpu(capsys, monkeypatch):
     monkeypatch.setattr("torch_beltrami._cli.check._SECONDS", 1e-9)
     assert main(["check", "--size", "16"]) == 0
     text = capsys.readouterr().out
-    assert text.count(" numba ") == 18 and "FeatureUpsample" in text and "agree" in text
+    assert text.count(" numba ") == 19 and "FeatureUpsample" in text and "agree" in text
 
 
 def test_check_refuses_a_device_that_is_not_there(capsys):

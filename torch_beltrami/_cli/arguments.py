@@ -29,7 +29,7 @@ _EXAMPLES = {
         "deblur stack.tif -o sharp.tif --kernel psf.tif --volume --noise poisson",
     ],
     "fit": [
-        "fit --clean clean/ --noisy noisy/ -o model.pt",
+        "fit --clean clean/ --noisy noisy/ -o model.pt --adaptive --report fit.png",
         "fit --noisy noisy/ -o model.pt",
         "fit --clean photos/ --sigma 25 -o model.pt",
         "fit --clean photos/ --noise camera --start blind_color -o model.pt",
@@ -216,7 +216,15 @@ def make_parser() -> argparse.ArgumentParser:
     add("-o", "--output", type=Path, required=True, metavar="FILE", help="the model to write")
     text = f"layer (five steps, the default), a model file, or a network: {', '.join(PRETRAINED)}"
     add("--start", default="layer", metavar="MODEL", help=text)
-    add("--steps", type=_count, metavar="N", help="updates (default: 500, or 300 without --clean)")
+    text = "updates (default: 1000, 500 for a network, or 300 without --clean)"
+    add("--steps", type=_count, metavar="N", help=text)
+    text = "learn a tb.AdaptiveBeltrami, whose parameters follow the noise nearby"
+    add("--adaptive", action="store_true", help=text)
+    text = "distances between samples, as Z Y X or Z,Y,X (default: the files')"
+    add("--spacing", type=_spacing, nargs="+", metavar="H", help=text)
+    text = "also write a picture of the learning curve and of a validation crop"
+    add("--report", type=Path, metavar="FILE", help=text)
+    add("--no-gain", action="store_true", help="fit no gain or offset between the two folders")
     add("--volume", action="store_true", help="learn a layer for volumes from stacks")
     add(
         "--lr",

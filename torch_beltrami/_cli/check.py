@@ -24,6 +24,7 @@ from .._layers.propagate import Propagate
 from .._layers.refine import Refine
 from .._layers.steady import RRE
 from .._layers.upsample import GuidedUpsample
+from .._models.adaptive import AdaptiveBeltrami
 from .._models.net import BeltramiNet
 from .._version import __version__
 from .messages import explain
@@ -70,6 +71,7 @@ def cases(side: int) -> dict[str, Case]:
         "GuidedUpsample": Case(partial(GuidedUpsample, steps=5), [coarse, u]),
         "FeatureUpsample": Case(partial(FeatureUpsample, steps=5), [coarse, u]),
         "Refine": Case(Refine, [u.roll(2, -1), u]),
+        "AdaptiveBeltrami": Case(partial(AdaptiveBeltrami, steps=2), [u]),
         "BeltramiNet": Case(partial(BeltramiNet, dilations=[[1]]), [u, torch.tensor(0.05)]),
     }
 

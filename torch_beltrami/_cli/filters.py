@@ -2,6 +2,7 @@
 
 import argparse
 import os
+from functools import cache, partial
 from pathlib import Path
 
 import torch
@@ -11,15 +12,15 @@ from .._files import pillow
 from .._files.blur import read_kernel
 from .._files.document import Document
 from .._layers.beltrami import BeltramiDiffusion
-from .._models.calibrated import Calibrated
-from .._models.net import BeltramiNet
-from .._models.storage import read
+from .._models.calibrated import Calibrated, with_stored_calibration
+from .._models.storage import load
 from .._restore.deblur import Deblurrer
 from .._restore.deblurring.kernel import normalised
 from .._restore.denoising.options import Options
 from .._restore.denoising.pipeline import denoise_all
 from .._restore.images import Pixels
 from .._restore.smooth import smooth as run_layer
+from .._training.defaults import takes
 from .batch import process
 from .messages import warnings_about
 from .pages import Filter, Spacing, stored_units
@@ -49,17 +50,19 @@ def _describe_noise(found: list[torch.Tensor], document: Document, dtype: torch.
     return f"found noise {amount} (a standard deviation, in {unit})"
 
 
-def _suited(model: nn.Module | None, pixels: Pixels, data_range: float | None) -> nn.Module | None:
-    """A calibration that changes no units is left out where it would only be a wrong range."""
-    if not isinstance(model, Calibrated) or not model.keeps_units:
-        return model
-    other_type = str(pixels.values.dtype) != f"torch.{model.trained_on}"
-    finds_range = isinstance(model.model, BeltramiNet)
-    return model.model if data_range or other_type or finds_range else model
+def _joins(model: nn.Module | None, channels: int) -> bool:
+    """Whether so many channels of a hyperstack go to the model together."""
+    if model is None:
+        return False
+    wrapped = with_stored_calibration(model)
+    bare, known = (
+        (wrapped.model, wrapped.channels) if isinstance(wrapped, Calibrated) else (model, None)
+    )
+    return known == channels or (not takes(bare, 1) and takes(bare, channels))
 
 
 def denoise(args: argparse.Namespace) -> int:
-    model = None if args.model is None else read(args.model, calibrated=True)
+    model = None if args.model is None else load(args.model)
 
     def prepare(document: Document, remarks: list[str]) -> Filter:
         found: list[torch.Tensor] = []
@@ -72,7 +75,7 @@ def denoise(args: argparse.Namespace) -> int:
                 remove=args.remove,
                 spacing=spacing,
                 periodic=periodic,
-                model=_suited(model, pixels, args.data_range),
+                model=model,
                 data_range=args.data_range,
                 device=device_of(args),
                 progress=not args.quiet,
@@ -84,7 +87,8 @@ def denoise(args: argparse.Namespace) -> int:
             remarks[:] = [*noise, *choices]
             return result
 
-        return Filter(clean, args.volume, _TILED_VOLUME if args.volume else _TILED)
+        floats = _TILED_VOLUME if args.volume else _TILED
+        return Filter(clean, args.volume, floats, joins=cache(partial(_joins, model)))
 
     return process(args, prepare, [] if args.model is None else [args.model])
 

@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._files.document import PREMULTIPLIED, Document, Page, Stack, upright
+from .._files.conventions import transparent
+from .._files.document import PREMULTIPLIED, Document, Page, Stack, as_channels, upright
 from .._files.gdal import has_colour
 from .._files.limits import Reading
-from .._restore.images import Pixels, transparent, unpack
+from .._restore.images import Pixels, unpack
 from .._restore.tiling import progress_bar
 
 Spacing = tuple[float, ...] | None
@@ -27,6 +28,8 @@ class Filter(NamedTuple):
     """How many float32 copies of an image it holds at once."""
     as_shown: bool = True
     """A kernel is meant for the page as it is shown, and a spacing for it as it is stored."""
+    joins: Callable[[int], bool] = lambda channels: False
+    """Whether it takes so many channels of a hyperstack together."""
 
 
 def stored_units(document: Document, sigma: float | None) -> float | None:
@@ -46,18 +49,23 @@ def filter_pages(document: Document, args: argparse.Namespace, how: Filter) -> I
     """The filtered pages in order. Each is read and filtered only when it is asked for."""
     stacks = _stacks(document) if how.volume else []
     stacked = {i for stack in stacks for i in stack.pages}
-    work = [(stack, 3) for stack in stacks]
-    work += [(Stack([i]), 2) for i in range(len(document.pages)) if i not in stacked]
-    work.sort(key=lambda job: min(job[0].pages))
+    single = [Stack([i]) for i in range(len(document.pages)) if i not in stacked]
+    work = [
+        (x, ndim)
+        for own, ndim in ((stacks, 3), (single, 2))
+        for x in document.joined(own, how.joins)
+    ]
+    work.sort(key=lambda job: min(job[0][0].pages))
+    whole = [Stack([i for stack in part for i in stack.pages]) for part, _ in work]
     Reading(args.max_pixels).check_memory(
-        _memory_needed(document, [stack for stack, _ in work], how.floats),
+        _memory_needed(document, whole, how.floats),
         "filtering it as a volume" if stacks else "filtering it",
         "cut it into parts, or pass --max-pixels to try all the same",
     )
     waiting: dict[int, Page] = {}  # The pages of interleaved stacks finish before their turn.
     due = 0
-    for stack, ndim in progress_bar(work, "image", not args.quiet):
-        waiting.update(zip(stack.pages, _filter(document, stack, ndim, args, how), strict=True))
+    for (part, ndim), stack in zip(progress_bar(work, "image", not args.quiet), whole, strict=True):
+        waiting.update(zip(stack.pages, _filter(document, part, ndim, args, how), strict=True))
         while due in waiting:
             yield waiting.pop(due)
             due += 1
@@ -76,27 +84,24 @@ def _memory_needed(document: Document, stacks: list[Stack], floats: int) -> int:
 
 
 def _filter(
-    document: Document, stack: Stack, ndim: int, args: argparse.Namespace, how: Filter
+    document: Document, part: list[Stack], ndim: int, args: argparse.Namespace, how: Filter
 ) -> list[Page]:
-    pages = [document.pages[i].read() for i in stack.pages]
+    pages = [document.pages[i].read() for stack in part for i in stack.pages]
     if len({(page.colour.shape, page.colour.dtype) for page in pages}) > 1:
         raise ValueError("its pages differ in size or type, so they are no volume")
     orientation = pages[0].orientation if how.as_shown else 1
-    samples = np.stack(
-        [upright(page.colour, orientation) for page in pages], dtype=pages[0].colour.dtype
-    )
+    samples = as_channels([upright(page.colour, orientation) for page in pages], len(part))
     if any(page.holes is not None or transparent(page.alpha).any() for page in pages):
-        holes = np.stack([upright(_holes(page), orientation) for page in pages])
+        holes = as_channels([upright(_holes(page), orientation) for page in pages], len(part))
         samples = np.ma.MaskedArray(samples, holes)
     marker = _marker(document, pages[0], args.missing)
-    # In units of the finest axis, so that Δt means the same in metres and in microns.
-    own = stack.spacing and tuple(h / min(stack.spacing) for h in stack.spacing)
     # The periodic axes are meant as the page is shown, and orientations from 5 up transpose it.
     names = "zxy" if pages[0].orientation > 4 and not how.as_shown else "zyx"
     periodic = [name in getattr(args, "periodic", "") for name in names[-ndim:]]
     pixels = unpack(samples, -1, marker, ndim)
-    results = how.apply(pixels, getattr(args, "spacing", None) or own, periodic)
-    for page, result in zip(pages, np.asarray(results), strict=True):
+    results = how.apply(pixels, getattr(args, "spacing", None) or part[0].ratios, periodic)
+    planes = [x for own in np.split(np.asarray(results), len(part), -1) for x in own]
+    for page, result in zip(pages, planes, strict=True):
         page.colour = _storable(page, upright(result, orientation, undo=True), marker)
     return pages
 
