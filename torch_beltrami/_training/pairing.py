@@ -20,7 +20,9 @@ _LEAST_SHIFT = 0.12  # In samples. A smaller one costs no measurable quality.
 _SAMPLES_PER_FREEDOM = 20  # Of band-passed noise: 4π if it is white, and more for a camera's.
 _SIGNIFICANT = 40.0  # The χ² by which a shift must improve the match. Chance gives up to about 20.
 _LEFT = 0.05  # About this share of the noise's variance is left after filtering.
-_NEGLIGIBLE = 0.02  # In the logarithm of the squared error: 0.09 dB.
+# In the logarithm of the squared error: 0.4 dB. On SIDD, whose exposures are equal, the bias of the
+# noise passes for a gain of 1.5 % and gives 0.05. That gain would spoil any cleaner image.
+_NEGLIGIBLE = 0.1
 _EXPLAINED = 0.5  # The share of the noisy means' variance that a gain has to explain.
 _AGREEING = 5 / 6  # The share of the pairs that a common gain has to improve.
 _BEYOND_NOISE = 0.5  # As a share of the variance of the noise.
