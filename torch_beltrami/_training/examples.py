@@ -55,7 +55,7 @@ class Examples:
             self._shifts.update({i: shift} if self.source.repeats else {})
             example = example.shifted(shift)
         if self.survey.levels:
-            example = pairing.levelled(example)
+            example = pairing.levelled(example, self.survey.has_gain)
         if self._estimates_noise and example.noisy is not None:
             example = _with_estimate(example, self.source.reader.data_range)
         return example

@@ -172,14 +172,15 @@ def common_exposure(comparisons: Sequence[Comparison]) -> Exposure | None:
     return found if agree and gained.mean() > _NEGLIGIBLE + chance else None
 
 
-def levelled(example: Example) -> Example:
+def levelled(example: Example, exposures_differ: bool) -> Example:
     """With the target at this pair's own exposure. The input stays as the model will get it in use.
 
     Clipping and tone curves let strong noise move the mean too, which a network should learn to
-    undo. So a difference counts only if it is about as large as the noise.
+    undo. So unless the set's exposures differ, only a difference as large as the noise counts.
     """
     found, (before, after) = _correction([comparison := compare(example)])
-    if example.is_blank or not before - after > _BEYOND_NOISE * comparison.variance.mean():
+    least = _NEGLIGIBLE * after if exposures_differ else _BEYOND_NOISE * comparison.variance.mean()
+    if example.is_blank or not before - after > least:
         return example
     (own, noisy), (gain, offset) = example.units, (per_channel(x, example) for x in found)
     units = Units(own.offset - offset * own.scale / gain, own.scale / gain)

@@ -41,6 +41,8 @@ class Survey:
     """Whether each pair's shift is to be undone."""
     levels: bool = False
     """Whether each pair's own difference in brightness is to be undone."""
+    has_gain: bool = False
+    """Whether the exposures of the two sides differ."""
     has_clean_targets: bool = True
     """Whether the clean images have next to no noise of their own."""
     shifts: Mapping[int, np.ndarray | None] = field(default_factory=dict)
@@ -98,7 +100,7 @@ def of_pairs(source: Source, images: Survey, align: bool, gain: bool) -> Survey:
         )
         return replace(images, findings=(text,))  # Any shift or gain would be one of chance.
     clean, noisy = images.units
-    if gain and (found := pairing.common_exposure(comparisons)) is not None:
+    if (found := pairing.common_exposure(comparisons) if gain else None) is not None:
         scale, offset = (pairing.per_channel(images.ranges[0] * x, example) for x in found)
         noisy = Units(offset, scale)
     elif not gain:
@@ -110,6 +112,7 @@ def of_pairs(source: Source, images: Survey, align: bool, gain: bool) -> Survey:
         units=(clean, noisy),
         aligns=align,
         levels=gain,
+        has_gain=found is not None,
         has_clean_targets=statistics.median(x.own_noise for x in comparisons) < _CLEAN,
         shifts=shifts if source.repeats else {},
         findings=tuple(_findings(source, shifts, comparisons)),
