@@ -35,8 +35,10 @@ class Steadier:
     @torch.no_grad()
     def __call__(self) -> None:
         for layer, slope, most in self._layers:
-            if (beta := layer.beta.max().item()) > 1.001 * most:
+            spacing, beta = layer._first_spacing, layer.beta.max().item()
+            if beta > 1.001 * most:
+                layer.dt = min(spacing) ** 2  # The former one may be too long for the new λ.
                 layer.lam, layer.beta = layer.lam * (most / beta), layer.beta * (most / beta)
-            spacing, lam = layer._first_spacing, layer.lam.min().item()
+            lam = layer.lam.min().item()
             dt = max(_DT_PER_SHARPNESS * min(beta, most) * slope, _SHORTEST) * min(spacing) ** 2
             layer.dt = min(dt, 0.99 * beltrami_limit("douglas", spacing, lam, True, False).dt)
