@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from .._released.states import upgrade_backend
+from .aside import aside
 from .compiler.runner import Runner, Types
 from .formulas import FORMULAS
 from .layout import HALVES
@@ -52,12 +53,13 @@ _captured: set[Function] = set()
 def load(backend: str) -> ModuleType:
     """The kernels of "numba" or "triton", imported on first use."""
     try:
-        return importlib.import_module(f"{__name__}.{backend}")
-    except ImportError as error:
+        kernels: ModuleType = aside(importlib.import_module, f"{__name__}.{backend}")
+    except (ImportError, OSError, ValueError) as error:  # The others, if Triton finds no source.
         raise ImportError(
             f"the {backend} kernels cannot be imported ({error}); "
             f"install {backend}, or pass backend='torch'"
         ) from error
+    return kernels
 
 
 def require(backend: str, device: torch.device) -> None:
