@@ -2,15 +2,17 @@
 
 import gc
 import hashlib
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from pathlib import Path
+from fnmatch import fnmatch
+from functools import partial
+from importlib import resources
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.extending import register_jitable
 
+from ..aside import aside
 from .runtime.cache import Cache
 from .runtime.pipeline import FOR_KERNELS, FOR_ROUTINES
 
@@ -22,11 +24,19 @@ _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wra
 if numba.config.DISABLE_JIT:  # Vectors exist only in compiled code.
     raise ImportError("NUMBA_DISABLE_JIT is set")
 
-# A change to any of these files makes the cached kernels stale.
-_HERE = Path(__file__).parent
-_FILES = [*_HERE.glob("[!_]*.py"), *_HERE.glob("step2d/*.py"), _HERE.parent / "settings.py"]
-_SOURCES = b"".join(path.read_bytes() for path in sorted(_FILES))
-_DIGEST = hashlib.sha256(_SOURCES).hexdigest()[:8]
+
+def _digest() -> str | None:
+    """A change to any of these files makes the cached kernels stale. A frozen program has none."""
+    try:
+        top = resources.files(__package__.rpartition(".")[0])
+        files = [x for folder in (top / "numba", top / "numba/step2d") for x in folder.iterdir()]
+        sources = [top / "settings.py", *(x for x in files if fnmatch(x.name, "[!_]*.py"))]
+        return hashlib.sha256(b"".join(sorted(x.read_bytes() for x in sources))).hexdigest()[:8]
+    except (OSError, ValueError, KeyError):
+        return None
+
+
+_DIGEST = _digest()
 
 
 @contextmanager
@@ -42,44 +52,14 @@ def _without_collection() -> Iterator[None]:
         gc.enable()
 
 
-def _interruptible(compile_: F) -> F:
-    """Compiles on another thread while the main one waits.
-
-    Ctrl-C is raised in the main thread, and would be swallowed in one of LLVM's callbacks.
-    """
-
-    def wrapper(*args: Any) -> Any:
-        outcome: list[Any] = []
-
-        def work() -> None:
-            try:
-                outcome.append(compile_(*args))
-            except BaseException as error:
-                outcome.append(error)
-
-        if threading.current_thread() is not threading.main_thread():
-            return compile_(*args)
-        thread = threading.Thread(target=work, name="torch-beltrami-compiler")
-        try:
-            thread.start()
-        except RuntimeError:  # The interpreter is shutting down, or has too many threads.
-            return compile_(*args)
-        thread.join()
-        if isinstance(outcome[0], BaseException):
-            raise outcome[0]
-        return outcome[0]
-
-    return cast(F, wrapper)
-
-
 def kernel(function: F) -> F:
     """An entry point: releases the GIL, and is cached on disk where a cache can be written."""
     # Numba checks only the kernel's own file for changes, not those of its routines.
     function.__qualname__ += f"_{_DIGEST}"
     dispatcher: Any = numba.njit(nogil=True, pipeline_class=FOR_KERNELS, **_OPTIONS)(function)
     with suppress(RuntimeError):  # Neither the package's folder nor the user's cache is writable.
-        dispatcher._cache = Cache(function)
-    dispatcher.compile = _interruptible(_without_collection()(dispatcher.compile))
+        dispatcher._cache = Cache(function) if _DIGEST else dispatcher._cache
+    dispatcher.compile = partial(aside, _without_collection()(dispatcher.compile))
     return cast(F, dispatcher)
 
 
