@@ -1,5 +1,6 @@
 """Versioned files of tensors and plain values, which load without running any code."""
 
+import io
 import zipfile
 from typing import Any
 
@@ -11,8 +12,10 @@ VERSIONS = {"model": 1, "checkpoint": 1}
 
 
 def write(kind: str, content: dict[str, Any], path: PathLike) -> None:
+    data = io.BytesIO()  # Given a file, PyTorch would report a full disk as an internal error.
+    torch.save({"format": f"torch-beltrami {kind}", "version": VERSIONS[kind], **content}, data)
     with atomic_write(path) as file:
-        torch.save({"format": f"torch-beltrami {kind}", "version": VERSIONS[kind], **content}, file)
+        file.write(data.getbuffer())
 
 
 def read(kind: str, path: PathLike) -> dict[str, Any]:
