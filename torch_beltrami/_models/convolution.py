@@ -1,16 +1,57 @@
 """The convolutions that the networks are made of."""
 
+import math
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv2d, conv3d
+from torch.nn.modules.conv import _ConvNd
 
 from .._kernels.pytorch.memory import pooled
 from .._kernels.pytorch.modes import full_precision
 
 
-class _Convolution(nn.modules.conv._ConvNd):
+def _convolve(
+    x: Tensor, weight: Tensor, bias: Tensor | None, like: _ConvNd, gain: Tensor | None
+) -> Tensor:
+    function, weight = conv2d if x.ndim == 4 else conv3d, weight.to(x.dtype)
+    bias = None if bias is None else bias.to(x.dtype)
+    geometry: tuple[Any, ...] = like.stride, like.padding, like.dilation
+    if gain is None:
+        return function(x, weight, bias, *geometry)
+    with full_precision(x):  # Half types would lose the noise in the brightness.
+        centred = weight - weight.mean(tuple(range(2, x.ndim)), True)
+        result = function(x, centred, None, *geometry)
+    if bias is None:
+        return result * gain
+    return pooled(torch.addcmul, bias.view(-1, *[1] * (x.ndim - 2)), result, gain)
+
+
+def innermost(layer: nn.Module) -> _ConvNd:
+    """A convolution itself, or the one that an adapter wraps, which has the most weights."""
+    found = (x for x in layer.modules() if isinstance(x, _ConvNd))
+    return max(found, key=lambda x: math.prod([x.in_channels, x.out_channels, *x.kernel_size]))
+
+
+def with_gain(layer: nn.Module, x: Tensor, gain: Tensor) -> Tensor:
+    """As `_Convolution.forward`, also for a module that stands in for one, such as an adapter.
+
+    Its filters are read from its response to impulses, so that they are those of the merged layer.
+    """
+    if isinstance(layer, _Convolution):
+        result: Tensor = layer(x, gain=gain)
+        return result
+    base = innermost(layer)
+    count = math.prod(shape := (base.in_channels, *base.kernel_size))
+    impulses = torch.eye(count + 1, count).to(base.weight).view(-1, *shape)  # The last is zero.
+    with full_precision(x):
+        responses = layer(impulses).flatten(1)
+    weight = (responses[:-1] - responses[-1]).T.reshape(-1, *shape)
+    return _convolve(x, weight, responses[-1], base, gain)
+
+
+class _Convolution(_ConvNd):
     _starts_small = False
 
     def forward(self, x: Tensor, gain: Tensor | None = None) -> Tensor:
@@ -19,17 +60,7 @@ class _Convolution(nn.modules.conv._ConvNd):
         With a `gain`, the filters lose their mean, so that they are blind to brightness, and their
         responses are multiplied by it before the bias is added.
         """
-        function, weight = conv2d if x.ndim == 4 else conv3d, self.weight.to(x.dtype)
-        bias = None if self.bias is None else self.bias.to(x.dtype)
-        geometry: tuple[Any, ...] = self.stride, self.padding, self.dilation
-        if gain is None:
-            return function(x, weight, bias, *geometry)
-        with full_precision(x):  # Half types would lose the noise in the brightness.
-            centred = weight - weight.mean(tuple(range(2, x.ndim)), True)
-            result = function(x, centred, None, *geometry)
-        if bias is None:
-            return result * gain
-        return pooled(torch.addcmul, bias.view(-1, *[1] * (x.ndim - 2)), result, gain)
+        return _convolve(x, self.weight, self.bias, self, gain)
 
     def start_small(self) -> None:
         """Shrink the fresh weights, now and at every reset, so that the output starts near zero."""

@@ -12,7 +12,7 @@ from .._kernels.pytorch.modes import in_onnx, is_cpu_inference
 from .._layers.beltrami import BeltramiDiffusion
 from .._layers.inputs import channels_last
 from .._module import Module
-from .convolution import CONV, Conv, VolumeConv
+from .convolution import CONV, Conv, VolumeConv, innermost, with_gain
 
 _LARGEST_LOG = 6.0
 _LARGEST_FEATURE = 8.0
@@ -56,15 +56,15 @@ def _body(width: int, dilations: Sequence[int], ndim: int) -> nn.ModuleList:
     return nn.ModuleList(CONV[ndim](width, width, 3, padding=d, dilation=d) for d in dilations)
 
 
-def _look(layer: Conv | VolumeConv, x: Tensor, sharpness: Tensor) -> Tensor:
+def _look(layer: nn.Module, x: Tensor, sharpness: Tensor) -> Tensor:
     """From an image to features at half its resolution, in units of the noise.
 
     Blind to brightness. Dividing the image itself by a map would turn the map's slope into one
     of the image, so the division comes after the convolution.
     """
-    margin, axes = layer.kernel_size[0] // 2 - 1, tuple(range(2, x.ndim))
+    margin, axes = innermost(layer).kernel_size[0] // 2 - 1, tuple(range(2, x.ndim))
     x = F.pad(x, [margin, margin + 1] * len(axes), mode="replicate")  # One more, for odd sizes.
-    return layer(channels_last(x), gain=every_other(sharpness) / 2)
+    return with_gain(layer, channels_last(x), every_other(sharpness) / 2)
 
 
 def _shuffle(maps: Tensor) -> Tensor:

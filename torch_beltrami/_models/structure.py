@@ -12,7 +12,7 @@ from torch.nn import functional as F
 
 from .._layers.inputs import channels_last
 from .bands import CELL, OPPONENT, constant, log_deviation, whole_cells
-from .convolution import Conv
+from .convolution import Conv, with_gain
 
 WINDOW = 32
 """The side of the squares whose spectra are taken."""
@@ -116,7 +116,7 @@ class Structure(nn.Module):
     def forward(self, x: Tensor, level: Tensor) -> Tensor:
         """`level` is the logarithm of each cell's deviation, which sizes are taken relative to."""
         padded = channels_last(F.pad(whole_cells(x), [1] * 4, mode="replicate"))
-        responses = self.filters(padded, gain=x.new_ones(()))
+        responses = with_gain(self.filters, padded, x.new_ones(()))
         height, width = ((torch.arange(n, device=x.device) < _ENOUGH).sum() for n in x.shape[2:])
         smallness = (_ENOUGH**2 / (height * width).to(x.dtype)).log().expand_as(level) / 2
         features = [_spectral_features(x, level), _moments(responses, level), smallness]
