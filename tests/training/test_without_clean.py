@@ -13,8 +13,7 @@ from scipy import ndimage
 import torch_beltrami as tb
 from tests.helpers import close, noisy, psnr
 from torch_beltrami._cli import main
-from torch_beltrami._restore.noise import differences
-from torch_beltrami._training import self_supervised
+from torch_beltrami._training import correlation, self_supervised
 
 QUICK = {"steps": 80, "batch_size": 4, "patch_size": 32, "checkpoint_every": 20, "progress": False}
 
@@ -59,9 +58,9 @@ def test_a_hidden_pixel_shows_a_near_one_and_never_itself(shape):
 def test_correlation_is_judged_from_the_data(photo, scale):
     speckle = photo * torch.distributions.Gamma(4.0, 4.0).sample(photo.shape)
     for image in (noisy(photo), speckle, torch.zeros_like(photo), photo[..., :3, :3]):
-        assert not differences.is_correlated(scale * image)
+        assert not correlation.is_correlated(scale * image)
     for widths in ((0.5, 0.5), (0, 0.6), (2, 2)):
-        assert differences.is_correlated(scale * coarse(photo, widths))
+        assert correlation.is_correlated(scale * coarse(photo, widths))
 
 
 def test_a_network_learns_from_hidden_pixels(photo):

@@ -23,7 +23,7 @@ from .. import _progress
 from .._restore.denoise import denoise
 from .._restore.holes import fill
 from .._restore.images import widen
-from .._restore.noise import differences
+from . import correlation
 from .example import Example
 from .objective import Objective, moved, mse
 from .sampler import Pairs
@@ -190,7 +190,7 @@ def choose(
 ) -> tuple[type[WithoutClean], list[Example]]:
     """The objective that suits the noise, and the examples with its targets."""
     images = [fill(x.clean, x.clean.isnan()) for x in examples]
-    correlated = differences.is_correlated(images)
+    correlated = correlation.is_correlated(images)
     if is_network(model) and not correlated:
         return HiddenPixels, list(examples)
     device = next((p.device for p in model.parameters()), None)
@@ -201,6 +201,6 @@ def choose(
 
     shown = _progress.bar(images, progress, desc="making targets", unit="image", leave=False)
     targets = [target(image) for image in shown]
-    if not correlated and differences.share_left(images, targets) > _MOST_LEFT:
+    if not correlated and correlation.share_left(images, targets) > _MOST_LEFT:
         return HiddenPixels, list(examples)
     return Denoised, [replace(x, clean=y) for x, y in zip(examples, targets, strict=True)]
