@@ -1,6 +1,8 @@
 """Samples that are unlike the rest: stuck pixels, padding, lamps and burnt-out areas."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -27,19 +29,23 @@ class Covered(NamedTuple):
 
 def cover(image: Tensor, least: float = 0.0) -> Covered:
     """A sample that stands out by no more than `least` is no outlier."""
-    outliers = _find_outliers(image, summary := Summary.of(image), least)
+    summary = Summary.of(image)
+    outliers = _in_each_channel(partial(_find_outliers, least=least), image, summary)
     scene = fill(image, outliers)
-    light_sources = _find_light_sources(
-        scene, summary := summary if outliers is None else Summary.of(scene)
-    )
-    plain = fill(scene, light_sources)
+    summary = summary if outliers is None else Summary.of(scene)
+    plain = fill(scene, sources := _in_each_channel(_find_light_sources, scene, summary))
     return Covered(
-        outliers,
-        scene,
-        light_sources,
-        plain,
-        summary if light_sources is None else Summary.of(plain),
+        outliers, scene, sources, plain, summary if plain is scene else Summary.of(plain)
     )
+
+
+def _in_each_channel(find: Callable[..., Any], image: Tensor, summary: Summary) -> Tensor | None:
+    """Each is judged by itself, since one may be far brighter than the others."""
+    masks = list(map(find, image.split(1), summary.each()))
+    if all(x is None for x in masks):
+        return None
+    none = torch.zeros_like(image[:1], dtype=torch.bool)
+    return torch.cat([none if x is None else x for x in masks])
 
 
 def _find_outliers(image: Tensor, summary: Summary, least: float) -> Tensor | None:
@@ -88,17 +94,18 @@ def _stands_out(x: Tensor, far: Tensor) -> Tensor:
 
 def find_flat(image: Tensor) -> Tensor:
     """Where in (C, *spatial) a flat square fits. It may reach over the border by half."""
-    flat = torch.ones(image.shape[1:], dtype=torch.bool, device=image.device)
-    for axis in (-2, -1):
-        faces = flat.shape[axis] - 1
-        for channel in image:
-            flat.narrow(axis, 0, faces).logical_and_(
-                channel.narrow(axis, 0, faces) == channel.narrow(axis, 1, faces)
-            )
+    flat, equal = torch.ones(image.shape[1:], dtype=torch.bool, device=image.device), {}
     if min(flat.shape[-2:]) < _FLAT:
-        return torch.zeros_like(flat)
-    centres = ~_grow(~flat, _FLAT // 2 - 1)
-    return _grow(centres, _FLAT // 2 - 1)
+        return ~flat
+    for axis, n in zip((-2, -1), flat.shape[-2:], strict=True):
+        pairs = (x.narrow(axis, 0, n - 1) == x.narrow(axis, 1, n - 1) for x in image)
+        equal[axis] = reduce(torch.Tensor.logical_and_, pairs)
+        flat.narrow(axis, 0, n - 1).logical_and_(equal[axis])
+    flat = _grow(~_grow(~flat, _FLAT // 2 - 1), _FLAT // 2 - 1)
+    for axis, same in equal.items():  # The last line of a flat area differs from the next.
+        n = same.shape[axis]
+        flat.narrow(axis, 1, n).logical_or_(flat.narrow(axis, 0, n) & same)
+    return flat
 
 
 def _grow(mask: Tensor, radius: int) -> Tensor:
