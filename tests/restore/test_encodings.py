@@ -1,5 +1,7 @@
 """Pictures that are stored in a way that hides their noise, and what `denoise` takes them for."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
@@ -10,6 +12,8 @@ from skimage import data
 
 import torch_beltrami as tb
 from tests.helpers import decibels, report
+from torch_beltrami._restore import smooth as smoothing
+from torch_beltrami._restore.images import unpack
 
 PLANES = [np.s_[i::2, j::2] for i in (0, 1) for j in (0, 1)]
 
@@ -163,3 +167,50 @@ def test_an_empty_channel_or_one_of_labels_hides_nothing(rng, top):
     picture = with_noise(rng, data.astronaut()[60:140, 170:250])
     labels = np.uint8(top * (np.hypot(*np.ogrid[-40:40, -40:40]) < 30))
     assert_array_equal(tb.denoise(np.dstack([picture, labels]))[..., :3], tb.denoise(picture))
+
+
+@pytest.mark.parametrize(("dtype", "white"), [("f4", 1), ("u1", 1), ("u1", 255), ("u2", 65535)])
+@pytest.mark.parametrize("colours", [1, 3])
+def test_a_mask_beside_the_channels_hides_nothing(rng, colours, dtype, white):
+    picture = with_noise(rng, data.astronaut()[60:140, 170:250, :colours]).astype(dtype)
+    mask = white * (np.hypot(*np.ogrid[-40:40, -40:40]) < 20)[..., None].astype(dtype)
+    assert_array_equal(
+        tb.denoise(np.dstack([picture, mask])), np.dstack([tb.denoise(picture), mask])
+    )
+
+
+def smooth(image):
+    pixels = unpack(image, "auto")
+    return smoothing.smooth(pixels, tb.BeltramiDiffusion(), None, torch.device("cpu"))
+
+
+@pytest.mark.first_case
+@pytest.mark.parametrize(
+    "function", [smooth, tb.estimate_noise, partial(tb.deblur, kernel=np.ones((3, 3)))]
+)
+def test_every_function_reads_the_alpha_of_an_array_as_that_of_a_pil_image(rng, function):
+    picture = with_noise(rng, data.astronaut()[60:140, 170:250], 5)
+    array = np.dstack([picture, np.full((80, 80), 255, "u1")])
+    array[:, 50:] = rng.integers(256, size=(80, 30, 4)) * [1, 1, 1, 0]
+    expected = np.array(function(Image.fromarray(array)))
+    assert_allclose(function(array)[: len(expected)], expected)
+
+
+def test_the_last_of_two_blurred_channels_without_noise_is_deblurred_too():
+    sharp = np.dstack([data.camera()[100:164, 200:264], data.coins()[30:94, 30:94]]) / 255
+    sharp, kernel = ndimage.gaussian_filter(sharp, (2, 2, 0)), np.ones((7, 7)) / 49
+    blurred = ndimage.convolve(sharp, kernel[..., None])
+    result = tb.deblur(blurred, kernel, channel_axis=-1)
+    assert decibels(result[..., 1], sharp[..., 1]) > decibels(blurred[..., 1], sharp[..., 1]) + 2
+
+
+def test_enlarged_cells_of_unrelated_colours_are_not_taken_for_enlarged_noise(rng):
+    table = rng.random((32, 32, 3)).repeat(4, 0).repeat(4, 1)
+    assert decibels(tb.denoise(table) + 1e-6, table) > 45
+
+
+@pytest.mark.parametrize("factor", [100, 1e5])
+def test_a_far_brighter_channel_is_denoised_as_it_is_alone(rng, factor):
+    clean = np.stack([f()[:96, 100:196] for f in (data.camera, data.coins, data.moon)]) / 255
+    noisy = rng.normal(clean, 0.15) * np.array([factor, 1, 1])[:, None, None]
+    assert_allclose(tb.denoise(noisy, channel_axis=0)[0], tb.denoise(noisy[0]), atol=1e-4 * factor)

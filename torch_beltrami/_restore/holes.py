@@ -12,24 +12,36 @@ import torch
 from torch import Tensor
 
 from .._kernels.pytorch.modes import no_autocast
+from . import alpha
 from .images import Pixels, narrow, signed, widen
 from .tiling import Tiling, part
 
 _TILE = 1024
+Work = Callable[[int, Tensor, Tensor, Tensor | None], None]
+"""Takes an image's index, the image, a copy of it to write the result into, and its holes."""
 
 
-def for_each(pixels: Pixels, work: Callable[[int, Tensor, Tensor, Tensor | None], None]) -> Any:
-    """The caller's kind of image, after `work(index, filled, out, holes)` on each of the batch.
+def decoded(pixels: Pixels, i: int, may_have_alpha: bool = True) -> tuple[Tensor, Tensor | None]:
+    """One image of the batch without its alpha channel and with its holes covered; and those."""
+    holes = None if pixels.holes is None else pixels.holes[i]
+    image = fill(pixels.values[i], holes)
+    if not (may_have_alpha and alpha.has_alpha(image)):
+        return image, holes
+    colours, holes = image[:-1], None if holes is None else holes[:-1]
+    if (hidden := alpha.hidden(image)) is None:
+        return colours, holes
+    holes = hidden.expand_as(colours) if holes is None else holes | hidden
+    return fill(colours, holes), holes
 
-    `out` starts as a copy of the filled image.
-    """
-    result = torch.empty_like(pixels.values)
-    for i, (image, out) in enumerate(zip(pixels.values, result, strict=True)):
-        holes = None if pixels.holes is None else pixels.holes[i]
-        filled = fill(image, holes)
+
+def for_each(pixels: Pixels, work: Work, may_have_alpha: bool = True) -> Any:
+    """The caller's kind of image, after `work` on each `decoded` image of the batch."""
+    result = pixels.values.clone()
+    for i, (given, whole) in enumerate(zip(pixels.values, result, strict=True)):
+        image, holes = decoded(pixels, i, may_have_alpha)
         with no_autocast():
-            work(i, filled, out.copy_(filled), holes)
-        put_back(out, image, holes, pixels.marker)
+            work(i, image, out := whole[: len(image)].copy_(image), holes)
+        put_back(out, given[: len(image)], holes, pixels.marker)
     return pixels.rebuild(result)
 
 

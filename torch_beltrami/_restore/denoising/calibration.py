@@ -9,10 +9,10 @@ from torch import Tensor, nn
 
 from ..._models.calibrated import Calibrated, with_stored_calibration
 from ..._models.net import BeltramiNet
+from .. import alpha
 from ..holes import put_back
 from ..images import Pixels, narrow, widen
 from ..units import conversion, nominal_range
-from .encodings import Alpha
 
 _FEWEST_LEVELS = 32  # An integer type cannot hold a result that spans fewer.
 
@@ -43,7 +43,9 @@ def run(pixels: Pixels, model: Calibrated, denoise: Callable[[Pixels], Tensor]) 
     values, holes = widen(pixels.values), pixels.holes
     colours, known = values.shape[1], model.channels or len(model.input_scale)
     one_more = model.ndim == 2 and colours in (2, 4) and colours == known + 1
-    has_alpha = one_more and (len(model.input_scale) > 1 or all(map(Alpha.find, pixels.values)))
+    has_alpha = one_more and (
+        len(model.input_scale) > 1 or all(map(alpha.has_alpha, pixels.values))
+    )
     if has_alpha:
         colours, hidden = known, values[:, known:] == 0
         hidden &= ~hidden.all()  # An alpha channel that is zero everywhere is unused.

@@ -1,71 +1,25 @@
 """Ways of storing a picture that hide its noise from a network.
 
-Each is decoded to a plain picture before filtering, and the result is encoded again.
+Each is decoded to a plain picture before filtering, and the result is encoded again. Maps are
+decoded too: one with one channel serves all, and an axis of length one is kept.
 """
 
 from dataclasses import dataclass
-from typing import Protocol
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from ..images import by_strips, take, widen
+from ..alpha import LEAST_SIDE
+from ..images import take, widen
 from ..summary import sample
-from ..units import nominal_range
 
-_SPIKES = 0.005  # Noise makes 2 to 40 % of the samples local extrema, an alpha channel hardly any.
 _LONGEST_REPEAT = 8  # Longer runs of equal rows are padding or drawing, not enlargement.
 _LEAST_ENLARGEMENT = 1.2
 _DRAWN_TONES = 16  # A barcode or pixel art has no more, and would look like noise once reduced.
-_LEAST_SIDE = 16  # Smaller images hold too little evidence for any encoding.
+_RELATED = 1.25  # Independent cells differ by 1.33 to 1.41 times their mean deviation.
 _BLOCK = 32  # A raw mosaic's colour is about constant over this many samples.
 _MOSAIC_CONTRAST = 0.5  # Over the finest detail's deviation. Chance gives less than 0.15.
-
-
-class Encoding(Protocol):
-    def decode(self, x: Tensor) -> Tensor:
-        """From (C, H, W). A map with one channel serves all, and an axis of length one is kept."""
-
-    def encode(self, x: Tensor) -> Tensor: ...
-
-
-@dataclass(frozen=True, eq=False)
-class Alpha:
-    """The last of two or four channels is free of noise. It is left out, and so stays as it is."""
-
-    hidden: Tensor | None
-    """(1, H, W): the fully transparent pixels, if there are any."""
-
-    @classmethod
-    def find(cls, image: Tensor) -> "Alpha | None":
-        if len(image) not in (2, 4) or min(image.shape[1:]) < _LEAST_SIDE:
-            return None
-        spikes = int(by_strips(_count_extrema, image[-1]).sum())
-        if spikes >= _SPIKES * image[-1].numel():
-            return None
-        hidden = image[-1:] == 0
-        visible = hidden.numel() - int(hidden.sum())
-        if visible == hidden.numel() or spikes >= _SPIKES * visible:
-            return cls(None)
-        # Labels, and counts that are mostly zero, are free of noise too, but stay far below white.
-        bright = widen(image[-1]).max() > nominal_range(image[-1]) / 2
-        return cls(hidden if bright else None)
-
-    def decode(self, x: Tensor) -> Tensor:
-        return x[:-1] if len(x) > 1 else x
-
-    def encode(self, x: Tensor) -> Tensor:
-        return x
-
-    def __str__(self) -> str:
-        return "an alpha channel"
-
-
-def _count_extrema(x: Tensor) -> Tensor:
-    neighbours = torch.stack([x[:-2, 1:-1], x[2:, 1:-1], x[1:-1, :-2], x[1:-1, 2:]])
-    inner = x[1:-1, 1:-1]
-    return ((inner > neighbours).all(0) | (inner < neighbours).all(0)).sum().view(1, 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,11 +40,13 @@ class Repeats:
         if not any(possible):
             return None
         rows, columns = map(_originals, views)
-        if (rows.all() and columns.all()) or len(
-            widen(sample(image)).cpu().unique()
-        ) <= _DRAWN_TONES:
+        is_drawn = len(widen(sample(image)).cpu().unique()) <= _DRAWN_TONES
+        if is_drawn or (rows.all() and columns.all()):
             return None
-        return cls((rows, columns))
+        # Unrelated cells, as of a table in false colour, would be nothing but noise once reduced.
+        cells = widen(cls((rows, columns)).decode(image)[:, :256, :256]).cpu().double()
+        spread = (cells - cells.mean((1, 2), True)).abs().mean()
+        return cls((rows, columns)) if cells.diff().abs().mean() < _RELATED * spread else None
 
     def decode(self, x: Tensor) -> Tensor:
         for axis, kept in enumerate(self.originals, 1):
@@ -122,7 +78,7 @@ def _originals(image: Tensor) -> Tensor:
     run = first.cumsum(0) - 1
     short = run.bincount()[run] <= _LONGEST_REPEAT
     count, covered = int((first & short).sum()), int(short.sum())
-    enlarged = count >= _LEAST_SIDE and covered >= max(_LEAST_ENLARGEMENT * count, height / 2)
+    enlarged = count >= LEAST_SIDE and covered >= max(_LEAST_ENLARGEMENT * count, height / 2)
     return first | ~short if enlarged else everything
 
 
@@ -134,7 +90,7 @@ class Mosaic:
 
     @classmethod
     def find(cls, image: Tensor) -> "Mosaic | None":
-        if len(image) != 1 or min(image.shape[1:]) < _LEAST_SIDE:
+        if len(image) != 1 or min(image.shape[1:]) < LEAST_SIDE:
             return None
         height, width = image.shape[1:]
         top, left = max(height // 2 - 256, 0), max(width // 2 - 256, 0)
@@ -167,11 +123,11 @@ class Mosaic:
         return "a raw mosaic, as four planes"
 
 
-def decode_all(image: Tensor, kinds: tuple[type, ...]) -> tuple[tuple[Encoding, ...], Tensor]:
-    """The encodings of these `kinds` in (C, H, W), outermost first, and the plain picture."""
-    encodings: list[Encoding] = []
-    for kind in (Alpha, Repeats, Mosaic):
-        if kind in kinds and (encoding := kind.find(image)) is not None:
+def decode_all(image: Tensor) -> tuple[tuple[Repeats | Mosaic, ...], Tensor]:
+    """The encodings of (C, H, W), outermost first, and the plain picture."""
+    encodings: list[Repeats | Mosaic] = []
+    for kind in (Repeats, Mosaic):
+        if (encoding := kind.find(image)) is not None:
             encodings.append(encoding)
             image = encoding.decode(image)
     return tuple(encodings), image

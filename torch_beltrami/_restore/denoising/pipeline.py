@@ -20,8 +20,8 @@ from . import calibration, correlated, methods
 from .artefacts import REMOVERS
 from .choice import choose
 from .correlated import Outcome
-from .encodings import Alpha, Mosaic, Repeats, decode_all
-from .options import Options
+from .encodings import Mosaic, decode_all
+from .options import SMEAR, Options
 from .sigma import arrange
 
 _NEVER_NOISE = 40  # Times a given σ. A sample that stands out by less is not taken for a fault.
@@ -51,44 +51,32 @@ def denoise_all(pixels: Pixels, sigma: object, options: Options) -> tuple[Any, l
 
     def work(i: int, image: Tensor, out: Tensor, holes: Tensor | None) -> None:
         if options.strength or options.remove:
-            own = None if levels is None else levels[i]
+            own = None if levels is None else levels[i, : len(image)]
             run = partial(_denoise_one, options=options)
-            reports.append(wrapping(run, options.periodic, image, out, holes, own))
+            report = wrapping(run, options.periodic, image, out, holes, own)
+            alpha = ("an alpha channel",) * (len(image) < pixels.values.shape[1])
+            reports.append(replace(report, encodings=(*alpha, *report.encodings)))
 
+    # A caller's model gets the image as it is, unless it is a network for RGB and that is RGBA.
+    net = options.model
+    may_have_alpha = net is None or (isinstance(net, BeltramiNet) and net.channels == 3)
+    run = partial(for_each, work=work, may_have_alpha=may_have_alpha)
     if not isinstance(model, Calibrated):
-        return for_each(pixels, work), reports
-    result = calibration.run(pixels, model, lambda inner: for_each(inner, work))
+        return run(pixels), reports
+    result = calibration.run(pixels, model, run)
     return result, [x if x.noise is None else replace(x, noise=x.noise * scale) for x in reports]
 
 
 def _denoise_one(
     image: Tensor, out: Tensor, holes: Tensor | None, sigma: Tensor | None, options: Options
 ) -> Report:
-    alpha = Alpha.find(image) if _may_have_alpha(image, options) else None
-    if alpha is None:
-        return _denoise_colours(image, out, holes, sigma, options)
-    colours, result = alpha.decode(image), alpha.decode(out)
-    sigma, holes = (None if x is None else alpha.decode(x) for x in (sigma, holes))
-    if alpha.hidden is not None:
-        holes = alpha.hidden if holes is None else holes | alpha.hidden
-        colours = fill(colours, holes)
-    report = _denoise_colours(colours, result.copy_(colours), holes, sigma, options)
-    put_back(result, alpha.decode(image), alpha.hidden)
-    return replace(report, encodings=(str(alpha), *report.encodings))
-
-
-def _denoise_colours(
-    image: Tensor, out: Tensor, holes: Tensor | None, sigma: Tensor | None, options: Options
-) -> Report:
     # What the image is.
-    possible = (Repeats, Mosaic) if options.model is None and options.ndim == 2 else ()
-    encodings, picture = decode_all(image, possible)
+    is_known = options.model is not None or options.ndim == 3
+    encodings, picture = ((), image) if is_known else decode_all(image)
     for encoding in encodings:
         sigma, holes = (None if x is None else encoding.decode(x) for x in (sigma, holes))
-    picture = (
-        fill(picture, holes) if encodings else picture
-    )  # Mirroring a mosaic mixed its colours.
-    for name in options.remove:
+    picture = fill(picture, holes) if encodings else picture  # A mirrored mosaic is mixed up.
+    for name in (name for name in REMOVERS if name in options.remove):
         planes = [REMOVERS[name](plane) for plane in widen(picture).flatten(0, -3)]
         picture = torch.stack(planes).view(picture.shape)
 
@@ -96,10 +84,11 @@ def _denoise_colours(
     result = out if picture is image else picture.clone()
     mosaic = any(isinstance(encoding, Mosaic) for encoding in encodings)
     plain = partial(_filter, options=options, aligned=not mosaic)
+    automatic = sigma is None and options.model is None and not mosaic
     if not options.strength:
         outcome = Outcome([], [])
-    elif sigma is None and options.model is None and not mosaic:
-        outcome = correlated.remove(picture, result, plain, options.device)
+    elif automatic or SMEAR in options.remove:
+        outcome = correlated.remove(picture, result, sigma, plain, options)
     else:
         outcome = Outcome([], plain(picture, result, sigma))
     kinds, steps, noise = outcome
@@ -112,14 +101,6 @@ def _denoise_colours(
     searched = sigma is None and isinstance(options.model, BeltramiNet | None) and bool(steps)
     noise = _found(steps, len(picture), mosaic) if searched and noise is None else noise
     return Report(tuple(map(str, [*encodings, *kinds])), tuple(map(str, steps)), noise)
-
-
-def _may_have_alpha(image: Tensor, options: Options) -> bool:
-    """A caller's model gets the image as it is, unless it is a network for RGB and that is RGBA."""
-    if options.model is None:
-        return options.ndim == 2
-    for_rgb = isinstance(options.model, BeltramiNet) and options.model.channels == 3
-    return for_rgb and image.ndim == 3 and len(image) == 4
 
 
 def _filter(
