@@ -11,6 +11,7 @@ from skimage import data
 
 import torch_beltrami as tb
 from tests.helpers import decibels, report
+from torch_beltrami._cli import main
 
 COLOUR = data.astronaut()[:160, 140:300] / 255
 GREY = data.camera()[60:220, 150:310] / 255
@@ -31,14 +32,72 @@ def best_blur(noisy, clean):
 @pytest.mark.parametrize("clean", [COLOUR, GREY], ids=["colour", "grey"])
 def test_smeared_noise_ends_above_the_best_blur(clean, width):
     noisy = clean + 0.06 * grain(clean.shape, (*width, 0)[: clean.ndim])
-    assert decibels(tb.denoise(noisy), clean) > best_blur(noisy, clean) + 1
-    assert_allclose(tb.estimate_noise(noisy), 0.06, rtol=0.3)
+    result = tb.denoise(noisy, remove=["smear"] * (clean is GREY))
+    assert decibels(result, clean) > best_blur(noisy, clean) + 1
+    if clean is COLOUR:
+        assert_allclose(tb.estimate_noise(noisy), 0.06, rtol=0.3)
+
+
+@pytest.mark.filterwarnings("ignore:the image may have")
+@pytest.mark.first_case
+@pytest.mark.parametrize("width", [(4, 0.5), (0, 3)], ids=str)
+@pytest.mark.parametrize("kind", ["grey", "tinted", "on a photograph", "of each channel"])
+def test_a_texture_that_runs_one_way_is_kept(kind, width):
+    ripples = 0.12 * grain((160, 160, 3), (*width, 0))
+    clean = {
+        "grey": 0.5 + ripples[..., 0],
+        "tinted": (0.5 + ripples[..., :1]) * [1, 0.8, 0.5],
+        "on a photograph": COLOUR * (1 + ripples[..., :1]),
+        "of each channel": 0.5 + ripples,
+    }[kind]
+    noisy = np.random.default_rng(1).normal(clean, 0.02)
+    assert decibels(tb.denoise(noisy), clean) > decibels(noisy, clean) - 1
+
+
+def test_a_grey_smear_is_named_with_the_way_to_remove_it(tmp_path):
+    np.save(tmp_path / "a.npy", noisy := GREY + 0.06 * grain(GREY.shape, (0, 1.5)))
+    with pytest.warns(UserWarning, match="along the rows.*remove='smear'"):
+        tb.denoise(noisy)
+    assert main(f"denoise {tmp_path}/a.npy -o {tmp_path}/b.npy --remove smear".split()) == 0
+    assert_array_equal(np.load(tmp_path / "b.npy"), tb.denoise(noisy, remove="smear"))
+    for sigma in 0.06, np.full(GREY.shape, 0.06):
+        assert decibels(tb.denoise(noisy, sigma, remove="smear"), GREY) > best_blur(noisy, GREY)
+
+
+def test_asking_for_a_smear_that_is_not_there_changes_nothing():
+    noisy = GREY + 0.06 * grain(GREY.shape, 0)
+    assert_array_equal(tb.denoise(noisy, remove="smear"), tb.denoise(noisy))
+
+
+@pytest.mark.first_case
+@pytest.mark.parametrize("value", [-9999, 0, 1])
+@pytest.mark.parametrize("kind", ["multiplies", "added", "smeared", "white"])
+def test_padding_and_negative_colours_come_through(kind, value):
+    clean = COLOUR - [0, 0, 0.6] * COLOUR[..., :1]
+    noisy = {
+        "multiplies": clean * np.random.default_rng(0).gamma(16, 1 / 16, (160, 160, 1)),
+        "added": clean + 0.05 * grain((160, 160, 1), 0),
+        "white": clean + 0.05 * grain(clean.shape, 0),
+        "smeared": clean + 0.06 * grain(clean.shape, (0, 1.5, 0)),
+    }[kind]
+    padded = np.pad(noisy, [(0, 40), (64, 0), (0, 0)], constant_values=value)
+    result, alone = tb.denoise(padded), tb.denoise(noisy)
+    assert_array_equal(result[:, :64], value)
+    assert_array_equal(result[160:], value)
+    assert decibels(result[:160, 64:], clean) > decibels(alone, clean) - 0.5
+    assert_allclose(tb.estimate_noise(padded), tb.estimate_noise(noisy), rtol=0.2)
+    assert alone[clean < -0.05].mean() == pytest.approx(clean[clean < -0.05].mean(), abs=0.01)
+
+
+def test_a_fine_tinted_grain_is_not_taken_for_shared_noise():
+    assert not report((0.5 + 0.1 * grain((128, 128, 1), (0.6, 0.6, 0))) * [1, 0.8, 0.5]).encodings
 
 
 @pytest.mark.parametrize("scale", [1e-100, 1e100])
 def test_the_scale_of_the_values_does_not_matter(scale):
     noisy = GREY + 0.06 * grain(GREY.shape, (0, 1.5))
-    assert_allclose(tb.denoise(scale * noisy) / scale, tb.denoise(noisy), atol=2e-3)
+    scaled, plain = (tb.denoise(x, remove="smear") for x in (scale * noisy, noisy))
+    assert_allclose(scaled / scale, plain, atol=2e-3)
 
 
 def test_an_oval_grain_is_removed_from_a_colour_picture():
@@ -50,7 +109,7 @@ def test_smeared_counts_keep_their_type_their_holes_and_their_padding():
     counts = np.random.default_rng(0).poisson(40 * GREY + 2)
     noisy = np.uint16(100 + 20 * (40 * GREY + gaussian_filter(counts - 40 * GREY, (0, 1.2))))
     noisy[:, :30], noisy[80:90, 80:90] = 7, 0
-    result, clean = tb.denoise(noisy, missing=0), 140 + 800 * GREY
+    result, clean = tb.denoise(noisy, missing=0, remove="smear"), 140 + 800 * GREY
     assert result.dtype == np.uint16
     assert_array_equal(result[:, :28], 7)
     assert_array_equal(result == 0, noisy == 0)
@@ -62,7 +121,7 @@ def test_smeared_counts_keep_their_type_their_holes_and_their_padding():
 def test_smeared_noise_in_a_volume_is_removed():
     clean = np.stack([np.roll(GREY[:96, :128], i, 0) for i in range(10)])
     noisy = clean + 0.06 * grain(clean.shape, (0, 0, 1.5))
-    assert decibels(tb.denoise(noisy, ndim=3), clean) > decibels(noisy, clean) + 5
+    assert decibels(tb.denoise(noisy, ndim=3, remove="smear"), clean) > decibels(noisy, clean) + 5
 
 
 @pytest.mark.first_case

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 
 from .._models.net import PRETRAINED
-from .._restore.denoising.artefacts import REMOVERS
+from .._restore.denoising.options import REMOVABLE
 from .._schemes.rules import BELTRAMI_SCHEMES
 from .._training.simulation import KINDS
 from .._version import __version__
@@ -77,8 +77,8 @@ def _gamma(text: str) -> float | str:
 
 def _artefacts(text: str) -> list[str]:
     names = [name.strip().replace("-", "_") for name in text.split(",")]
-    if not set(names) <= set(REMOVERS):
-        raise argparse.ArgumentTypeError(f"must be any of {', '.join(REMOVERS)}, got {text!r}")
+    if not set(names) <= set(REMOVABLE):
+        raise argparse.ArgumentTypeError(f"must be any of {', '.join(REMOVABLE)}, got {text!r}")
     return names
 
 
@@ -171,7 +171,7 @@ def make_parser() -> argparse.ArgumentParser:
     text = "scale the noise that is assumed: below 1 keeps more grain, above 1 smooths more"
     denoise.add_argument("--strength", type=_from_zero, default=1.0, metavar="X", help=text)
     denoise.add_argument("--model", type=Path, metavar="FILE", help="from fit or tb.save")
-    text = "also remove hot_pixels, stripes, or both, parted by a comma"
+    text = "also remove any of hot_pixels, stripes and smear, parted by commas"
     denoise.add_argument(
         "--remove", type=_artefacts, action="extend", default=[], metavar="WHAT", help=text
     )

@@ -79,7 +79,7 @@ def by_content(image: Tensor, summary: Summary) -> list[Group]:
     if min(image.shape[1:]) < _LEAST_BLOCKS * BLOCK or min(steps) == 0:
         return separately(image) if unequal else groups
     edges = _coarse_edges(summary.blocks, steps)
-    alike, contrast = _likeness(edges)[[0, 0, 1], [1, 2, 2]], edges.std(1, ddof=1)
+    alike, contrast = likeness(edges)[[0, 0, 1], [1, 2, 2]], edges.std(1, ddof=1)
     if not unequal:  # Where noise hides all edges, there is no telling.
         unrelated = alike.max() < _ALIKE and contrast.max() > _VISIBLE and not _share_noise(image)
         return separately(image) if unrelated else groups
@@ -97,13 +97,13 @@ def by_likeness(image: Tensor, summary: Summary) -> list[Group]:
         return by_count(image, summary, 1)
     steps = [channel.median_difference or 1.0 for channel in summary.each()]
     means = block_means(image, (block, block)).cpu().numpy()
-    linked = (_likeness(_coarse_edges(means, steps)) > _ALIKE) | np.eye(len(image), dtype=bool)
+    linked = (likeness(_coarse_edges(means, steps)) > _ALIKE) | np.eye(len(image), dtype=bool)
     for _ in range(len(image).bit_length()):
         linked = linked.astype(np.float32) @ linked.astype(np.float32) > 0
     return [Group(x) for x in dict.fromkeys(tuple(np.flatnonzero(row).tolist()) for row in linked)]
 
 
-def _likeness(edges: np.ndarray) -> np.ndarray:
+def likeness(edges: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
         return np.abs(np.nan_to_num(np.corrcoef(edges)))
 

@@ -48,8 +48,9 @@ def denoise(
             shape.
         strength: A factor on the noise that is assumed. Below 1 keeps more grain, and zero removes
             none.
-        remove: Any of "hot_pixels" and "stripes", which are offsets of rows or columns. Both are
-            kept by default, since stars and straight lines look like them.
+        remove: Any of "hot_pixels"; "stripes", which are offsets of rows or columns; and "smear",
+            which is noise that is smeared along them. They are kept by default, since stars, lines
+            and fibres look like them. Only in colour is a smear removed unasked.
         ndim: 2 for images, or 3 if the last three spatial axes form a volume.
         spacing: The distances between a volume's samples. The thicker its slices are, the more each
             is filtered by itself. By default that is judged from the data.

@@ -12,7 +12,8 @@ from .. import channels, networks
 from ..channels import Group
 from ..defects import find_flat
 from ..images import widen
-from ..noise import differences, maps
+from ..noise import maps
+from ..noise.differences import along_rows
 from ..summary import Summary
 from ..units import Units
 from . import methods, volumes
@@ -64,9 +65,7 @@ def _step(
     if net is None and image.ndim == 4:
         return Step(group, *volumes.choose(image, sigma, options, partial(_plane, options)))
     if net is None and min(image.shape[1:]) == 1:
-        levels = (
-            differences.along_rows(widen(image).flatten(1)) if sigma is None else sigma.flatten(1)
-        )
+        levels = along_rows(widen(image).flatten(1)) if sigma is None else sigma.flatten(1)
         return Step(group, Signal(options.strength * levels), levels[:, 0].cpu().double())
     if net is None and len(image) > 1 and len(whole) != 3:
         return Step(group, *_components(image, sigma, options))

@@ -18,7 +18,8 @@ from ..tiling import Tiling
 from .artefacts import REMOVERS
 from .calibration import suited
 
-TILE = 640
+TILE, SMEAR = 640, "smear"
+REMOVABLE = *REMOVERS, SMEAR
 _MARGIN, _NETWORK_MARGIN = 48, 32  # A network reaches less far than a layer with a long time step.
 _VOLUME_MARGIN = 12  # A wider one would multiply the work on all three axes.
 
@@ -70,10 +71,9 @@ class Options:
         if isinstance(model, BeltramiNet | Calibrated) and model.ndim != ndim:
             raise ValueError(f"ndim must be {model.ndim}, like the model's, got {ndim}")
         names = remove if isinstance(remove, Iterable) and not isinstance(remove, str) else [remove]
-        wanted = {_checks.choice("remove", name, REMOVERS) for name in names}
         return cls(
             strength=_checks.number("strength", strength, zero=True),
-            remove=tuple(name for name in REMOVERS if name in wanted),
+            remove=tuple(_checks.choice("remove", name, REMOVABLE) for name in names),
             ndim=ndim,
             spacing=distances,
             periodic=_checks.periodic(periodic, ndim),

@@ -4,11 +4,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..defects import cover
-from ..denoising.encodings import Alpha, Mosaic, Repeats, decode_all
-from ..holes import fill
+from ..defects import cover, find_flat
+from ..denoising import correlated
+from ..denoising.encodings import Mosaic, decode_all
+from ..holes import decoded, fill
 from ..images import AnyImage, ChannelAxis, Missing, unpack, widen
-from .correlation import Correlation
 from .maps import deviations, overall
 
 
@@ -22,8 +22,8 @@ def estimate_noise(
 ) -> Tensor | np.ndarray:
     """Estimate the standard deviation of the noise in each channel.
 
-    The noise may be of any kind that `denoise` removes. Where its level varies, the result is about
-    its root mean square. Flat padding is left out.
+    The noise may be of any kind that `denoise` removes unasked. Where its level varies, the result
+    is about its root mean square. Flat padding and transparent pixels are left out.
 
     Args:
         image: A tensor with its channels first, a NumPy array that is grey or has its channels
@@ -39,12 +39,13 @@ def estimate_noise(
         The deviations in the units of the data, of shape `(*batch, C)`. They are a tensor if the
         image is one, and otherwise an array.
     """
-    values, _, layout, holes, _ = unpack(image, channel_axis, missing, ndim)
+    pixels = unpack(image, channel_axis, missing, ndim)
+    values, layout = pixels.values, pixels.layout
     place = values.device if device is None else torch.device(device)
     levels = torch.zeros(values.shape[:2], dtype=torch.float64, device="cpu")
-    for i, source in enumerate(values):
-        source = fill(source, None if holes is None else holes[i])
-        encodings, source = decode_all(source, (Alpha, Repeats, Mosaic) if ndim == 2 else ())
+    for i in range(len(values)):
+        source = decoded(pixels, i)[0]
+        encodings, source = decode_all(source) if ndim == 2 else ((), source)
         if any(isinstance(x, Mosaic) for x in encodings):
             found = overall(deviations(cover(source).image, place))[None]
         else:
@@ -57,7 +58,9 @@ def estimate_noise(
 
 
 def _of_any_kind(image: Tensor, device: torch.device) -> Tensor:
-    _, image, shared = Correlation.of(image, device)
+    smear, shared, _ = correlated.find(image, device)
+    image = smear.polyphase_split(image) if smear else image
     if shared is not None:
-        return shared.deviations(image, shared.level(image, device))
+        image = fill(image, find_flat(image)[None])
+        return shared.deviations(image, shared.survey(image, device).level)
     return deviations(cover(image).image, device)

@@ -16,6 +16,7 @@ from ..._models.stages import enlarge
 from ..._models.structure import WINDOW, fine_floor
 from .. import channels, networks
 from ..defects import find_flat
+from ..holes import fill
 from ..images import by_strips, middle_plane
 from ..summary import Summary, median, on_host
 from ..tiling import Tiling, part
@@ -32,9 +33,7 @@ _LOUDEST = 4.0  # Times the median. Noisier cells, as in a lamp, count as this m
 
 # For `confidence`, chosen on Brodatz's textures and on reduced photographs.
 _NEARBY = 12  # In cells.
-_NOISE_ONLY = (
-    0.1  # Noise stands alone if the image's logarithmic deviation is within this of its own.
-)
+_NOISE_ONLY = 0.1  # Noise stands alone if the image's log deviation is within this of its own.
 _CONFIDENCE_DECAY, _LEAST_CONFIDENCE = 1.1, 0.3
 
 
@@ -68,10 +67,10 @@ class Survey(NamedTuple):
 
 
 def middle(image: Tensor) -> Tensor:
-    """A part of (C, *spatial) that is enough for a `survey`: a square of one or three channels."""
-    plane = middle_plane(image)
-    top, left = (max(n - _SURVEYED, 0) // 2 for n in plane.shape[1:])
-    return plane[: 3 if len(plane) == 3 else 1, top : top + _SURVEYED, left : left + _SURVEYED]
+    """A part of (C, H, W) that is enough for a `survey`, with any padding covered."""
+    top, left = (max(n - _SURVEYED, 0) // 2 for n in image.shape[1:])
+    square = image[:, top : top + _SURVEYED, left : left + _SURVEYED]
+    return fill(square, find_flat(square)[None])
 
 
 def survey(image: Tensor, device: torch.device, *, bright_half: bool = False) -> Survey:
@@ -79,10 +78,8 @@ def survey(image: Tensor, device: torch.device, *, bright_half: bool = False) ->
     if (units := Units.for_blind_network(Summary.of(image))) is None:
         return Survey(0.0, 0.0, math.inf, 0.0)
     found = find(networks.shipped(len(image), device, blind=True), image, units)
-    clear = _clear_of(padded_cells(find_flat(image), found), 2)
-    if bright_half:
-        brightness = cell_means(whole_cells(image.mean(0)[None, None])).to(clear.device)
-        clear = clear & (brightness >= median(brightness.where(clear, torch.nan).flatten(), 0))
+    brightness = cell_means(whole_cells(image.mean(0)[None, None])).to(found.total.device)
+    clear = (brightness >= median(brightness.flatten(), 0)) | (not bright_half)
     chroma = found.bands[:, -2 * SCALES :].amax(1)  # The last two views are the opponent colours.
     *fields, live = on_host([confidence(found, image, units), found.total.mean(1), chroma, clear])
     sure, levels, colours = (x.ravel()[live.ravel() > 0] for x in fields)

@@ -22,6 +22,8 @@ class Patches(NamedTuple):
     """The half with the least detail, where noise shows best. Flat and drawn ones are left out."""
     scale: float
     """What they were divided by, so that their squares fit float32."""
+    plane: Tensor
+    """Where they are from."""
 
     @classmethod
     def of(cls, image: Tensor) -> "Patches":
@@ -29,17 +31,18 @@ class Patches(NamedTuple):
         plane = middle_plane(image)
         plane = plane[:: -(-len(plane) // _CHANNELS)]
         if min(plane.shape[1:]) < 3 * _SIDE // 2:
-            return cls(np.empty((0, len(plane), _SIDE, _SIDE), np.float32), 1.0)
+            return cls(np.empty((0, len(plane), _SIDE, _SIDE), np.float32), 1.0, plane)
+        tiles = plane
         for axis, n in enumerate(plane.shape[1:], 1):
             count = min(_MOST, 2 * n // _SIDE - 1)
-            plane = plane.unfold(axis, _SIDE, (n - _SIDE) // (count - 1)).narrow(axis, 0, count)
-        squares = widen(plane).flatten(1, 2).transpose(0, 1).cpu().numpy()
+            tiles = tiles.unfold(axis, _SIDE, (n - _SIDE) // (count - 1)).narrow(axis, 0, count)
+        squares = widen(tiles).flatten(1, 2).transpose(0, 1).cpu().numpy()
         scale = float(np.abs(squares).max()) or 1.0
         squares = (squares / scale).astype(np.float32, order="C")
         equal = [(np.diff(squares, axis=axis) == 0).mean((1, 2, 3)) for axis in (2, 3)]
         live = squares[np.minimum(*equal) < _DRAWN]
         detail = energy(live, 1, 0) + energy(live, 0, 1)
-        return cls(live[detail <= np.median(detail)] if len(live) else live, scale)
+        return cls(live[detail <= np.median(detail)] if len(live) else live, scale, plane)
 
 
 def energy(patches: np.ndarray, down: int, across: int) -> np.ndarray:
@@ -47,12 +50,6 @@ def energy(patches: np.ndarray, down: int, across: int) -> np.ndarray:
     differences = np.diff(np.diff(patches, down, axis=-2), across, axis=-1)
     gain = math.comb(2 * down, down) * math.comb(2 * across, across)
     return np.square(differences).mean((1, 2, 3)) / gain + _TINY
-
-
-def quartile_ratio(patches: np.ndarray) -> float:
-    """The typical first over third quartile of the magnitudes. Gaussian samples give 0.28."""
-    low, high = np.quantile(np.abs(patches).reshape(len(patches), -1), (0.25, 0.75), axis=1)
-    return float(np.median(low / (high + _TINY)))
 
 
 def _power(patches: np.ndarray) -> np.ndarray:

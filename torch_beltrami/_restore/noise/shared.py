@@ -16,9 +16,9 @@ from ..summary import sample
 from . import maps
 from .samples import Patches, energy
 
-# The thresholds were chosen on training photographs and the validation sets.
+# benchmarks/tune_restore.py measures what other values would do.
 _SHARED = 3.0  # The finest detail is this many times stronger in brightness than in colour.
-_WHITE = 0.33  # In some patches, the spectrum's corner has this share of the power on its axes.
+_WHITE = 0.5  # In some patches, the spectrum's corner has this share of the power on its axes.
 _EVEN = 0.16  # The logarithm of the level that the network finds varies by less than this.
 # That level's share of the finest detail, and the confidence in it, for noise that is added and for
 # noise that multiplies. If the first is missed, the colour network still removes most of it.
@@ -45,17 +45,16 @@ class Shared:
         whiteness = finest / np.maximum(energy(grey, 2, 0), energy(grey, 0, 2))
         if np.quantile(whiteness, 0.75) < _WHITE:
             return None
-        colours = {False: smoothest - grey}
-        if grey.min() >= 0:
-            usual = grey.mean((2, 3), keepdims=True)
-            colours[True] = smoothest * (usual / (grey + _BLACK * usual + 1e-30))
+        size = np.abs(smoothest).mean(1, keepdims=True)
+        usual = size.mean((2, 3), keepdims=True)
+        colours = {False: smoothest - grey, True: smoothest * (usual / (size + _BLACK * usual))}
         shares = {key: np.median(energy(x, 2, 2) / finest) for key, x in colours.items()}
         if _SHARED * min(shares.values()) > 1:
             return None
         # The colours hold two of the three dimensions of each channel's own noise.
         own_share, part = math.sqrt(1.5 * min(shares.values())), maps.middle(image)
         # Faint colours fit both models. The one is taken under which the noise is more even.
-        surveys = {key: cls(key, own_share)._survey(part, device) for key in shares}
+        surveys = {key: cls(key, own_share).survey(part, device) for key in shares}
         best = cls(min(surveys, key=lambda key: surveys[key].scatter), own_share)
         found, even = surveys[best.multiplies], Patches.of(best._even(part))
         if (
@@ -68,31 +67,27 @@ class Shared:
         if found.level < _EXPLAINED[best.multiplies] * detail:
             return None
         # A JPEG's colours are stored at half the size. They lack fine noise, but have coarse noise.
-        chroma = best._survey(part, device, grey=False).chroma
+        chroma = best.survey(part, device, grey=False).chroma
         return best if chroma < _COLOURLESS * found.level else None
 
-    def light(self, image: Tensor) -> tuple[Tensor, Tensor | float]:
-        """The image as floats, and what was added to make it positive if the noise is a factor."""
-        x = widen(image)
-        black = _BLACK * x.abs().mean() + torch.finfo(x.dtype).tiny if self.multiplies else 0.0
-        return (x.clamp(min=0) + black if self.multiplies else x), black
+    def light(self, x: Tensor) -> Tensor:
+        """What the noise acts on. A factor scales negative values too, and leaves black alone."""
+        x = widen(x)
+        if not self.multiplies:
+            return x
+        return x.abs() + (_BLACK * x.abs().mean() + torch.finfo(x.dtype).tiny)
 
     def _even(self, image: Tensor, grey: bool = True) -> Tensor:
         """The brightness, or the image, on a scale where the noise has one level everywhere."""
-        x = self.light(image)[0]
-        x = x.mean(0, keepdim=True) if grey else x
+        x = self.light(image).mean(0, keepdim=True) if grey else self.light(image)
         return x.log() if self.multiplies else x
 
-    def _survey(self, image: Tensor, device: torch.device, grey: bool = True) -> maps.Survey:
+    def survey(self, image: Tensor, device: torch.device, grey: bool = True) -> maps.Survey:
         """A logarithm magnifies whatever lies in the shadows, so those are then left out."""
         return maps.survey(self._even(image, grey), device, bright_half=self.multiplies)
 
-    def level(self, image: Tensor, device: torch.device) -> float:
-        """The noise's deviation. If it multiplies, that is relative to the light."""
-        return self._survey(image, device).level
-
     def deviations(self, image: Tensor, level: float) -> Tensor:
-        """The root mean square of the noise in each channel, in float64 on the CPU."""
+        """In each channel, in float64 on the CPU, from the `level` of a survey."""
         if not self.multiplies:
             return torch.full((3,), level, dtype=torch.float64, device="cpu")
         light = maps.overall(widen(sample(image)).cpu().double().flatten(1).T)

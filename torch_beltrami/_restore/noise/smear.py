@@ -13,19 +13,16 @@ import torch
 from torch import Tensor
 
 from ..._grid import mirror
+from ..channels import likeness
 from ..images import by_strips, take
-from . import maps
-from .samples import Patches, along_rows, energy, quartile_ratio, spectrum_down
+from ..summary import block_means
+from .samples import Patches, along_rows, energy, spectrum_down
 
-# The thresholds were chosen on training photographs, Brodatz's textures and the validation sets.
-# The finest detail is so many times stronger across the smear than along it.
-_ANISOTROPY, _CLEAR, _STRONG = 1.25, 2.0, 6.5
-# Across the smear, the weakest band has such a share of the strongest. No texture reached the last.
-_COARSE, _NEARLY_WHITE, _WHITE = 0.05, 0.3, 0.55
+# benchmarks/tune_restore.py measures what other values would do.
+_ANISOTROPY, _CLEAR = 1.25, 2.0  # The finest detail is so many times stronger across the smear.
+_NEARLY_WHITE, _WHITE = 0.3, 0.55  # Across it, the weakest band has such a share of the strongest.
 _CORRELATED, _INDEPENDENT = 0.55, 0.1  # Correlations of the noise along the smear.
-_SURE, _FAIRLY_SURE = 0.9, 0.5  # The network's confidence in the noise of the split image.
-_HIDDEN = 1.2  # It finds this much more noise there than in the image as it is.
-_GAUSSIAN = 0.235  # Noise had a `quartile_ratio` from 0.24 up, and lines of print up to 0.22.
+_UNLIKE = 0.25  # The channels' streaks correlate by this much less than their edges do.
 _NARROWEST = 24  # The least width of a copy, in samples.
 _ERROR = 0.01  # The power of the denoiser's own errors, as a share of the noise's mean power.
 
@@ -38,44 +35,31 @@ class Smear:
     """Samples that are this far apart have independent noise."""
     spectrum: np.ndarray
     """The noise's power along the axis, up to half a cycle per sample. Its mean is one."""
-
-    floor: float | None
-    """If the noise is white across the smear, its deviation in the smooth parts of the image."""
+    floor: float
+    """The noise's deviation in the smooth parts of the image, at its finest scale."""
+    is_settled: bool
+    """Whether the picture shows that the streaks are noise, and not ripples or fibres."""
+    is_likely: bool
+    """Whether they are white across the smear, as hardly any natural texture is."""
 
     @classmethod
-    def find(cls, image: Tensor, patches: Patches, device: torch.device) -> "Smear | None":
+    def find(cls, image: Tensor, patches: Patches) -> "Smear | None":
         """In (C, *spatial), of which `patches` are samples."""
         if not len(smoothest := patches.smoothest):
             return None
-        ratio = float(np.median(energy(smoothest, 4, 0) / energy(smoothest, 0, 4)))
-        axis, smoothest, ratio = (
-            (-1, smoothest, ratio) if ratio > 1 else (-2, smoothest.swapaxes(2, 3), 1 / ratio)
-        )
-        if ratio < _ANISOTROPY:
-            return None
-        across = spectrum_down(smoothest)
-        flatness, clear = across.min() / across.max(), ratio > _CLEAR
-        if flatness < (_COARSE if clear else _NEARLY_WHITE):
-            return None
+        ratio, axis = float(np.median(energy(smoothest, 4, 0) / energy(smoothest, 0, 4))), -1
+        if ratio < 1:
+            ratio, axis, smoothest = 1 / ratio, -2, smoothest.swapaxes(2, 3)
         # Differences across the smear keep the noise and remove most of the scene.
-        noise = (
-            np.diff(smoothest, 3, axis=-2) / np.sqrt(energy(smoothest, 3, 0))[:, None, None, None]
-        )
-        if quartile_ratio(noise) < _GAUSSIAN:
-            return None
+        noise = np.diff(smoothest, 3, axis=-2) / energy(smoothest, 3, 0)[:, None, None, None] ** 0.5
         correlation, power = along_rows(noise)
         period = min(int(np.argmax(correlation < _INDEPENDENT)), image.shape[axis] // _NARROWEST)
-        if period < 2 or correlation[1] < _CORRELATED:
+        if ratio < _ANISOTROPY or period < 2 or correlation[1] < _CORRELATED:
             return None
-        if clear and flatness > _WHITE:
-            floor = patches.scale * math.sqrt(np.median(energy(smoothest, 4, 0)))
-            return cls(axis, period, power, floor)
-        # A streaky texture can look like this too, so a blind network has the last word.
-        smear, part = cls(axis, period, power, None), maps.middle(image)
-        found = maps.survey(smear.polyphase_split(part), device)
-        if found.confidence < (_FAIRLY_SURE if ratio > _STRONG else _SURE):
-            return None
-        return smear if clear or found.level > _HIDDEN * maps.survey(part, device).level else None
+        flatness, clear = (across := spectrum_down(smoothest)).min() / across.max(), ratio > _CLEAR
+        settled = (clear or flatness > _NEARLY_WHITE) and _are_unlike(patches.plane, noise)
+        floor = patches.scale * math.sqrt(np.median(energy(smoothest, 4, 0)))
+        return cls(axis, period, power, floor, settled, clear and flatness > _WHITE)
 
     def _order(self, length: int) -> Tensor:
         """Every other copy is mirrored, so that the scene has no seam between two of them."""
@@ -104,3 +88,14 @@ class Smear:
     def __str__(self) -> str:
         lines = "rows" if self.axis == -1 else "columns"
         return f"noise that is smeared over {self.period} samples along the {lines}"
+
+
+def _are_unlike(plane: Tensor, noise: np.ndarray) -> bool:
+    """Whether the channels show one scene, but each has streaks of its own. A texture would not."""
+    if len(plane) == 1:
+        return False
+    means = block_means(plane, (16, 16)).cpu().double().numpy()
+    edges = np.hstack([np.diff(means, axis=axis).reshape(len(means), -1) for axis in (1, 2)])
+    streaks = noise.swapaxes(0, 1).reshape(len(means), -1)
+    scene, own = (np.triu(likeness(x / (np.abs(x).max() or 1)), 1).max() for x in (edges, streaks))
+    return bool(scene - own > _UNLIKE + 2 / math.sqrt(edges.shape[1]))  # The last is chance.
