@@ -1,4 +1,4 @@
-"""`tb.denoise` with no argument on smeared and on shared noise, beside the best Gaussian blur."""
+"""`tb.denoise` on smeared and on shared noise, beside the best Gaussian blur."""
 
 from collections.abc import Callable, Iterator
 from itertools import product
@@ -31,7 +31,7 @@ KINDS = {
     "Smeared by 1.5 along the columns": smeared((1.5, 0)),
     "Smeared by 2.5 along the rows": smeared((0, 2.5)),
     "Smeared by 4 along the columns": smeared((4, 0)),
-    "Smeared by 1.5 along the rows, grey": smeared((0, 1.5), grey=True),
+    "Smeared by 1.5 along the rows, grey, with `remove`": smeared((0, 1.5), grey=True),
     "Added to all channels alike": lambda x: (x, x + rng.normal(0, 0.06, (*x.shape[:2], 1))),
     "Path tracing, 4 samples": traced(4),
     "Path tracing, 16 samples": traced(16),
@@ -41,7 +41,8 @@ KINDS = {
 def lead(clean: np.ndarray, noisy: np.ndarray) -> float:
     widths = product((0, 0.5, 0.7, 1, 1.5, 2.2), repeat=2)
     blurred = min(np.mean((gaussian_filter(noisy, (*w, 0)) - clean) ** 2) for w in widths)
-    return 10 * np.log10(blurred / np.mean((tb.denoise(noisy, progress=False) - clean) ** 2))
+    result = tb.denoise(noisy, remove=["smear"] * (noisy.shape[2] == 1), progress=False)
+    return 10 * np.log10(blurred / np.mean((result - clean) ** 2))
 
 
 def rows() -> Iterator[list[object]]:
