@@ -48,7 +48,8 @@ def test_imports_run_one_way():
 
 def documented():
     """The objects that the reference lists, by their names below the package."""
-    text = (ROOT / "docs/api.md").read_text("utf-8").replace("torch_beltrami.", "")
+    pages = (path.read_text("utf-8") for path in ROOT.glob("docs/reference/*.md"))
+    text = "".join(pages).replace("torch_beltrami.", "")
     found = {}
     for name, members in re.findall(r"auto(?:class|function):: (.+)(?:\n +:members: (.+))?", text):
         for path in (name, *(f"{name}.{x}" for x in members.split(", ") if x)):
@@ -60,6 +61,8 @@ def test_every_public_name_is_in_the_reference():
     assert {name for name in vars(tb) if name[0] != "_"} - {"transforms"} == set(tb.__all__)
     public = {*tb.__all__, *(f"functional.{name}" for name in tb.functional.__all__)}
     assert public - {"functional"} <= set(documented())
+    for name in public - {"functional"}:
+        assert "```python" in (ROOT / f"docs/reference/{name}.md").read_text("utf-8")
 
 
 def test_every_public_docstring_describes_each_argument():
