@@ -1,4 +1,4 @@
-"""The code of the README, the docs, the examples and the notebooks runs, and does its job."""
+"""The code of the README, the docs, the examples and the gallery runs, and does its job."""
 
 import re
 import runpy
@@ -17,8 +17,12 @@ import torch_beltrami as tb
 from tests.helpers import ROOT, close, python, sampled, torchrun
 from torch_beltrami._cli import main
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-SLOW = ("README", "architecture", "command", "deployment", "learning")
+PAGES = [
+    ROOT / "README.md",
+    *sorted(ROOT.glob("docs/*.md")),
+    *sorted(ROOT.glob("docs/reference/*")),
+]
+SLOW = ("README", "architecture", "command", "deployment", "learning", "AdaptiveBeltrami")
 EXAMPLES = ROOT / "training_examples"
 
 
@@ -79,7 +83,9 @@ def test_the_files_that_a_page_names_exist(page):
     text = page.read_text("utf-8")
     for link in re.findall(r"\]\(([^)#:]+)[)#]", text):
         assert (page.parent / link).exists(), link
-    for path in re.findall(r"\b(?:benchmarks|training_examples|tests|docs)/[\w/]+\.py", text):
+    for path in re.findall(
+        r"\b(?:benchmarks|training_examples|gallery|tests|docs)/[\w/]+\.py", text
+    ):
         assert (ROOT / path).exists(), path
 
 
@@ -133,23 +139,32 @@ def test_two_processes_learn_what_one_learns_on_the_joined_batch(example):
     assert (shared.beta - 10).abs().min() > 0.1
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ["tour", "learning", "steady_states", "sparse", "features"])
+# For each script of the gallery, a result whose error is clearly below that of another.
+LESSONS = {
+    "clicks": ("Propagate", "Gaussian"),
+    "displacement": ("guided area", "squared gradient"),
+    "fourier": ("ten steps", "zero filling"),
+    "large_steps": ("douglas", "aos"),
+    "learn_from_pairs": ("adaptive", "layer"),
+    "panorama": ("periodic=(False, True)", "periodic=False"),
+    "refine_mask": ("Refine", "bilinear"),
+    "scale_space": ("Beltrami", "noisy"),
+    "steady_states": ("Blur", "blurred"),
+    "upsample_features": ("FeatureUpsample", "bicubic"),
+}
+
+
 @pytest.mark.full
-def test_a_notebook_runs_and_draws_the_pictures_that_it_shows(name, monkeypatch):
-    nbformat, nbclient = map(pytest.importorskip, ("nbformat", "nbclient"))
-    monkeypatch.setenv("PYTHONPATH", str(ROOT))
-    monkeypatch.setenv("OMP_NUM_THREADS", "1")
-    monkeypatch.setenv("HF_HUB_OFFLINE", "1")
-    notebook = nbformat.read(ROOT / f"notebooks/{name}.ipynb", 4)
+@pytest.mark.parametrize("script", sorted(ROOT.glob("gallery/*.py")), ids=lambda path: path.stem)
+def test_a_script_of_the_gallery_runs_as_pasted_and_shows_its_lesson(script, monkeypatch):
+    from matplotlib import pyplot
 
-    def pictures():
-        outputs = [x for cell in notebook.cells for x in cell.get("outputs", ())]
-        return sum(kind.startswith("image/") for x in outputs for kind in x.get("data", ()))
-
-    stored = pictures()
-    nbclient.execute(notebook, cwd=ROOT / "notebooks")
-    assert pictures() == stored >= 3
+    pyplot.switch_backend("agg")
+    shown = []
+    monkeypatch.setattr(pyplot, "show", lambda: shown.append(pyplot.gcf().axes) or pyplot.close())
+    exec(script.read_text("utf-8"), names := {})
+    ours, other = (names["errors"][name] for name in LESSONS[script.stem])
+    assert ours < 0.9 * other and shown and all(shown)
 
 
 @pytest.mark.full
