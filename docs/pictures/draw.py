@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from matplotlib import pyplot as plt
 from skimage import data
+from skimage.draw import polygon2mask
 from torch import Tensor
 from torch.nn.functional import interpolate
 
@@ -44,6 +45,25 @@ known = (torch.rand_like(depth) < 0.01) & depth.isfinite()
 shade = painted(tb.Propagate(normalize=True)(depth, known, picture))
 dots = torch.nn.functional.max_pool2d(shade * known, 3, 1, 1)
 draw("sparse.jpg", {"guide": picture, "1 % of the depth": dots, "tb.Propagate": shade}, 3, 2.6)
+
+cup = torch.from_numpy(data.coffee()[:, 90:490]).permute(2, 0, 1) / 255
+corners = [
+    (10, 200),
+    (60, 330),
+    (190, 405),
+    (320, 350),
+    (395, 200),
+    (350, 40),
+    (220, -25),
+    (110, 40),
+]
+rough, blue = torch.from_numpy(polygon2mask((400, 400), corners)), torch.tensor([0.1, 0.3, 0.9])
+masks = rough, tb.Refine().labels(rough, cup)
+before, after = (cup.lerp(blue[:, None, None], 0.8 * ~x) for x in masks)
+crop = noisy[:, 40:232, 130:322]
+panels = {"noise": crop, "a rough mask": before, "1 % of the depth": dots}
+panels["tb.BeltramiDiffusion"] = tb.BeltramiDiffusion(10.0, 0.1, steps=8)(crop)
+draw("layers.jpg", panels | {"tb.Refine": after, "tb.Propagate": shade}, 3, 2.5)
 
 whole = tb.Propagate(keep_samples=True)(depth, depth.isfinite(), picture)[:, :448, :448]
 coarse, picture = torch.nn.functional.avg_pool2d(whole, 16), picture[:, :448, :448]
