@@ -165,9 +165,10 @@ TABLES = {
     "times": (["384 channels", "Bilinear, ms", "Bicubic", "Ours", "With the weights given"], times),
     "memory": (["Gradients", "Bilinear, MB", "Ours ÷ bilinear"], memory),
 }
-options = parser(__doc__, data=True)
-options.add_argument("--backbones", nargs="+", choices=BACKBONES, default=list(BACKBONES))
-options.add_argument("--only", nargs="+", choices=TABLES, default=list(TABLES))
-args = options.parse_args()
-for header, rows in map(TABLES.get, args.only):
-    table(header, rows())
+if __name__ == "__main__":
+    options = parser(__doc__, data=True)
+    options.add_argument("--backbones", nargs="+", choices=BACKBONES, default=list(BACKBONES))
+    options.add_argument("--only", nargs="+", choices=TABLES, default=list(TABLES))
+    args = options.parse_args()
+    for header, rows in map(TABLES.get, args.only):
+        table(header, rows())
