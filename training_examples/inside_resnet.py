@@ -1,6 +1,7 @@
 """A Beltrami layer on the first feature maps of a ResNet, trained with it.
 
-The task is to tell which photograph a noisy patch comes from.
+The task is to tell which photograph a noisy patch comes from. The script shows the mechanics, and
+trains a control without the layer. Do not expect a gain in this place; see docs/networks.md.
 """
 
 import torch
