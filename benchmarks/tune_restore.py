@@ -73,14 +73,21 @@ def rows() -> Iterator[list[object]]:
         value, label = vars(sys.modules[module]).get(name), f"{module[len(PACKAGE) :]}.{name}"
         # Whole numbers are sizes and counts, which were chosen and not fitted.
         numbers = np.atleast_1d(value).tolist() if isinstance(value, float | tuple) else []
-        if {type(x) for x in numbers} != {float} or not re.search(args.only, label):
+        if (
+            {type(x) for x in numbers} != {float}
+            or name[0] != "_"
+            or not re.search(args.only, label)
+        ):
             continue
         cells: list[object] = [label, str(value), len(some)]
         for factor in args.factors:
             other = factor * value if isinstance(value, float) else [factor * x for x in numbers]
             with patch(f"{module}.{name}", other):
-                gains = [decibels(call(), clean) - score for (call, clean), score in some]
-            cells += [sum(gains) / len(every), min(gains)]
+                try:
+                    gains = [decibels(call(), clean) - score for (call, clean), score in some]
+                except (RuntimeError, ValueError):  # Such as for a quantile above one.
+                    gains = [np.nan]
+            cells += [float(sum(gains)) / len(every), float(min(gains))]
         yield cells
 
 
