@@ -62,7 +62,7 @@ masks = rough, tb.Refine().labels(rough, cup)
 before, after = (cup.lerp(blue[:, None, None], 0.8 * ~x) for x in masks)
 crop = noisy[:, 40:232, 130:322]
 panels = {"noise": crop, "a rough mask": before, "1 % of the depth": dots}
-panels["tb.BeltramiDiffusion"] = tb.BeltramiDiffusion(10.0, 0.1, steps=8)(crop)
+panels["tb.BeltramiDiffusion"] = tb.BeltramiDiffusion(20.0, 0.03, steps=7)(crop)
 draw("layers.jpg", panels | {"tb.Refine": after, "tb.Propagate": shade}, 3, 2.5)
 
 whole = tb.Propagate(keep_samples=True)(depth, depth.isfinite(), picture)[:, :448, :448]
