@@ -26,6 +26,7 @@ sphinx_gallery_conf = {
     "within_subsection_order": "FileNameSortKey",
     "download_all_examples": False,
     "write_computation_times": False,
+    "min_reported_time": 3600,
     "capture_repr": (),
     "show_signature": False,
 }
