@@ -3,8 +3,7 @@ What the flow does
 ==================
 
 The Beltrami flow treats a colour image as a surface and shrinks its area. Noise has much area and
-goes first. An edge is a cliff whose area only straightening can reduce, so it stays. A small β
-gives the heat equation, which blurs edges too.
+goes first. An edge is a cliff whose area only straightening can reduce, so it lasts longer.
 """
 
 import torch
@@ -24,9 +23,14 @@ def show(panels: dict[str, torch.Tensor]) -> None:
 
 torch.manual_seed(0)
 clean = torch.from_numpy(data.astronaut()[50:210, 145:305]).permute(2, 0, 1) / 255
-for beta in (20.0, 0.01):
-    path = tb.BeltramiDiffusion(beta, dt=2.0, steps=64).trajectory(clean)
-    show({f"β = {beta}, time {2 * i}": path[i] for i in (1, 4, 16, 64)})
+path = tb.BeltramiDiffusion(beta=20.0, dt=2.0, steps=64).trajectory(clean)
+show({f"time {2 * i}": path[i] for i in (1, 4, 16, 64)})
+
+# %%
+# A small β gives the heat equation, which blurs edges too.
+
+path = tb.BeltramiDiffusion(beta=0.01, dt=2.0, steps=64).trajectory(clean)
+show({f"time {2 * i}": path[i] for i in (1, 4, 16, 64)})
 
 # %%
 # `tb.NonlinearDiffusion` is the Perona–Malik family, and `tb.MONTE` gives every pixel its own time
