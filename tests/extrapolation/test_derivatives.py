@@ -141,13 +141,15 @@ def test_a_gradient_penalty_at_the_default_tolerance_equals_a_long_unrolled_run(
 
 
 @pytest.mark.parametrize("options", [{}, {"groups": 3}, {"scheme": "explicit", "dt": 0.2}])
-def test_training_leaves_a_time_step_alone_that_the_result_does_not_depend_on(options):
+def test_an_optimiser_leaves_a_time_step_alone_that_the_result_does_not_depend_on(options):
     layer, u = tb.BeltramiDiffusion(**{"lam": 0.5, "dt": 2.0} | options), torch.rand(3, 8, 8)
     first, optimiser = layer.dt.detach(), torch.optim.Adam(layer.parameters(), 0.05)
     tb.RRE(layer)(u).square().sum().backward()
     optimiser.step()
-    tb.fit(tb.RRE(layer), [u], sigma=0.1, steps=2, batch_size=1, validation=0, progress=False)
     assert layer.dt.equal(first) and (layer.lam - 0.5).abs().min() > 1e-3
+    # `fit` chooses it for speed instead, where the scheme allows a longer one.
+    tb.fit(tb.RRE(layer), [u], sigma=0.1, steps=2, batch_size=1, validation=0, progress=False)
+    assert layer.dt.equal(first) if layer.scheme == "explicit" else (layer.dt > first).all()
 
 
 @pytest.mark.parametrize("reentrant", [False, True])

@@ -7,6 +7,7 @@ import torch
 from torch import nn
 
 from .._layers.beltrami import BeltramiDiffusion
+from .._layers.steady import MPE, RRE
 from .._models.adaptive import AdaptiveBeltrami
 from .._models.net import BeltramiNet
 from .._restore.networks import grid_of, spacing_differs
@@ -37,8 +38,8 @@ def rate(model: nn.Module, alone: bool, rivals: dict[str, float], score: float) 
     """A rate that suits a new network would undo much of what a trained one knows."""
     if alone:
         return 0.002 if is_network(model) else 0.15
-    if is_small(model) and not is_network(model):
-        return 0.1
+    if is_small(model) and not is_network(model):  # Long strides lead to solves that stall.
+        return 0.02 if any(isinstance(x, RRE | MPE) for x in model.modules()) else 0.1
     return 0.002 if score > max(rivals["gaussian"], rivals["denoise"] - _NEAR) else 0.02
 
 

@@ -100,9 +100,9 @@ def fit(
         patch_size: The side of the patches. The default is 48, 64 for `AdaptiveBeltrami`, or 20
             for either that or a layer on volumes.
         lr: The learning rate for logarithms such as that of β. Convolutions take half of it, and
-            other weights a quarter. The default is 0.1 for a layer, 0.02 for a new network, and
-            0.002 for one that is already about as good as `denoise`. Without clean images it is
-            0.15 for a layer and 0.002 for a network.
+            other weights a quarter. The default is 0.1 for a layer, 0.02 for a steady state or a
+            new network, and 0.002 for a network that is already about as good as `denoise`. Without
+            clean images it is 0.15 for a layer and 0.002 for a network.
         validation: The share of the images that is held out for validation, from 0 to below 1.
             Unless it is 0, at least three are, or a quarter of them if that is fewer.
         augment: "none"; "flips", which includes quarter turns; or "all", which with simulated noise
