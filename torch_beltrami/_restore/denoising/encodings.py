@@ -13,6 +13,7 @@ from torch.nn import functional as F
 from ..alpha import LEAST_SIDE
 from ..images import take, widen
 from ..summary import sample
+from ..units import nominal_range
 
 _LONGEST_REPEAT = 8  # Longer runs of equal rows are padding or drawing, not enlargement.
 _LEAST_ENLARGEMENT = 1.2
@@ -43,10 +44,11 @@ class Repeats:
         is_drawn = len(widen(sample(image)).cpu().unique()) <= _DRAWN_TONES
         if is_drawn or (rows.all() and columns.all()):
             return None
-        # Unrelated cells, as of a table in false colour, would be nothing but noise once reduced.
+        # Unrelated cells of high contrast, as in a table, would be nothing but noise once reduced.
         cells = widen(cls((rows, columns)).decode(image)[:, :256, :256]).cpu().double()
-        spread = (cells - cells.mean((1, 2), True)).abs().mean()
-        return cls((rows, columns)) if cells.diff().abs().mean() < _RELATED * spread else None
+        spread, step = (x.abs().mean() for x in (cells - cells.mean((1, 2), True), cells.diff()))
+        is_table = step > max(_RELATED * spread, nominal_range(image) / 8)
+        return None if is_table else cls((rows, columns))
 
     def decode(self, x: Tensor) -> Tensor:
         for axis, kept in enumerate(self.originals, 1):
