@@ -161,8 +161,9 @@ def test_correlated_noise_needs_no_operation_that_a_device_lacks(photo, kind, de
     if kind == "shared":
         image = clean * (0.3 * torch.randn(96, 128)).exp()
     else:
-        image = clean[:, :1] + 0.2 * torch.nn.functional.avg_pool1d(torch.randn(96, 131), 4, 1)
+        image = clean + 0.2 * torch.nn.functional.avg_pool1d(torch.randn(3, 96, 131), 4, 1)
     assert len(report(image).encodings) == 1
     with device:
         tb.denoise(image)
+        tb.denoise(image[:, :1], remove="smear")
     assert device.lacking == []

@@ -45,7 +45,8 @@ def _in_each_channel(find: Callable[..., Any], image: Tensor, summary: Summary) 
     if all(x is None for x in masks):
         return None
     none = torch.zeros_like(image[:1], dtype=torch.bool)
-    return torch.cat([none if x is None else x for x in masks])
+    found = torch.cat([none if x is None else x for x in masks])
+    return found if found.any() else None
 
 
 def _find_outliers(image: Tensor, summary: Summary, least: float) -> Tensor | None:
@@ -73,8 +74,7 @@ def _find_outliers(image: Tensor, summary: Summary, least: float) -> Tensor | No
             marks |= x == torch.where(gap > far, gap.new_full((), value), torch.nan)
         return marks[..., 1:-1, :]
 
-    outliers = by_strips(marked, image, margin=1)
-    return outliers if outliers.any() else None
+    return by_strips(marked, image, margin=1)
 
 
 def _stands_out(x: Tensor, far: Tensor) -> Tensor:
@@ -124,6 +124,4 @@ def _find_light_sources(image: Tensor, summary: Summary) -> Tensor | None:
     """The samples that are hundreds of times brighter than the bulk of the image spans."""
     first, last = summary.quantiles(0.1, 0.9)
     fence = last + _BRIGHT * max(last - first, 3 * summary.median_difference)
-    if summary.extremes[1] <= fence:
-        return None
-    return by_strips(lambda x: x > fence, image)
+    return by_strips(lambda x: x > fence, image) if summary.extremes[1] > fence else None
