@@ -34,7 +34,7 @@ def write_report(result: FitResult, path: Path) -> None:
     images = ((images - low) / (high - low or 1)).clamp(0, 1).movedim(1, -1)
     titles = "noisy", "result", "clean" if has_clean else "target"
     for axis, image, title in zip(lower.subplots(1, 3), images, titles, strict=True):
-        axis.imshow(image, interpolation="nearest")
+        axis.imshow(image.numpy(), interpolation="nearest")
         axis.set_title(title)
         axis.set_axis_off()
     with atomic_write(path) as file:
