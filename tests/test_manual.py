@@ -22,7 +22,16 @@ PAGES = [
     *sorted(ROOT.glob("docs/*.md")),
     *sorted(ROOT.glob("docs/reference/*")),
 ]
-SLOW = ("README", "architecture", "command", "deployment", "learning", "AdaptiveBeltrami")
+SLOW = (
+    "README",
+    "architecture",
+    "command",
+    "deployment",
+    "learning",
+    "fit",
+    "FitResult",
+    "AdaptiveBeltrami",
+)
 EXAMPLES = ROOT / "training_examples"
 
 

@@ -51,10 +51,12 @@ print(sum(x.numel() for x in tb.BeltramiNet.pretrained().parameters()) > 0)
 """
 
 
+@pytest.mark.full
 def test_ctrl_c_in_the_first_call_and_a_fork_after_it_leave_both_processes_working():
     assert python("-c", INTERRUPTED) == "interrupted\n1 1\n"
 
 
+@pytest.mark.full
 def test_a_full_disk_names_the_file_and_leaves_the_former_one(tmp_path):
     assert python("-c", FULL_DISK, cwd=tmp_path) == "model.pt BeltramiDiffusion\n"
     assert os.listdir(tmp_path) == ["model.pt"]

@@ -28,6 +28,7 @@ def write(path, image, **options):
     tifffile.imwrite(path, image, **options)
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize("layout", ["stack", "folder", "prefix"])
 def test_each_shot_finds_its_clean_image(layout, tmp_path):
     for name, clean in zip(("cell1", "cell10", "cell2", "tissue"), GREY, strict=False):
@@ -42,6 +43,7 @@ def test_each_shot_finds_its_clean_image(layout, tmp_path):
     assert result.psnr > result.noisy_psnr + 4
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize(
     "extra",
     [np.zeros_like(CLEAN[0]), np.ones_like(CLEAN[0]), CLEAN[1][:2]],
@@ -119,6 +121,7 @@ def test_a_steady_state_is_trained_at_a_step_at_which_it_converges():
 
 
 @pytest.mark.slow
+@pytest.mark.full
 def test_the_adaptive_model_beats_the_layer_and_serves_other_levels_of_noise():
     result, _ = learn(CLEAN, NOISY, model=tb.AdaptiveBeltrami(), steps=300, lr=None, patch_size=48)
     assert score(result) > score(learn(CLEAN, NOISY, steps=300)[0]) + 0.5
@@ -127,6 +130,7 @@ def test_the_adaptive_model_beats_the_layer_and_serves_other_levels_of_noise():
         assert decibels(tb.denoise(noisy, model=result.model), UNSEEN) > decibels(noisy, UNSEEN)
 
 
+@pytest.mark.full
 def test_the_command_fits_a_hyperstack_and_reports(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     about = {"imagej": True, "resolution": (2, 2), "metadata": {"axes": "ZCYX", "spacing": 1.5}}
