@@ -37,7 +37,7 @@ def benchmark(device, patch, *parts, names=None, minutes=100):
 
 @pytest.mark.full
 @pytest.mark.parametrize(
-    ("part", "count"), [("agreement", 21), ("graph", 16), ("times", 24), ("plain", 4)]
+    ("part", "count"), [("agreement", 23), ("graph", 18), ("times", 24), ("plain", 4)]
 )
 def test_every_row_runs(part, count, device, patch):
     code, rows = benchmark(device, patch, part)

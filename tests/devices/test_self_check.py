@@ -166,7 +166,7 @@ def test_the_command_reports_each_layer_and_fails_for_a_broken_kernel(device, pa
 
     patch.setattr(command, "_milliseconds", lambda _: "")
     code, text = check()
-    assert code == 0 and text.count(" triton ") == 17 and "agree" in text, text
+    assert code == 0 and text.count(" triton ") == 19 and "agree" in text, text
     _kernels.load("triton").check._passed.clear()
     spoil_launches(patch, "banded")
     cases = {name: x for name, x in command.cases(4).items() if "adi" in name}
