@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from .. import _checks
 from .._interop import like_input, plain
+from .._kernels.pytorch.modes import plus_tiny
 from .._module import Module
 from .convolution import Convolution
 
@@ -47,7 +48,7 @@ class L2(Fidelity):
 
 def charbonnier(u: Tensor, observed: Tensor, eps: float) -> tuple[Tensor, Tensor]:
     error = observed - u
-    slope = torch.rsqrt(error**2 + eps)
+    slope = torch.rsqrt(plus_tiny(error**2, eps))
     # The largest slope stands in for all, so that the channels share one factorisation.
     bound = slope.amax(1, keepdim=True)
     return u + slope / bound * error, bound / 2

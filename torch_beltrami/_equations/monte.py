@@ -10,6 +10,7 @@ from .._grid import Grid
 from .._kernels.formulas import monte as formula
 from .._kernels.pytorch.declaration import Factor, Image
 from .._kernels.pytorch.fused import fused_by
+from .._kernels.pytorch.modes import plus_tiny
 from .._schemes.operator import Operator
 from .._schemes.rules import explicit
 
@@ -54,7 +55,7 @@ def _weights(u: Tensor, axis: int, settings: MonteSettings, grid: Grid) -> tuple
     if settings.model == "pm":
         faces = 1 / (1 + square / settings.contrast**2)
     else:
-        faces = (square + settings.eps**2) ** (-settings.power / 2)
+        faces = plus_tiny(square, settings.eps**2) ** (-settings.power / 2)
     (before, after), h = line.pairs(faces, axis), grid.spacing[axis]
     scale = (1 if settings.model in ("pm", "tv") else 2 / (before + after)) / h**2
     return scale * before, scale * after

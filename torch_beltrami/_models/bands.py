@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from .._grid import mirror
+from .._kernels.pytorch.modes import plus_tiny
 from .._layers.inputs import channels_last
 
 CELL = 8
@@ -22,7 +23,7 @@ BANDS = 5
 
 
 def log_deviation(energy: Tensor, least: float = LEAST) -> Tensor:
-    return (energy + least**2).log() / 2
+    return plus_tiny(energy, least**2).log() / 2
 
 
 def whole_cells(x: Tensor, side: int = CELL) -> Tensor:

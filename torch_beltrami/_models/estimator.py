@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from .._kernels.pytorch.modes import plus_tiny
 from .._layers.inputs import channels_last
 from .._module import Module
 from .bands import (
@@ -112,7 +113,7 @@ class Estimator(Module):
         def agree(votes: Tensor) -> "tuple[Tensor, Tensor]":  # As a string, for PyTorch 2.6.
             """The level around each cell, and how the cell stands to its surroundings."""
             confidence, offset, shared = votes.split([1, 1, _SHARED], 1)
-            weight = (6 * (confidence / 3).tanh()).exp() * (live + 1e-9)
+            weight = (6 * (confidence / 3).tanh()).exp() * plus_tiny(live, 1e-9)
             opinions = torch.cat([torch.ones_like(own), own + offset, brightness, shared], 1)
             total, pooled = surroundings(weight * opinions).split([1, 2 + _SHARED], 1)
             level, usual, shared = (pooled / total).split([1, 1, _SHARED], 1)

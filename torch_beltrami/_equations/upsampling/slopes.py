@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._grid import Grid
+from ..._kernels.pytorch.modes import plus_tiny
 from ..cells import Cells
 from .guides import linear
 
@@ -25,7 +26,7 @@ def _slope(values: Tensor, known: Tensor, grid: Grid, axis: int) -> tuple[Tensor
     """
     grid = grid.unit(known)
     difference = grid.difference(values, axis)
-    weight = grid.open(axis) / (difference.square() + _FLAT)
+    weight = grid.open(axis) / plus_tiny(difference.square(), _FLAT)
 
     def around(faces: Tensor) -> Tensor:
         return torch.stack(grid.around(grid.sides(faces, axis)[1], axis, _REACH, 0)[:-1]).sum(0)

@@ -52,6 +52,11 @@ def in_onnx() -> bool:
     return True
 
 
+def plus_tiny(x: torch.Tensor, tiny: float) -> torch.Tensor:
+    """x + tiny. The ONNX optimiser would drop a plain term of 1e-8 or less, as if it were zero."""
+    return (x / tiny + 1) * tiny if in_onnx() else x + tiny
+
+
 def leaving_python() -> bool:
     """Whether ONNX or AOTInductor is tracing, whose results cannot call back into this package."""
     inductor = getattr(sys.modules.get("torch._inductor.virtualized"), "V", None)
