@@ -47,7 +47,7 @@ class Repeats:
         # Unrelated cells of high contrast, as in a table, would be nothing but noise once reduced.
         cells = widen(cls((rows, columns)).decode(image)[:, :256, :256]).cpu().double()
         spread, step = (x.abs().mean() for x in (cells - cells.mean((1, 2), True), cells.diff()))
-        is_table = step > max(_RELATED * spread, nominal_range(image) / 8)
+        is_table = step > _RELATED * spread and step > nominal_range(image) / 8
         return None if is_table else cls((rows, columns))
 
     def decode(self, x: Tensor) -> Tensor:
