@@ -32,7 +32,7 @@ _SHARED = 3  # So many leading channels guide all others.
 _LONGEST = {1: 50.0, 2: 50.0, 3: 10.0}  # The mean Δt approaches this, by the number of axes.
 _LOG_LIMIT = 12.0
 # Factors on what is stored, with which one learning rate suits all. They were chosen on SIDD.
-_POWER_RATE, _GATE_RATE, _BASIS_RATE = 3.0, 3.0, 0.15
+_POWER_RATE, _GATE_RATE, _BASIS_RATE = 1.5, 1.5, 0.15
 
 
 class AdaptiveBeltrami(Module):

@@ -13,7 +13,7 @@ NAMES = "noise", "brightness", "fine noise", "nearest noise", "least noise"
 # The sides of the nearest, the usual and the widest window, by the number of axes.
 _WINDOWS = {1: (16, 64, 128), 2: (8, 32, 64), 3: (4, 8, 16)}
 _USUAL_NOISE, _USUAL_BRIGHTNESS = 0.05, 0.37  # There, the logarithms are zero.
-_FAINTEST, _DARKEST = 1e-4, 0.03  # They keep the logarithms finite.
+_FAINTEST, _DARKEST = 5e-5, 0.03  # They keep the logarithms finite.
 
 
 def _widened(x: Tensor, side: int, wider: int, grid: Grid) -> Tensor:
@@ -40,9 +40,10 @@ def _extended(x: Tensor, axis: int, by: int, grid: Grid) -> Tensor:
 
 
 def _detail(x: Tensor, middle: int, grid: Grid) -> Tensor:
-    """The root of a filter's root mean square over the channels, where white noise gives √(2σ).
+    """The root of a filter's root mean square over the channels, in units of the faintest noise.
 
-    Along both axes of a slice, the taps are (−1, −middle, middle, 1).
+    Along both axes of a slice, the taps are (−1, −middle, middle, 1). In the image's own units the
+    floor would be so small that the ONNX optimiser takes it for zero.
     """
     for axis in grid.axes:
         a, b, c, d = (x.narrow(axis, i, x.shape[axis] - 3) for i in range(4))
@@ -50,8 +51,8 @@ def _detail(x: Tensor, middle: int, grid: Grid) -> Tensor:
             x = (b + c) / 2
         else:
             x = pooled(torch.add, pooled(torch.sub, d, a), pooled(torch.sub, c, b), alpha=middle)
-    scale = (1 + middle**2) ** -min(len(grid.axes), 2) / x.shape[1]
-    squares = x.new_full((), _FAINTEST**2)
+    scale = (2 + 2 * middle**2) ** -min(len(grid.axes), 2) / (x.shape[1] * _FAINTEST**2)
+    squares = x.new_ones(())
     for plane in x.split(1, 1):
         squares = pooled(torch.addcmul, squares, plane, plane, value=scale)
     return pooled(torch.sqrt, pooled(torch.sqrt, squares))
@@ -73,8 +74,9 @@ def surroundings(image: Tensor, grid: Grid) -> Tensor:
 
     # The difference of two pairs sees noise whose neighbours are alike too. The third difference
     # hardly sees a texture.
-    coarse, fine = (_widened(_detail(wide, x, grid).sqrt(), 1, near, grid) for x in (1, -3))
+    coarse, fine = (_widened(_detail(wide, x, grid), 1, near, grid) for x in (1, -3))
     noise, least = level(coarse, usual), -_widened(1 / fine.square(), near, far, grid).log()
     brightness = (brightness.clamp(min=0) + _DARKEST) / _USUAL_BRIGHTNESS
     relative = [x - noise for x in (level(fine, usual), level(coarse, near), least)]
-    return pooled(torch.cat, [noise - math.log(_USUAL_NOISE), brightness.log(), *relative], 1)
+    noise = noise - math.log(_USUAL_NOISE / _FAINTEST)
+    return pooled(torch.cat, [noise, brightness.log(), *relative], 1)
