@@ -122,14 +122,13 @@ def builds_on_meta(model, u):
 
 @habit
 def autocasts(model, u):
-    with torch.autocast("cpu"):
+    kind, autocast, expected = type(model.layer), torch.autocast("cpu"), outcome(model, u)
+    tolerance = 3e-2 if kind is tb.BeltramiNet else 1e-6
+    close(outcome(model, u, autocast(model)), expected, tolerance)
+    # PyTorch advises against a backward pass under autocast, which rounds every matrix product.
+    with autocast:
         found = outcome(model, u)
-    # A backward pass under autocast rounds the matrix products that find `Refine`'s colours.
-    close(
-        found,
-        outcome(model, u),
-        {tb.BeltramiNet: 3e-2, tb.Refine: 1e-5}.get(type(model.layer), 1e-6),
-    )
+    close(found, expected, 1e-5 if kind is tb.Refine else tolerance)
 
 
 @habit

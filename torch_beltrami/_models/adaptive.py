@@ -12,11 +12,11 @@ from .._grid import Grid, Periodic
 from .._interop import recorded
 from .._kernels import BACKENDS
 from .._kernels.pytorch.memory import pooled
-from .._kernels.pytorch.modes import full_precision, without_guards
+from .._kernels.pytorch.modes import has_autocast_on, without_guards
 from .._layers.base import Device, is_readable
 from .._layers.inputs import Batch
 from .._module import Module
-from .basis import inverse
+from .basis import inverse, mix
 from .stages import per_channel
 from .surroundings import NAMES, surroundings
 
@@ -206,7 +206,9 @@ class AdaptiveBeltrami(Module):
 
 def _linear(matrix: Tensor, bias: Tensor | None, maps: Tensor) -> Tensor:
     """An affine map of the channels, which autocast leaves in full precision."""
-    with full_precision(maps):
-        operands = matrix.to(maps).expand(maps.shape[0], -1, -1), maps.flatten(2)
-        result = torch.bmm(*operands) if bias is None else bias.to(maps)[:, None].baddbmm(*operands)
-        return result.unflatten(2, maps.shape[2:])
+    if has_autocast_on(maps.device.type):  # It would round a matrix product, or its gradient.
+        mixed = mix(matrix, maps)
+        return mixed if bias is None else mixed + per_channel(bias, maps)
+    operands = matrix.to(maps).expand(maps.shape[0], -1, -1), maps.flatten(2)
+    result = torch.bmm(*operands) if bias is None else bias.to(maps)[:, None].baddbmm(*operands)
+    return result.unflatten(2, maps.shape[2:])
