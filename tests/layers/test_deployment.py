@@ -12,7 +12,7 @@ from torch.utils._pytree import tree_leaves
 
 import torch_beltrami as tb
 from tests.helpers import close, sampled
-from tests.layers.models import MODELS, Blind, in_onnxruntime, with_gradients
+from tests.layers.models import MODELS, Blind, Enlarging, in_onnxruntime, with_gradients
 
 recent = pytest.mark.skipif(torch.__version__ < "2.9", reason="needs PyTorch's present exporters")
 
@@ -33,7 +33,17 @@ class Volume(nn.Module):
 
 
 PORTABLE = {**MODELS, "general": General, "volume": Volume, "blind": Blind}
+PORTABLE["slopes"] = lambda: Enlarging(slopes=True, steps=1)
+PORTABLE["tiny eps"] = lambda: nn.Sequential(
+    tb.BeltramiDiffusion(3.0, 0.2, steps=1, fidelity=tb.Charbonnier(1e-9)),
+    tb.MONTE(0.3, steps=1, eps=1e-4),
+)
 del PORTABLE["plain"]
+
+
+def with_a_blank(*shape):
+    """A random image and a blank one, on which a layer needs each tiny term that it adds."""
+    return torch.stack([torch.rand(shape), torch.full(shape, 0.5)])
 
 
 FREE = ["solve", "features", "nonlinear", "propagate", "upsample", "backbone", "blind"]
@@ -43,7 +53,7 @@ FREE = ["solve", "features", "nonlinear", "propagate", "upsample", "backbone", "
 @pytest.mark.slow
 @pytest.mark.parametrize("name", sampled([x for x in PORTABLE if x not in FREE]))
 def test_onnxruntime_gives_the_eager_result_from_standard_operators(name, tmp_path):
-    model, (example, u) = PORTABLE[name](), torch.rand(2, 1, 3, 5, 7)
+    model, example, u = PORTABLE[name](), torch.rand(2, 3, 5, 7), with_a_blank(3, 5, 7)
     close(in_onnxruntime(model, example, u, tmp_path), model(u).detach(), 1e-4)
 
 
@@ -52,7 +62,7 @@ def test_onnxruntime_gives_the_eager_result_from_standard_operators(name, tmp_pa
 @pytest.mark.parametrize("name", sampled(FREE, "solve"))
 def test_an_onnx_model_with_a_free_height_and_width_runs_at_odd_sizes(name, tmp_path):
     free = {axis: torch.export.Dim(f"axis_{axis}", min=4) for axis in (2, 3)}
-    model, example, u = PORTABLE[name](), torch.rand(1, 3, 64, 48), torch.rand(1, 3, 37, 7)
+    model, example, u = PORTABLE[name](), torch.rand(2, 3, 64, 48), with_a_blank(3, 37, 7)
     result = in_onnxruntime(model, example, u, tmp_path, dynamic_shapes=(free,))
     close(result, model(u).detach(), 1e-4)
 
