@@ -29,7 +29,7 @@ def patch():
 
 def serve(pipe):
     from tests.devices import stand_in
-    from tests.interpreter import combine_scans_as_a_tree
+    from tests.interpreter import adjust_interpreter
     from torch_beltrami import _kernels
 
     torch.set_num_threads(1)
@@ -45,7 +45,7 @@ def serve(pipe):
             with pytest.MonkeyPatch.context() as patch, warnings.catch_warnings():
                 warnings.simplefilter("error", RuntimeWarning)
                 if device.type != "cuda":
-                    combine_scans_as_a_tree(patch)
+                    adjust_interpreter(patch)
                 test = getattr(importlib.import_module(module), name)
                 given = arguments | {"device": device, "patch": patch}
                 test(**{x: given[x] for x in inspect.signature(test).parameters})

@@ -2,13 +2,13 @@ import pytest
 import torch
 
 from tests.helpers import HAS_TRITON, after_launches
-from tests.interpreter import combine_scans_as_a_tree
+from tests.interpreter import adjust_interpreter
 
 
 @pytest.fixture(autouse=True)
 def tree_order(monkeypatch, request):
     if HAS_TRITON and not torch.cuda.is_available():  # A GPU runs the tiling of real images.
-        combine_scans_as_a_tree(monkeypatch, not request.module.__name__.endswith("device_load"))
+        adjust_interpreter(monkeypatch, not request.module.__name__.endswith("device_load"))
 
 
 @pytest.fixture
