@@ -40,7 +40,7 @@ def _extended(x: Tensor, axis: int, by: int, grid: Grid) -> Tensor:
 
 
 def _detail(x: Tensor, middle: int, grid: Grid) -> Tensor:
-    """The root of a filter's root mean square over the channels, in units of the faintest noise.
+    """The fourth root of a filter's RMS over the channels, in units of the faintest noise.
 
     Along both axes of a slice, the taps are (−1, −middle, middle, 1). In the image's own units the
     floor would be so small that the ONNX optimiser takes it for zero.
@@ -55,7 +55,7 @@ def _detail(x: Tensor, middle: int, grid: Grid) -> Tensor:
     squares = x.new_ones(())
     for plane in x.split(1, 1):
         squares = pooled(torch.addcmul, squares, plane, plane, value=scale)
-    return pooled(torch.sqrt, pooled(torch.sqrt, squares))
+    return pooled(torch.sqrt, pooled(torch.sqrt, pooled(torch.sqrt, squares)))
 
 
 def surroundings(image: Tensor, grid: Grid) -> Tensor:
@@ -69,13 +69,13 @@ def surroundings(image: Tensor, grid: Grid) -> Tensor:
     brightness = _widened(brightness, 1, 2, grid)
 
     def level(roots: Tensor, side: int) -> Tensor:
-        """The square of a mean root, which an edge moves less than it moves a mean."""
-        return 2 * _widened(_inner(roots, (far - side) // 2, grid), near, side, grid).log()
+        """From a mean of fourth roots, which an edge moves far less than it moves a mean."""
+        return 4 * _widened(_inner(roots, (far - side) // 2, grid), near, side, grid).log()
 
     # The difference of two pairs sees noise whose neighbours are alike too. The third difference
     # hardly sees a texture.
     coarse, fine = (_widened(_detail(wide, x, grid), 1, near, grid) for x in (1, -3))
-    noise, least = level(coarse, usual), -_widened(1 / fine.square(), near, far, grid).log()
+    noise, least = level(coarse, usual), -2 * _widened(1 / fine.square(), near, far, grid).log()
     brightness = (brightness.clamp(min=0) + _DARKEST) / _USUAL_BRIGHTNESS
     relative = [x - noise for x in (level(fine, usual), level(coarse, near), least)]
     noise = noise - math.log(_USUAL_NOISE / _FAINTEST)
