@@ -254,6 +254,7 @@ def test_torchrun_gives_the_files_of_one_process(run, photos):
 
 
 @pytest.mark.slow
+@pytest.mark.full
 def test_the_demo_learns_and_draws(capsys):
     pytest.importorskip("skimage")
     assert main(["demo", "-o", "demo"]) == 0

@@ -77,6 +77,7 @@ def test_a_guided_layer_launches_little_in_any_batch(name, most, device, patch):
 
 
 @on_the_stand_in
+@pytest.mark.full
 def test_fit_draws_the_next_batch_before_it_waits_and_uploads_it_once(device, patch):
     clean, layer = torch.rand(1, 10, 8), tb.BeltramiDiffusion(backend="torch", device=device)
     events, batch = watch(patch), Sampler.batch

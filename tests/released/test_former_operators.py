@@ -65,6 +65,7 @@ def test_files_states_and_pickles_give_what_they_gave(results, tmp_path):
 
 @pytest.mark.skipif(torch.__version__ < "2.14", reason="PyTorch reads no newer release's programs")
 @pytest.mark.parametrize("name", ["exported", "decomposed"])
+@pytest.mark.full
 def test_a_program_gives_the_results_and_gradients_that_it_gave(name, results):
     image = IMAGE.clone().requires_grad_()
     found = torch.export.load(FOLDER / f"{name}.pt2").module()(image, COARSE, INSIDE)
