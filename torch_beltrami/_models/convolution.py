@@ -30,8 +30,9 @@ def _convolve(
 
 def innermost(layer: nn.Module) -> _ConvNd:
     """A convolution itself, or the one that an adapter wraps, which has the most weights."""
-    found = (x for x in layer.modules() if isinstance(x, _ConvNd))
-    return max(found, key=lambda x: math.prod([x.in_channels, x.out_channels, *x.kernel_size]))
+    found = [x for x in layer.modules() if isinstance(x, _ConvNd)]
+    sizes = [math.prod([x.in_channels, x.out_channels, *x.kernel_size]) for x in found]
+    return found[sizes.index(max(sizes))]  # PyTorch 2.6 cannot compile `max` with a key.
 
 
 def with_gain(layer: nn.Module, x: Tensor, gain: Tensor) -> Tensor:
