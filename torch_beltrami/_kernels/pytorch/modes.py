@@ -125,7 +125,9 @@ def no_autocast() -> AbstractContextManager[Any]:
 
 
 def has_autocast_on(kind: str) -> bool:
-    return torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+    # PyTorch 2.6 cannot compile the question whether a device has autocast.
+    exists = kind in ("cpu", "cuda") or torch.amp.is_autocast_available(kind)
+    return exists and torch.is_autocast_enabled(kind)
 
 
 @contextmanager
