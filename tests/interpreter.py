@@ -20,7 +20,7 @@ def _scan(self, inputs):
 
 
 def _skip_idle_work(patch):
-    """The interpreter spends half of its time on two things that have no effect.
+    """The interpreter spends much of its time on two things that have no effect.
 
     It patches Triton's language again at each call of a device function. And it computes each
     integer sum and product twice, for an assertion that is only made in debug mode.
